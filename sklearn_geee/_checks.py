@@ -1,0 +1,52 @@
+"""Checks of scalar arguments, with messages that give the remedy."""
+
+from collections.abc import Collection
+from difflib import get_close_matches
+from math import isfinite
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def suggest(word: Any, options: Collection[Any]) -> str:
+    """A sentence that offers the option closest to `word`, or nothing."""
+    by_spelling = {str(option).lower(): option for option in options}
+    typed = str(word).lower()
+    close = get_close_matches(typed, by_spelling, n=1)
+    close = close or [name for name in by_spelling if typed and name.startswith(typed)]
+    return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
+
+
+def check_option(name: str, value: Any, options: Collection[str], other: str = "") -> str:
+    if isinstance(value, str) and value in options:
+        return value
+    allowed = ", ".join(map(repr, options)) + (f", or {other}" if other else "")
+    raise ValueError(f"{name} must be one of {allowed}; got {value!r}.{suggest(value, options)}")
+
+
+def check_share(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    is_number = isinstance(value, Real)
+    if is_number and 0 < value < 1:
+        return float(value)
+    hint = f" For {value:g}%, pass {value / 100:g}." if is_number and 1 < value < 100 else ""
+    raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.{hint}")
+
+
+def check_nonnegative(name: str, value: Any) -> float:
+    if isinstance(value, Real) and isfinite(value) and float(value) >= 0:
+        return float(value)
+    raise ValueError(f"{name} must be a finite number, zero or more; got {value!r}.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum:
+        return int(value)
+    raise ValueError(f"{name} must be a whole number, {minimum} or more; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise ValueError(f"{name} must be True or False; got {value!r}.")

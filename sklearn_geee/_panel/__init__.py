@@ -1,0 +1,1 @@
+"""Validated arrays, ordered by cluster and time and cut into blocks of whole clusters."""

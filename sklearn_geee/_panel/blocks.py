@@ -1,0 +1,101 @@
+"""Blocks of whole clusters, and the panel that adds up what they return.
+
+Everything the method needs is a sum over clusters. A job takes one block and returns a small
+record; a panel runs the job on all its blocks, wherever they live, and adds the records.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sklearn_geee._panel.clusters import Clusters
+from sklearn_geee._typing import Array
+
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    X: Array  # (columns, rows): each column is contiguous
+    y: Array
+    clusters: Clusters
+
+    @cached_property
+    def gram(self) -> Array:
+        """XᵀWX."""
+        weighted = self.clusters._root_weigh(self.X)
+        return weighted @ weighted.T
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each cluster's share of the trace of XᵀWX."""
+        return self.clusters.sum(self.clusters._weigh(np.einsum("ij,ij->j", self.X, self.X)))
+
+    def select(self, chosen: Array) -> "Block":
+        """The clusters marked in `chosen`, as a block."""
+        if chosen.all():
+            return self
+        clusters, rows = self.clusters._select(chosen)
+        return Block(self.X.take(rows, axis=1), self.y[rows], clusters)
+
+    def __sizeof__(self) -> int:
+        # Dask spills by this figure. The layout caches a few more vectors of one value per row.
+        return self.X.nbytes + 5 * self.y.nbytes
+
+
+def add(left: Any, right: Any) -> Any:
+    """Add two records: by their `merge` if they have one, else field by field. None is zero."""
+    if left is None or right is None:
+        return right if left is None else left
+    if hasattr(left, "merge"):
+        return left.merge(right)
+    if isinstance(left, tuple | list):
+        fields = map(add, left, right)
+        return type(left)(*fields) if hasattr(left, "_fields") else type(left)(fields)
+    return left + right
+
+
+def add_all(records: Iterable[Any]) -> Any:
+    return reduce(add, records, None)
+
+
+class Panel(ABC):
+    """All the blocks of one data set."""
+
+    def __init__(self) -> None:
+        self.on_pass: Callable[[], object] = _nothing
+
+    def sum(self, job: Callable[[Block], Record]) -> Record:
+        """One pass over the data."""
+        total = self._sum(job)
+        self.on_pass()
+        return total
+
+    @abstractmethod
+    def _sum(self, job: Callable[[Block], Record]) -> Record: ...
+
+    @abstractmethod
+    def replace(self, change: Callable[[Block], Block]) -> None:
+        """Put `change(block)` in the place of each block."""
+
+
+class MemoryPanel(Panel):
+    def __init__(self, blocks: list[Block]) -> None:
+        super().__init__()
+        self.blocks = blocks
+
+    def _sum(self, job: Callable[[Block], Record]) -> Record:
+        return add_all(map(job, self.blocks))
+
+    def replace(self, change: Callable[[Block], Block]) -> None:
+        # One at a time, so that the data is never held twice.
+        for index, block in enumerate(self.blocks):
+            self.blocks[index] = change(block)
+
+
+def _nothing() -> None:
+    pass

@@ -1,0 +1,140 @@
+"""The layout of the clusters in one block of rows."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_geee._typing import Array
+
+# Below this many values per run, one general NumPy call beats one BLAS call per run.
+_LONG_RUN = 2048
+
+
+class Run(NamedTuple):
+    """Adjacent clusters of one size: their rows reshape to (clusters, size) without a copy."""
+
+    size: int
+    clusters: slice
+    rows: slice
+
+
+class Clusters:
+    """Whole clusters laid end to end, each in time order.
+
+    Arrays that go with it have the rows on their last axis.
+
+    Attributes
+    ----------
+    sizes : ndarray of shape (n_clusters,)
+        Rows in each cluster.
+    times : ndarray of shape (n_rows,)
+        Time of each row, as a number.
+    weights : ndarray of shape (n_rows,) or None
+        Positive row weights, or None if there are none.
+    """
+
+    def __init__(self, sizes: Array, times: Array, weights: Array | None = None) -> None:
+        self.sizes = sizes
+        self.times = times
+        self.weights = weights
+
+    def sum(self, values: Array) -> Array:
+        """Add up the rows of each cluster: (..., n_rows) to (..., n_clusters)."""
+        if values.size < _LONG_RUN * len(self._runs):
+            return np.add.reduceat(values, self._starts, axis=-1)
+        lead = values.shape[:-1]
+        totals = np.empty((*lead, len(self.sizes)))
+        for size, clusters, rows in self._runs:
+            totals[..., clusters] = values[..., rows].reshape(*lead, -1, size) @ np.ones(size)
+        return totals
+
+    def pairs(self, offset: int = 1) -> tuple[Array, Array]:
+        """Indices of the earlier and the later row of all pairs `offset` rows apart."""
+        first = np.flatnonzero(self._owner[offset:] == self._owner[:-offset])
+        return first, first + offset
+
+    def pair_sums(self, residuals: Array, first: Array, second: Array) -> Array:
+        """Weighted sum of products, total weight and count of the given pairs of rows.
+
+        A pair weighs the geometric mean of its rows' weights. `Moments.correlation` turns the
+        three sums into an estimate.
+        """
+        products = residuals[first] * residuals[second]
+        if self.weights is None:
+            return np.array([products.sum(), len(first), len(first)])
+        weights = self._root_weights[first] * self._root_weights[second]
+        return np.array([products @ weights, weights.sum(), len(first)])
+
+    def _dot(self, X: Array, values: Array) -> Array:
+        """X_iᵀ·values_i for each cluster: (columns, clusters)."""
+        return self.sum(X * values)
+
+    def _weigh(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def _root_weigh(self, values: Array) -> Array:
+        return values if self.weights is None else values * self._root_weights
+
+    def _select(self, chosen: Array) -> tuple["Clusters", Array]:
+        """The clusters marked in `chosen`, and the indices of their rows."""
+        rows = np.flatnonzero(chosen[self._owner])
+        weights = None if self.weights is None else self.weights[rows]
+        return Clusters(self.sizes[chosen], self.times[rows], weights), rows
+
+    @cached_property
+    def _starts(self) -> Array:
+        return self.sizes.cumsum() - self.sizes
+
+    @cached_property
+    def _owner(self) -> Array:
+        """The cluster of each row."""
+        return np.arange(len(self.sizes)).repeat(self.sizes)
+
+    @cached_property
+    def _root_weights(self) -> Array:
+        return np.ones(len(self.times)) if self.weights is None else np.sqrt(self.weights)
+
+    @cached_property
+    def _linked(self) -> Array:
+        """1.0 where a row and the next belong to one cluster, else 0.0."""
+        linked = np.ones(len(self.times) - 1)
+        linked[self._starts[1:] - 1] = 0.0
+        return linked
+
+    @cached_property
+    def _gap_counts(self) -> tuple[Array, Array]:
+        """The distinct gaps between consecutive visits, and how often each occurs."""
+        gaps = self._gaps()
+        if len(gaps) and gaps.min() == gaps.max():
+            return gaps[:1].copy(), np.array([len(gaps)])
+        return np.unique(gaps, return_counts=True)
+
+    def _gaps(self) -> Array:
+        return (self.times[1:] - self.times[:-1])[self._linked > 0]
+
+    @cached_property
+    def _runs(self) -> list[Run]:
+        edges = [0, *((self.sizes[1:] != self.sizes[:-1]).nonzero()[0] + 1).tolist()]
+        rows = [*self._starts[edges].tolist(), len(self.times)]
+        edges.append(len(self.sizes))
+        return [
+            Run(int(self.sizes[edges[k]]), slice(*edges[k : k + 2]), slice(*rows[k : k + 2]))
+            for k in range(len(edges) - 1)
+        ]
+
+    @cached_property
+    def _visits(self) -> tuple[Array, Array]:
+        """The distinct times, and the index of each row's time among them."""
+        return np.unique(self.times, return_inverse=True)
+
+    @cached_property
+    def _patterns(self) -> list[tuple[Array, Array]]:
+        """Per run: the distinct sets of visits, and which of them each cluster has."""
+        found = []
+        for size, _, rows in self._runs:
+            visits = self._visits[1][rows].reshape(-1, size)
+            as_bytes = visits.view(np.dtype((np.void, visits.itemsize * size))).ravel()
+            _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
+            found.append((visits[first], which))
+        return found

@@ -1,0 +1,118 @@
+"""Putting rows in order of cluster and time, and cutting them into blocks."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.clusters import Clusters
+from sklearn_geee._typing import Array
+
+# A block and its temporaries should stay in cache, yet be long enough to hide NumPy's call cost.
+BLOCK_VALUES = 2**19
+BLOCK_ROWS = 2**15
+
+
+class Order(NamedTuple):
+    """Where each cluster's rows are in the user's data."""
+
+    rows: Array  # row numbers, cluster after cluster
+    times: Array  # of those rows
+    sizes: Array
+    codes: Array  # the group of each cluster
+
+    def take(self, clusters: Array) -> "Order":
+        """The given clusters, repeats allowed, sorted by size so that equal sizes are adjacent."""
+        clusters = clusters[self.sizes[clusters].argsort(kind="stable")]
+        sizes = self.sizes[clusters]
+        picked = (self.sizes.cumsum()[clusters] - sizes.cumsum()).repeat(sizes)
+        picked += np.arange(len(picked))
+        return Order(self.rows[picked], self.times[picked], sizes, self.codes[clusters])
+
+    def first_repeat(self) -> int | None:
+        """A row that has the time of the one before it in its cluster."""
+        repeated = self.times[1:] == self.times[:-1]
+        repeated[self.sizes.cumsum()[:-1] - 1] = False
+        return int(self.rows[repeated.argmax() + 1]) if repeated.any() else None
+
+
+def order_rows(codes: Array, times: Array | None, keep: Array | None) -> Order:
+    """Order by group code, then by time or else by position, leaving out rows not in `keep`.
+
+    Positions are counted before rows are left out, so that those leave a gap.
+    """
+    rows = _sort(codes, times)
+    codes = codes[rows]
+    if times is None:
+        starts, sizes = _runs(codes)
+        times = np.arange(len(rows), dtype=float) - starts.repeat(sizes)
+    else:
+        times = times[rows]
+    if keep is not None:
+        kept = keep[rows]
+        rows, codes, times = rows[kept], codes[kept], times[kept]
+    starts, sizes = _runs(codes)
+    return Order(rows, times, sizes, codes[starts]).take(np.arange(len(sizes)))
+
+
+def _sort(codes: Array, times: Array | None) -> Array:
+    rows = np.arange(len(codes))
+    in_order = codes[1:] >= codes[:-1]
+    if times is not None:
+        in_order &= (codes[1:] > codes[:-1]) | (times[1:] >= times[:-1])
+    if in_order.all():
+        return rows
+    # One sort of integer keys is several times faster than a lexsort.
+    by_time = rows if times is None else times.argsort()
+    keys = codes[by_time].astype(np.int64) * len(rows) + rows
+    keys.sort()
+    return by_time[keys % len(rows)]
+
+
+def _runs(codes: Array) -> tuple[Array, Array]:
+    is_edge = np.ones(len(codes) + 1, dtype=bool)
+    is_edge[1:-1] = codes[1:] != codes[:-1]
+    edges = is_edge.nonzero()[0]
+    return edges[:-1], edges[1:] - edges[:-1]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Numeric data in the user's order, never written to, and the order it is needed in."""
+
+    X: Array | list[Array]  # a (rows, columns) matrix, or its columns
+    y: Array
+    weights: Array | None
+    order: Order
+
+    def resample(self, clusters: Array) -> "Rows":
+        return replace(self, order=self.order.take(clusters))
+
+    def blocks(self) -> list[Block]:
+        """Copy the rows into blocks of whole clusters."""
+        sizes = self.order.sizes
+        if not len(sizes):
+            return []
+        width = len(self.X) if isinstance(self.X, list) else self.X.shape[1]
+        length = min(BLOCK_ROWS, max(BLOCK_VALUES // (width + 1), 4 * width))
+        starts = sizes.cumsum() - sizes
+        cuts = [*_runs(starts // length)[0].tolist(), len(sizes)]
+        blocks = []
+        for first, last in pairwise(cuts):
+            span = slice(starts[first], starts[last - 1] + sizes[last - 1])
+            rows = self.order.rows[span]
+            weights = None if self.weights is None else self.weights[rows]
+            clusters = Clusters(sizes[first:last], self.order.times[span], weights)
+            blocks.append(Block(self._gather(rows, width), self.y[rows], clusters))
+        return blocks
+
+    def _gather(self, rows: Array, width: int) -> Array:
+        gathered = np.empty((width, len(rows)))
+        if isinstance(self.X, np.ndarray) and self.X.flags.c_contiguous:
+            gathered[:] = self.X.take(rows, axis=0).T
+        else:
+            for index, column in enumerate(self.X if isinstance(self.X, list) else self.X.T):
+                gathered[index] = column[rows]
+        return gathered
