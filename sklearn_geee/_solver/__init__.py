@@ -1,0 +1,1 @@
+"""Finding the root of the estimating equation, from sums over blocks alone."""

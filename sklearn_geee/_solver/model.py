@@ -1,0 +1,23 @@
+"""What is to be fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sklearn_geee._typing import Array
+from sklearn_geee.correlation import WorkingCorrelation
+
+
+@dataclass(frozen=True)
+class Model:
+    """An estimator's validated parameters. A single fit is a grid of one."""
+
+    taus: tuple[float, ...]
+    tau_weights: tuple[float, ...]  # sum to 1
+    correlation: WorkingCorrelation
+    variance: str | Callable[[Array], Array]
+    cov_type: str
+    alpha: float
+    has_intercept: bool
+    max_iter: int
+    tol: float
+    shared: tuple[int, ...] = ()  # terms with one coefficient for all expectiles

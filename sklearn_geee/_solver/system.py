@@ -1,0 +1,69 @@
+"""Joining the equations of the expectiles that are solved together.
+
+Coefficients are an array (expectiles, rank). With shared terms they are θ = Cφ, and the
+equations are Lᵀ S = 0, where L is C with the shared part of expectile k weighted by w_k / σ_k².
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sklearn_geee._typing import Array
+
+
+class Separate:
+    """Each expectile has its own coefficients: C = L = I."""
+
+    def project(self, theta: Array) -> Array:
+        """The nearest coefficients that the model allows."""
+        return theta
+
+    def maps(self, scales: Sequence[float]) -> tuple[Array, Array] | None:
+        """L and C, or None where both are the identity."""
+        return None
+
+    def inverse(self, slopes: Sequence[Array], scales: Sequence[float]) -> Array:
+        """The matrix that turns the stacked scores into Newton's step: B⁻¹."""
+        return _block_inverse(slopes)
+
+    def precision(self, informations: Sequence[Array], scales: Sequence[float]) -> Array:
+        """The matrix H for which SᵀHS is the squared length of that step in standard errors."""
+        return _block_inverse([scale * G for scale, G in zip(scales, informations, strict=True)])
+
+
+class Shared(Separate):
+    """The linear functions `rows` of the coefficients are the same at every expectile."""
+
+    def __init__(self, rows: Array, tau_weights: Sequence[float]) -> None:
+        axes = np.linalg.qr((rows / np.linalg.norm(rows, axis=1)[:, None]).T, mode="complete")[0]
+        self._common = axes[:, : len(rows)]
+        self._own = np.kron(np.eye(len(tau_weights)), axes[:, len(rows) :])
+        self._tau_weights = np.array(tau_weights)
+        self.span = self._map(np.ones(len(tau_weights)))  # C, with orthonormal columns
+
+    def _map(self, weights: Array) -> Array:
+        return np.hstack(
+            [self._own, np.kron(weights[:, None] / np.hypot.reduce(weights), self._common)]
+        )
+
+    def project(self, theta: Array) -> Array:
+        return (self.span @ (theta.ravel() @ self.span)).reshape(theta.shape)
+
+    def maps(self, scales: Sequence[float]) -> tuple[Array, Array]:
+        return self._map(self._tau_weights * (min(scales) / np.array(scales))), self.span
+
+    def inverse(self, slopes: Sequence[Array], scales: Sequence[float]) -> Array:
+        left, right = self.maps(scales)
+        return right @ np.linalg.solve(left.T @ block_diag(*slopes) @ right, left.T)
+
+    def precision(self, informations: Sequence[Array], scales: Sequence[float]) -> Array:
+        left = self.maps(scales)[0]
+        variance = block_diag(*(scale * G for scale, G in zip(scales, informations, strict=True)))
+        return left @ np.linalg.solve(left.T @ variance @ left, left.T)
+
+
+def _block_inverse(blocks: Sequence[Array]) -> Array:
+    if len(blocks) == 1:
+        return np.linalg.inv(blocks[0])
+    return block_diag(*np.linalg.inv(blocks))
