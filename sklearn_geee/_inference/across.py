@@ -1,0 +1,98 @@
+"""Tests and bands that span the expectiles of a grid."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sklearn_geee._checks import check_option
+from sklearn_geee._expectiles import normal_expectile
+from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.wald import WaldTest, wald
+from sklearn_geee._typing import Array
+
+_METHODS = ("trend", "differences")
+
+
+def heteroscedasticity(
+    result: Result, terms: Sequence[int], names: Sequence[str], method: str
+) -> WaldTest:
+    """Whether the slopes are the same at every expectile."""
+    taus = result.taus
+    if len(taus) < 2:
+        raise ValueError("Comparing slopes needs at least two expectiles. Add some to `taus`.")
+    if check_option("method", method, _METHODS) == "trend":
+        positions = np.array([normal_expectile(tau) for tau in taus])
+        patterns = (positions - positions.mean())[None]
+    else:
+        patterns = np.diff(np.eye(len(taus)), axis=0)
+    return _test_patterns(result, patterns, terms, names, method)
+
+
+def symmetry(result: Result, terms: Sequence[int], names: Sequence[str], method: str) -> WaldTest:
+    """Whether β(τ) + β(1 − τ) is the same at every τ."""
+    taus = result.taus
+    is_mirror = np.isclose(taus[:, None] + taus, 1, rtol=0, atol=1e-9)
+    lower = (is_mirror.any(axis=1) & (taus < 0.5 + 1e-9)).nonzero()[0]
+    if len(lower) < 2:
+        raise ValueError(
+            "The symmetry test needs a pair τ and 1 − τ, and either 0.5 or a second pair. Use a "
+            f"grid such as taus=(0.1, 0.5, 0.9); got {taus.tolist()}."
+        )
+    if check_option("method", method, _METHODS) == "trend":
+        paired = is_mirror.any(axis=1)
+        squares = np.array([normal_expectile(tau) ** 2 for tau in taus])
+        patterns = np.where(paired, squares - squares[paired].mean(), 0)[None]
+    else:
+        patterns = np.diff(np.eye(len(taus))[lower] + is_mirror[lower], axis=0)
+    return _test_patterns(result, patterns, terms, names, method)
+
+
+def _test_patterns(
+    result: Result, patterns: Array, terms: Sequence[int], names: Sequence[str], method: str
+) -> WaldTest:
+    """Test that each pattern of weights over the expectiles gives zero, for each of `terms`."""
+
+    def test(chosen: Sequence[int]) -> WaldTest:
+        selection = np.eye(len(names))[list(chosen)]
+        contrast = np.einsum("ak,bj->abkj", patterns, selection)
+        contrast = contrast.reshape(-1, patterns.shape[1], len(names))
+        return wald(result, contrast, np.zeros(len(contrast)), reduced=method == "trend")
+
+    if not terms:
+        raise ValueError(
+            "No term is free to differ between the expectiles. Add a predictor, or share fewer."
+        )
+    overall, each = test(terms), [test([term]) for term in terms]
+    by_term = pd.DataFrame(
+        [(one.statistic, one.df, one.pvalue) for one in each],
+        index=pd.Index([names[term] for term in terms], name="term"),
+        columns=["statistic", "df", "p_value"],
+    )
+    return replace(overall, by_term=by_term)
+
+
+def simultaneous_multipliers(result: Result, level: float) -> Array:
+    """Per term, the standard errors within which all expectiles lie at once (the sup-t band)."""
+    q, n_terms = len(result.expectiles), len(result.basis.aliased)
+    if result.cov_type == "naive" and q > 1:
+        raise ValueError("A simultaneous band needs cov_type='robust' or 'bias_reduced'.")
+    # Quasi-random points stand in for an integral; a fixed set keeps the answer repeatable.
+    uniform = stats.qmc.Sobol(q + 1, seed=0).random_base2(15).clip(1e-12, 1 - 1e-12)
+    draws = stats.norm.ppf(uniform[:, :q])
+    if result.cov_type == "bias_reduced":
+        df = max(result.residual_df, 1)
+        draws /= np.sqrt(stats.chi2.ppf(uniform[:, q:], df) / df)
+    covariance = result.term_covariance()
+    multipliers = np.full(n_terms, np.nan)
+    for term in range(n_terms):
+        block = covariance[term::n_terms, term::n_terms]
+        known = block.diagonal() > 0
+        if known.any():
+            std = np.sqrt(block.diagonal()[known])
+            variances, axes = np.linalg.eigh(block[np.ix_(known, known)] / np.outer(std, std))
+            root = (axes * np.sqrt(variances.clip(0))) @ axes.T
+            multipliers[term] = np.quantile(abs(draws[:, known] @ root).max(axis=1), level)
+    return np.maximum(multipliers, result.reference.isf((1 - level) / 2))

@@ -1,0 +1,101 @@
+"""What each cluster of a block contributes to the estimate."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._solver.equation import Local, Point
+from sklearn_geee._typing import Array
+
+# A cluster with this leverage in some direction is the only one with data there.
+_LONE = 1 - 1e-6
+_SINGULAR = 1e-7
+_CHUNK_VALUES = 2**20
+
+
+class Lone(NamedTuple):
+    """The clusters that alone determine some combination of the coefficients."""
+
+    n_clusters: int
+    projector: Array  # onto those combinations
+
+
+def cluster_scores(locals_: Sequence[Local]) -> Array:
+    """The scores s_i, stacked over the expectiles: (expectiles × rank, clusters)."""
+    X, clusters = locals_[0].block.X, locals_[0].clusters
+    return np.concatenate([clusters._dot(X, local.row_scores()) for local in locals_])
+
+
+def find_lone(block: Block) -> Lone | None:
+    clusters, found = block.clusters, []
+    for cluster in (block.leverage > _LONE).nonzero()[0]:
+        rows = slice(clusters._starts[cluster], clusters._starts[cluster] + clusters.sizes[cluster])
+        rooted = block.X[:, rows] * clusters._root_weights[rows]
+        axes, lengths, _ = np.linalg.svd(rooted, full_matrices=False)
+        if lengths[0] ** 2 > _LONE:
+            found.append(axes[:, lengths**2 > _LONE])
+    if not found:
+        return None
+    directions = np.hstack(found)
+    return Lone(len(found), directions @ directions.T)
+
+
+def deletion_influence(points: Sequence[Point], inverse: Array, joint: bool, block: Block) -> Array:
+    """d_i = (B − B_i)⁻¹ s_i, as (expectiles × rank, clusters), where `inverse` is B⁻¹.
+
+    `joint` says that B⁻¹ has blocks between the expectiles.
+    """
+    locals_ = [Local(point, block) for point in points]
+    left, right = map(np.array, zip(*(local.factors() for local in locals_), strict=True))
+    tilted = block.clusters._weigh(np.array([local.tilted for local in locals_]))[:, None]
+    q, rank, _ = left.shape
+    by_tau = inverse.reshape(q, rank, q, rank)
+    own = np.arange(q)
+    columns = by_tau.reshape(-1, q, rank).swapaxes(0, 1) if joint else by_tau[own, :, own]
+
+    influence = np.empty((len(block.clusters.sizes), q * rank))
+    for size, clusters, rows in block.clusters._runs:
+        stacks = [
+            part[..., rows].reshape(q, part.shape[1], -1, size).transpose(2, 0, 1, 3)
+            for part in (left, right, tilted)
+        ]
+        maybe_lone = block.leverage[clusters] > _LONE
+        length = max(_CHUNK_VALUES // (columns[..., 0].size * min(size, rank)), 1)
+        for start in range(0, len(maybe_lone), length):
+            chunk = slice(start, start + length)
+            P, Q, u = (stack[chunk] for stack in stacks)
+            influence[clusters][chunk] = _woodbury(
+                columns, P, Q, u.swapaxes(2, 3), maybe_lone[chunk]
+            )
+    return influence.T
+
+
+def _woodbury(columns: Array, P: Array, Q: Array, u: Array, maybe_lone: Array) -> Array:
+    """(B − PQᵀ)⁻¹Pu = B⁻¹P (I − QᵀB⁻¹P)⁻¹ u, for a stack (clusters, expectiles, rank, size)."""
+    n, q, rank, size = P.shape
+    if size > rank:  # the same product from smaller factors, so that no matrix grows with size
+        P, Q, u, size = np.broadcast_to(np.eye(rank), (n, q, rank, rank)), Q @ P.mT, P @ u, rank
+    steps = columns @ P
+    if columns.shape[1] == rank:
+        hat = Q.mT @ steps
+    else:
+        steps = steps.swapaxes(1, 2).reshape(n, 1, q * rank, q * size)
+        hat = (Q.mT @ steps.reshape(n, q, rank, -1)).reshape(n, 1, q * size, -1)
+        u = u.reshape(n, 1, -1, 1)
+    return (steps @ _solve(np.eye(hat.shape[-1]) - hat, u, maybe_lone)).reshape(n, -1)
+
+
+def _solve(matrices: Array, vectors: Array, maybe_singular: Array) -> Array:
+    """Solve each system. What a singular one leaves open concerns only the lone directions."""
+    if not maybe_singular.any():
+        return np.linalg.solve(matrices, vectors)
+    solved = np.empty(vectors.shape)
+    solved[~maybe_singular] = np.linalg.solve(matrices[~maybe_singular], vectors[~maybe_singular])
+    left, lengths, right = np.linalg.svd(matrices[maybe_singular])
+    along = left.mT @ vectors[maybe_singular]
+    solved[maybe_singular] = right.mT @ (
+        along / np.where(lengths > _SINGULAR, lengths, np.inf)[..., None]
+    )
+    return solved

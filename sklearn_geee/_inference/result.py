@@ -1,0 +1,141 @@
+"""The record of a fit: all that an estimator keeps. It holds nothing per row or per cluster."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from sklearn_geee._inference.influence import Lone
+from sklearn_geee._panel.basis import Basis
+from sklearn_geee._typing import Array
+from sklearn_geee.correlation import WorkingCorrelation
+
+
+@dataclass(frozen=True)
+class Expectile:
+    """The figures of the fit at one τ."""
+
+    tau: float
+    correlation: WorkingCorrelation
+    scale: float
+    cic: float
+    qic: float
+    share_below: float
+    n_iter: int
+    failure: str | None  # why the solver stopped short of a root
+    safeguard: str | None
+
+
+@dataclass(frozen=True)
+class Sample:
+    n_rows: int
+    n_clusters: int
+    min_size: int
+    max_size: int
+    n_terms: int  # independent ones
+
+
+class Estimates(NamedTuple):
+    """Linear functions of the coefficients. NaN marks what the data cannot support."""
+
+    values: Array
+    std_errors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    expectiles: tuple[Expectile, ...]
+    tau_weights: Array
+    sample: Sample
+    basis: Basis
+    theta: Array  # (expectiles, rank)
+    cov_type: str
+    covariance: Array  # of θ, expectile by expectile
+    reduced_covariance: Array | None  # bias-reduced, for a grid's tests
+    withheld: str | None  # why there are no standard errors at all
+    lone: Lone | None
+    variance: str
+    alpha: float
+    shared: tuple[int, ...]
+
+    @property
+    def taus(self) -> Array:
+        return np.array([expectile.tau for expectile in self.expectiles])
+
+    @property
+    def converged(self) -> bool:
+        return not any(expectile.failure for expectile in self.expectiles)
+
+    @property
+    def residual_df(self) -> int:
+        return self.sample.n_clusters - self.sample.n_terms
+
+    @property
+    def reference(self) -> "stats.distributions.rv_frozen":
+        """The distribution of an estimate in standard errors from the truth."""
+        if self.cov_type == "bias_reduced":
+            return stats.t(max(self.residual_df, 1))
+        return stats.norm()
+
+    def criterion(self, name: str) -> float:
+        """asymCIC or asymQIC, for "cic" or "qic"."""
+        values = [getattr(expectile, name) for expectile in self.expectiles]
+        return float(len(values) * self.tau_weights @ values)
+
+    def at(self, index: int) -> "Result":
+        """The part that concerns one expectile."""
+        rank = self.theta.shape[1]
+        own = slice(index * rank, (index + 1) * rank)
+        return replace(
+            self,
+            expectiles=(self.expectiles[index],),
+            tau_weights=np.ones(1),
+            theta=self.theta[index : index + 1],
+            covariance=self.covariance[own, own].copy(),
+            reduced_covariance=None,
+        )
+
+    def coefficients(self) -> Array:
+        """(expectiles, terms), with zero for an aliased term."""
+        identity = np.eye(len(self.basis.aliased))
+        values = self.theta @ self.basis.to_basis(identity).T + self.basis.offset(identity)
+        if self.shared:  # equal to the last digit, not only up to rounding
+            values[:, self.shared] = values[:1, self.shared]
+        return values
+
+    def testable_terms(self) -> list[int]:
+        rows = self.basis.to_basis(np.eye(len(self.basis.aliased)))
+        return (~self.basis.aliased & ~self.rests_on_one_cluster(rows)).nonzero()[0].tolist()
+
+    def term_covariance(self) -> Array:
+        """The covariance of the coefficients, expectile by expectile."""
+        rows = self.basis.to_basis(np.eye(len(self.basis.aliased)))
+        rows[self.basis.aliased | self.rests_on_one_cluster(rows)] = np.nan
+        q, rank = self.theta.shape
+        blocks = self.covariance.reshape(q, rank, q, rank).swapaxes(1, 2)
+        covariance = (rows @ blocks @ rows.T).swapaxes(1, 2).reshape(q * len(rows), -1)
+        return (covariance + covariance.T) / 2
+
+    def term_estimates(self) -> Estimates:
+        """The coefficients, as (expectiles, terms)."""
+        values = np.where(self.basis.aliased, np.nan, self.coefficients())
+        return Estimates(values, np.sqrt(self.term_covariance().diagonal()).reshape(values.shape))
+
+    def std_errors(self, rows: Array, tau_weights: Array) -> Array:
+        """Of Σ_k w_k · rows·β_k, for rows of terms."""
+        q, rank = self.theta.shape
+        used = tau_weights.nonzero()[0]
+        blocks = self.covariance.reshape(q, rank, q, rank).swapaxes(1, 2)[np.ix_(used, used)]
+        covariance = np.einsum("k,l,klij->ij", tau_weights[used], tau_weights[used], blocks)
+        in_basis = self.basis.to_basis(rows)
+        variances = np.einsum("ij,ij->i", in_basis @ covariance, in_basis)
+        variances[~self.basis.estimable(rows) | self.rests_on_one_cluster(in_basis)] = np.nan
+        return np.sqrt(np.maximum(variances, 0))
+
+    def rests_on_one_cluster(self, in_basis: Array) -> Array:
+        """Such functions leave no residual from which a sandwich could see their variance."""
+        if self.lone is None or self.cov_type == "naive":
+            return np.zeros(in_basis.shape[:-1], dtype=bool)
+        along = ((in_basis @ self.lone.projector) ** 2).sum(axis=-1)
+        return along > 1e-10 * (in_basis**2).sum(axis=-1)
