@@ -1,0 +1,161 @@
+"""Times of any kind, as numbers."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from sklearn_geee._input.frames import Vector, plain
+from sklearn_geee._input.numbers import as_floats, is_numeric
+from sklearn_geee._typing import Array
+
+_DAY = pd.Timedelta(days=1)
+
+
+class Calendar(NamedTuple):
+    """How the dates within each cluster relate."""
+
+    earliest: pd.Timestamp
+    same_hour: bool  # always the same time on the wall clock
+    same_day: bool  # and the same day of the month, where the month has it
+
+    def merge(self, other: "Calendar") -> "Calendar":
+        return Calendar(
+            min(self.earliest, other.earliest),
+            self.same_hour and other.same_hour,
+            self.same_day and other.same_day,
+        )
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The rule that turns times into numbers, kept so that later times get the same ones."""
+
+    kind: str = "number"
+    origin: str | None = None  # of dates: the midnight from which they are counted
+    zone: Any = None
+    levels: tuple[Any, ...] = ()
+    frequency: str | None = None
+
+    @property
+    def unit(self) -> str | None:
+        days = dict.fromkeys(("date", "instant", "duration"), "days")
+        return {"month": "months", "period": "periods", "category": "levels", **days}.get(self.kind)
+
+    def numbers(self, times: Vector) -> Array:
+        """Floats, with NaN for what is missing."""
+        if self.kind == "category":
+            codes = pd.Index(self.levels).get_indexer(pd.Series(times).astype(object))
+            return np.where(codes < 0, np.nan, codes)
+        times = standardize(times)
+        if _kind(times) != (self.kind if self.origin is None else "date"):
+            raise ValueError(f"These times have type {times.dtype}. Give them as they were in fit.")
+        if self.kind == "number":
+            return as_floats(times, "time")
+        series = pd.Series(times)
+        if self.kind == "duration":
+            return np.asarray(series / _DAY, dtype=float)
+        if self.kind == "period":
+            return np.where(series.isna(), np.nan, series.dt.asfreq(self.frequency).array.asi8)
+        if series.dt.tz is not None:
+            # On the wall clock, a change to summer time does not shorten a day.
+            zone = "UTC" if self.kind == "instant" else self.zone
+            series = series.dt.tz_convert(zone).dt.tz_localize(None)
+        origin = pd.Timestamp(self.origin)
+        if self.kind == "month":
+            months = 12 * (series.dt.year - origin.year) + series.dt.month - origin.month
+            return np.asarray(months, dtype=float)
+        return np.asarray((series - origin) / _DAY, dtype=float)
+
+    def labels(self, numbers: Array) -> list[str]:
+        """The times as a reader would write them."""
+        if self.kind == "category":
+            return [str(self.levels[int(number)]) for number in numbers]
+        if self.kind == "period":
+            return [str(pd.Period(ordinal=int(number), freq=self.frequency)) for number in numbers]
+        if self.kind == "month":
+            return [str(pd.Period(self.origin, "M") + int(number)) for number in numbers]
+        if self.origin is not None:
+            stamps = (pd.Timestamp(self.origin) + number * _DAY for number in numbers)
+            return [str(stamp.round("s")).removesuffix(" 00:00:00") for stamp in stamps]
+        return [f"{number:g}" for number in numbers]
+
+
+def standardize(times: Vector) -> Vector:
+    """Times in one of the types that `Clock` reads, or an error that says how to convert them."""
+    if isinstance(times.dtype, np.dtype) and times.dtype.kind in "iuf":
+        return times
+    series = pd.Series(times)
+    if isinstance(series.dtype, pd.ArrowDtype) and not is_numeric(series):
+        series = _from_arrow(series)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        if series.cat.ordered:
+            return series
+        series = series.astype(object)
+    if series.dtype == object:
+        content = infer_dtype(series.dropna())
+        if content in ("date", "datetime", "datetime64"):
+            zones = {getattr(value, "tzinfo", None) for value in series.dropna()}
+            if None in zones and len(zones) > 1:
+                raise ValueError("Some times have a zone and some have none. Give all of them one.")
+            series = pd.to_datetime(series, utc=len(zones) > 1)
+        elif content in ("timedelta", "timedelta64"):
+            series = pd.to_timedelta(series)
+        elif content == "period":
+            series = pd.Series(pd.PeriodIndex(series))
+    if _kind(series) == "number" and not is_numeric(series):
+        example = next(iter(series.dropna()), None)
+        raise ValueError(
+            f"time holds text or other values with no order, such as {plain(example)!r}. Convert it "
+            "with pd.to_datetime or pd.to_numeric, or give the order of the visits with "
+            "pd.Categorical(time, categories=[...], ordered=True)."
+        )
+    return series
+
+
+def survey(times: Vector, codes: Array) -> Calendar | None:
+    """The calendar of standardised times; None unless there are dates among them."""
+    if _kind(times) != "date":
+        return None
+    dates = pd.DatetimeIndex(times).tz_localize(None)
+    dates, codes = dates[~dates.isna()], codes[~dates.isna()]
+    if dates.empty:
+        return None
+    hours = pd.Series((dates - dates.normalize()).asi8)
+    same_hour = hours.equals(hours.groupby(codes).transform("max"))
+    same_day = False
+    if same_hour:
+        days = pd.Series(dates.day)
+        same_day = ((days == days.groupby(codes).transform("max")) | dates.is_month_end).all()
+    return Calendar(dates.min(), same_hour, bool(same_day))
+
+
+def make_clock(times: Vector, calendar: Calendar | None) -> Clock:
+    """The clock for standardised times, of which only the type is read."""
+    kind = _kind(times)
+    if kind == "number":
+        return Clock()
+    series = pd.Series(times)
+    if kind == "category":
+        return Clock(kind, levels=tuple(series.cat.categories))
+    if kind == "period":
+        return Clock(kind, frequency=series.array.freqstr)
+    if kind == "duration":
+        return Clock(kind)
+    earliest, same_hour, same_day = calendar or Calendar(pd.Timestamp(0), True, False)
+    kind = "month" if same_day else "date" if same_hour else "instant"
+    return Clock(kind, str(earliest.date()), series.dt.tz)
+
+
+def _kind(times: Vector) -> str:
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        return "category"
+    if isinstance(times.dtype, pd.PeriodDtype):
+        return "period"
+    return {"M": "date", "m": "duration"}.get(times.dtype.kind, "number")
+
+
+def _from_arrow(series: pd.Series) -> pd.Series:
+    return series.array.__arrow_array__().to_pandas(date_as_object=False)

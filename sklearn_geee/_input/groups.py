@@ -1,0 +1,21 @@
+"""Group labels of any kind, as codes."""
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._input.frames import Vector
+from sklearn_geee._typing import Array
+
+
+def encode_groups(groups: Vector) -> tuple[Array, "pd.Index | Array"]:
+    """A code per row in order of first appearance (−1 if missing), and each code's label."""
+    codes, labels = pd.factorize(groups)
+    if labels.dtype.kind == "f" and len(labels):
+        values = np.asarray(labels)
+        digits = np.finfo(values.dtype).nmant + 1
+        if (largest := abs(values).max()) >= 2.0**digits:
+            raise ValueError(
+                f"The group ids are floats as large as {largest:.0f}, where distinct ids may have "
+                "been rounded to one. Read them as integers or strings (pandas: dtype='Int64')."
+            )
+    return codes, labels
