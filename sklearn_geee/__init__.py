@@ -1,0 +1,15 @@
+"""Expectile regression for repeated measurements (GEEE), as scikit-learn estimators."""
+
+from sklearn_geee._estimators.grid import ExpectileGridRegressor
+from sklearn_geee._estimators.quantile import ExpectileQuantileRegressor
+from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._estimators.selector import CorrelationSelector
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CorrelationSelector",
+    "ExpectileGEERegressor",
+    "ExpectileGridRegressor",
+    "ExpectileQuantileRegressor",
+]

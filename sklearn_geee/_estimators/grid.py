@@ -1,0 +1,166 @@
+"""The estimator for a grid of expectiles."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from sklearn_geee._checks import check_nonnegative, check_share
+from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._estimators.wrapping import ExpectileColumns, Wrapper
+from sklearn_geee._inference import across
+from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.wald import WaldTest
+from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._solver.model import Model
+
+
+class ExpectileGridRegressor(Wrapper, ExpectileColumns):
+    """Several expectiles fitted together, with their joint covariance.
+
+    Parameters
+    ----------
+    estimator : ExpectileGEERegressor, default=None
+        The model at each expectile; its own `tau` is not used. By default, under independence.
+    taus : sequence of float, default=(0.1, 0.2, ..., 0.9)
+    weights : sequence of float, default=None
+        One weight per expectile, equal by default. They act in `predict`, `score`, the criteria
+        and `shared`. They do not move coefficients that are not shared.
+    shared : list of names or positions, or "all", default=None
+        Predictors that have one coefficient for all expectiles. The intercept is never shared.
+
+    Attributes
+    ----------
+    taus_, weights_ : ndarray of shape (n_expectiles,)
+        The weights sum to 1.
+    estimators_ : list of ExpectileGEERegressor
+        The fit at each expectile, with its correlation, scale and criteria.
+    coef_ : ndarray of shape (n_expectiles, n_predictors)
+    intercept_ : ndarray of shape (n_expectiles,)
+    covariance_ : ndarray of shape (n_expectiles * n_terms, n_expectiles * n_terms)
+        Expectile by expectile, each with its intercept first.
+    asym_cic_, asym_qic_ : float
+        The criteria, summed over the grid. Lower is better.
+    n_iter_ : ndarray of shape (n_expectiles,)
+    terms_, aliased_, converged_, n_groups_, n_dropped_, n_features_in_, feature_names_in_
+        As in `ExpectileGEERegressor`.
+
+    Examples
+    --------
+    >>> from sklearn_geee.datasets import make_panel
+    >>> data = make_panel(500, gamma=0.3, random_state=0)
+    >>> grid = ExpectileGridRegressor(ExpectileGEERegressor(correlation="ar1"))
+    >>> grid.fit(data.X, data.y, groups=data.groups).heteroscedasticity_test().pvalue < 0.001
+    True
+    """
+
+    _wraps = (ExpectileGEERegressor,)
+
+    def __init__(
+        self,
+        estimator: ExpectileGEERegressor | None = None,
+        taus: Sequence[float] = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
+        *,
+        weights: Sequence[float] | None = None,
+        shared: str | Sequence[str | int] | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.taus = taus
+        self.weights = weights
+        self.shared = shared
+
+    def _regressor(self) -> ExpectileGEERegressor:
+        return self._inner()
+
+    def _model(self) -> Model:
+        taus = [check_share("Each of taus", tau) for tau in _as_list("taus", self.taus)]
+        if not taus or len(set(taus)) < len(taus):
+            raise ValueError(f"taus needs at least one expectile, and each only once; got {taus}.")
+        weights = [1.0] * len(taus) if self.weights is None else _as_list("weights", self.weights)
+        weights = [check_nonnegative("Each of weights", weight) for weight in weights]
+        if len(weights) != len(taus) or not any(weights):
+            raise ValueError(
+                f"weights needs one value for each of the {len(taus)} expectiles, not all zero; "
+                f"got {weights}."
+            )
+        model = self._regressor()._model()
+        if self.shared is not None and model.cov_type == "naive":
+            raise ValueError(
+                "Shared coefficients have no naive covariance, because the working covariance says "
+                "nothing about how expectiles vary together. Use cov_type='robust'."
+            )
+        tau_weights = tuple(weight / sum(weights) for weight in weights)
+        return replace(model, taus=tuple(taus), tau_weights=tau_weights)
+
+    def _bind(self, model: Model, reader: Reader) -> Model:
+        shared: Sequence[int] = ()
+        if isinstance(self.shared, str) and self.shared == "all":
+            shared = range(reader.has_intercept, len(reader.terms))
+        elif self.shared is not None:
+            shared = reader.find_terms(self.shared, "shared")
+        if reader.has_intercept and 0 in shared:
+            raise ValueError("The intercept cannot be shared, as it sets the expectiles apart.")
+        return replace(super()._bind(model, reader), shared=tuple(sorted(shared)))
+
+    def _store(self, dataset: Dataset, result: Result) -> None:
+        super()._store(dataset, result)
+        self.taus_ = result.taus
+        self.weights_ = result.tau_weights.copy()
+        self.asym_cic_ = result.criterion("cic")
+        self.asym_qic_ = result.criterion("qic")
+        self.n_iter_ = np.array([expectile.n_iter for expectile in result.expectiles])
+        self.estimators_ = []
+        for index, expectile in enumerate(result.expectiles):
+            estimator = clone(self._regressor())
+            estimator.tau = expectile.tau
+            estimator._store(dataset, result.at(index))
+            self.estimators_.append(estimator)
+
+    def heteroscedasticity_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
+        """Test that the slopes are the same at every expectile.
+
+        Parameters
+        ----------
+        terms : name, position or list of them, default=None
+            By default every predictor that is not shared.
+        method : {"trend", "differences"}, default="trend"
+            "trend" tests one contrast per predictor, its slopes against the standard-normal
+            expectiles, with the bias-reduced covariance and an F reference. "differences" tests
+            all differences with the fit's own covariance; it needs many clusters.
+
+        Returns
+        -------
+        WaldTest
+            The joint test; its `by_term` has the test of each predictor.
+        """
+        result = self._fitted()
+        return across.heteroscedasticity(
+            result, self._free(terms, self._slopes()), self.terms_, method
+        )
+
+    def symmetry_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
+        """Newey and Powell's test that β(τ) + β(1 − τ) = 2β(0.5), as symmetric errors imply.
+
+        The parameters are those of `heteroscedasticity_test`, but the intercept is tested too.
+        """
+        result = self._fitted()
+        return across.symmetry(
+            result, self._free(terms, result.testable_terms()), self.terms_, method
+        )
+
+    def _free(self, terms: Any, default: list[int]) -> list[int]:
+        if terms is not None:
+            return self._reader.find_terms(terms)
+        return [term for term in default if term not in self._result.shared]
+
+    def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
+        return {"Test of equal slopes": self.heteroscedasticity_test}
+
+
+def _as_list(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list of numbers; got {values!r}.")
+    return list(values)

@@ -1,0 +1,162 @@
+"""The estimator for one expectile."""
+
+from collections.abc import Callable, Hashable
+
+from sklearn_geee._checks import (
+    check_count,
+    check_flag,
+    check_nonnegative,
+    check_option,
+    check_share,
+)
+from sklearn_geee._estimators.linear import LinearGEEE
+from sklearn_geee._inference.result import Result
+from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._input.training import Options
+from sklearn_geee._solver.model import Model
+from sklearn_geee._typing import Array
+from sklearn_geee.correlation import WorkingCorrelation
+from sklearn_geee.correlation._names import as_structure
+
+
+class ExpectileGEERegressor(LinearGEEE):
+    """Linear regression of one expectile, for repeated measurements.
+
+    It solves Σ Xᵢᵀ Vᵢ⁻¹ Ψᵢ (yᵢ − Xᵢβ) = 0 over the clusters i, where Ψ weighs a positive residual
+    by τ and any other by 1 − τ, and V is the working covariance. At τ = 0.5 it is a Gaussian GEE.
+
+    Parameters
+    ----------
+    tau : float, default=0.5
+        The expectile, strictly between 0 and 1. It is not a quantile: τ = 0.9 has about 81% of a
+        normal sample below it.
+    correlation : str or WorkingCorrelation, default="independence"
+        "independence", "exchangeable", "ar1", "unstructured", "stationary", or an object from
+        `sklearn_geee.correlation`.
+    variance : "constant", "loglinear" or callable, default="constant"
+        The working variance of a row. "loglinear" fits the spread as exp(xᵀγ). A callable maps
+        an array of fitted expectiles to positive variances.
+    cov_type : {"robust", "bias_reduced", "naive"}, default="robust"
+        The sandwich; its small-sample form, with t and F references; or the model-based one.
+    alpha : float, default=0.0
+        Ridge penalty on all coefficients but the intercept, on the scale of `Ridge(alpha)`.
+    fit_intercept : bool, default=True
+    formula : str, default=None
+        Such as "pain ~ treatment * time". A formula is code: never take one from an untrusted
+        source. Needs the `formula` extra.
+    group_column, time_column : column name or position, default=None
+        Columns of X that hold the subject and the time. They are not predictors unless the
+        formula uses them.
+    missing : {"raise", "drop"}, default="raise"
+        "drop" leaves out incomplete rows in `fit` and `score`, and predicts NaN for them.
+    max_iter : int, default=100
+        The most steps in all, those of the independence fit included.
+    tol : float, default=1e-7
+        Stop once a step is shorter than this many standard errors.
+    verbose : bool, default=False
+        Show a progress bar of the passes over the data.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_predictors,)
+    intercept_ : float
+    covariance_ : ndarray of shape (n_terms, n_terms)
+        Intercept first. NaN for terms whose variance the data cannot support.
+    terms_ : list of str
+        The names of those terms.
+    aliased_ : list of str
+        Terms that are a combination of earlier ones. Their coefficient is zero.
+    correlation_ : WorkingCorrelation
+        The fitted structure, with its `alpha` and `matrix(times)`.
+    scale_ : float
+        σ² of the tilted residuals; at τ = 0.5, a quarter of a Gaussian GEE's scale.
+    cic_, qic_ : float
+        Criteria for choosing the correlation. Lower is better.
+    share_below_ : float
+        The weighted share of the training responses that lie below the fit.
+    converged_ : bool
+    n_iter_, n_groups_, n_dropped_ : int
+        Steps taken, clusters, and rows left out for missing values.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        The columns that `predict` needs.
+
+    Examples
+    --------
+    >>> from sklearn_geee.datasets import make_panel
+    >>> data = make_panel(2000, gamma=0.3, random_state=0)
+    >>> model = ExpectileGEERegressor(tau=0.9, correlation="ar1")
+    >>> model.fit(data.X, data.y, groups=data.groups, time=data.time).coef_.round(2).tolist()
+    [0.42, 1.42]
+    >>> data.true_coef(0.9)[1:].round(2).tolist()
+    [0.4, 1.46]
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        correlation: str | WorkingCorrelation = "independence",
+        variance: str | Callable[[Array], Array] = "constant",
+        cov_type: str = "robust",
+        alpha: float = 0.0,
+        fit_intercept: bool = True,
+        formula: str | None = None,
+        group_column: Hashable | None = None,
+        time_column: Hashable | None = None,
+        missing: str = "raise",
+        max_iter: int = 100,
+        tol: float = 1e-7,
+        verbose: bool = False,
+    ) -> None:
+        self.tau = tau
+        self.correlation = correlation
+        self.variance = variance
+        self.cov_type = cov_type
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.formula = formula
+        self.group_column = group_column
+        self.time_column = time_column
+        self.missing = missing
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def _regressor(self) -> "ExpectileGEERegressor":
+        return self
+
+    def _options(self) -> Options:
+        return Options(
+            check_flag("fit_intercept", self.fit_intercept),
+            self.formula,
+            self.group_column,
+            self.time_column,
+            check_option("missing", self.missing, ("raise", "drop")) == "drop",
+        )
+
+    def _model(self) -> Model:
+        if not callable(self.variance):
+            check_option("variance", self.variance, ("constant", "loglinear"), "a function")
+        return Model(
+            taus=(check_share("tau", self.tau),),
+            tau_weights=(1.0,),
+            correlation=as_structure(self.correlation),
+            variance=self.variance,
+            cov_type=check_option("cov_type", self.cov_type, ("robust", "bias_reduced", "naive")),
+            alpha=check_nonnegative("alpha", self.alpha),
+            has_intercept=self.fit_intercept,
+            max_iter=check_count("max_iter", self.max_iter),
+            tol=check_nonnegative("tol", self.tol),
+        )
+
+    def _store(self, dataset: Dataset, result: Result) -> None:
+        super()._store(dataset, result)
+        (expectile,) = result.expectiles
+        self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        self.correlation_ = expectile.correlation
+        self.scale_ = expectile.scale
+        self.cic_ = expectile.cic
+        self.qic_ = expectile.qic
+        self.share_below_ = expectile.share_below
+        self.n_iter_ = expectile.n_iter

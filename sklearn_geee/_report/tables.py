@@ -1,0 +1,61 @@
+"""Tables of estimates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._checks import check_share
+from sklearn_geee._inference.across import simultaneous_multipliers
+from sklearn_geee._inference.result import Estimates, Result
+from sklearn_geee._typing import Array
+
+PENALTY_NOTE = "The fit is penalised: its intervals and tests ignore the shrinkage bias."
+
+
+def make_index(taus: Array | None, labels: Sequence[object] | pd.Index, name: str) -> pd.Index:
+    """`labels`, repeated under each τ if those are given."""
+    index = pd.Index(labels, name=name, tupleize_cols=False)
+    if taus is None:
+        return index
+    return pd.MultiIndex.from_product([taus, index], names=["tau", name])
+
+
+def make_table(
+    result: Result,
+    index: pd.Index,
+    estimates: Estimates,
+    p_values: Array,
+    lower: Array,
+    upper: Array,
+) -> pd.DataFrame:
+    values, std_errors = estimates
+    columns = {
+        "estimate": values,
+        "std_error": std_errors,
+        "statistic": statistics(estimates),
+        "p_value": p_values,
+        "lower": lower,
+        "upper": upper,
+    }
+    table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
+    if result.alpha:
+        table.attrs["note"] = table.columns.name = "penalised: intervals ignore shrinkage bias"
+    return table
+
+
+def statistics(estimates: Estimates) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return estimates.values / estimates.std_errors
+
+
+def wald_table(
+    result: Result, index: pd.Index, estimates: Estimates, level: float, simultaneous: bool = False
+) -> pd.DataFrame:
+    level, reference = check_share("level", level), result.reference
+    multiplier = reference.isf((1 - level) / 2)
+    if simultaneous:
+        multiplier = simultaneous_multipliers(result, level)
+    values, margins = estimates.values, multiplier * estimates.std_errors
+    p_values = 2 * reference.sf(abs(statistics(estimates)))
+    return make_table(result, index, estimates, p_values, values - margins, values + margins)

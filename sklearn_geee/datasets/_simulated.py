@@ -1,0 +1,122 @@
+"""The generator of the paper's simulation study."""
+
+from functools import partial
+from math import isfinite
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from sklearn.utils import Bunch, check_random_state
+
+from sklearn_geee._checks import (
+    check_count,
+    check_flag,
+    check_nonnegative,
+    check_option,
+    check_share,
+)
+from sklearn_geee._expectiles import law_expectile, normal_expectile
+from sklearn_geee._typing import Array
+
+_COEFFICIENTS = np.array([0.7, 0.4, 1.2])
+
+
+def make_panel(
+    n_groups: int = 100,
+    *,
+    errors: str = "normal",
+    gamma: float = 0.0,
+    rho: float = 0.5,
+    balanced: bool = True,
+    as_frame: bool = False,
+    random_state: Any = None,
+) -> Bunch:
+    """Simulate y = 0.7 + 0.4·x1 + 1.2·x2 + (1 + γ·x2)·ε for repeated visits.
+
+    x1 is a fair coin per subject. x2 is standard normal per visit, cut off below −1/γ so that
+    the spread stays positive. Within a subject, ε follows a Gaussian copula with ar1 correlation.
+
+    Parameters
+    ----------
+    n_groups : int, default=100
+    errors : {"normal", "t3", "chi2"}, default="normal"
+        The law of ε: N(0, 1), Student's t or χ², both with 3 degrees of freedom and not centred.
+    gamma : float, default=0.0
+        The heteroscedasticity γ.
+    rho : float, default=0.5
+        The copula's correlation between consecutive visits.
+    balanced : bool, default=True
+        Four visits each; otherwise 3 to 7, equally likely.
+    as_frame : bool, default=False
+        Give pandas objects, and a `frame` with the columns subject, time, x1, x2 and y.
+    random_state : int, RandomState or Generator, default=None
+
+    Returns
+    -------
+    Bunch
+        `X`, `y`, `groups` and `time`; and `true_coef(tau)`, which gives the intercept and the two
+        slopes of the τ-expectile.
+
+    Examples
+    --------
+    >>> data = make_panel(50, gamma=0.3, random_state=0)
+    >>> data.X.shape, data.true_coef(0.9).round(3).tolist()
+    ((200, 2), [1.562, 0.4, 1.458])
+    """
+    n_groups, gamma = check_count("n_groups", n_groups), check_nonnegative("gamma", gamma)
+    check_option("errors", errors, ("normal", "t3", "chi2"))
+    if not (isinstance(rho, Real) and isfinite(rho) and -1 < float(rho) < 1):
+        raise ValueError(f"rho must be a number strictly between -1 and 1; got {rho!r}.")
+    is_generator = isinstance(random_state, np.random.Generator)
+    random = random_state if is_generator else check_random_state(random_state)
+
+    sizes = (
+        np.full(n_groups, 4) if check_flag("balanced", balanced) else random.choice(5, n_groups) + 3
+    )
+    groups, time = (np.arange(sizes.max()) < sizes[:, None]).nonzero()
+    latent = random.standard_normal((n_groups, sizes.max()))
+    for visit in range(1, sizes.max()):
+        latent[:, visit] = rho * latent[:, visit - 1] + np.sqrt(1 - rho**2) * latent[:, visit]
+    x1 = random.choice(2, n_groups)[groups].astype(float)
+    x2 = random.standard_normal(len(groups))
+    while (redraw := 1 + gamma * x2 <= 0).any():
+        x2[redraw] = random.standard_normal(redraw.sum())
+    X = np.column_stack([x1, x2])
+    y = (
+        _COEFFICIENTS[0]
+        + X @ _COEFFICIENTS[1:]
+        + (1 + gamma * x2) * _to_law(latent[groups, time], errors)
+    )
+
+    data = Bunch(X=X, y=y, groups=groups, time=time, true_coef=partial(_true_coef, errors, gamma))
+    if check_flag("as_frame", as_frame):
+        frame = pd.DataFrame({"subject": groups, "time": time, "x1": x1, "x2": x2, "y": y})
+        data.update(
+            X=frame[["x1", "x2"]],
+            y=frame["y"],
+            groups=frame["subject"],
+            time=frame["time"],
+            frame=frame,
+        )
+    return data
+
+
+def _to_law(normal: Array, errors: str) -> Array:
+    if errors == "t3":
+        return -np.sign(normal) * special.stdtrit(3, special.ndtr(-abs(normal)))
+    return special.chdtri(3, special.ndtr(-normal)) if errors == "chi2" else normal
+
+
+def _true_coef(errors: str, gamma: float, tau: float) -> Array:
+    tau = check_share("tau", tau)
+    if errors == "t3":
+        shift = law_expectile(
+            tau, 0.0, lambda t: (3 + t * t) / 2 * stats.t.pdf(t, 3) - t * stats.t.sf(t, 3)
+        )
+    elif errors == "chi2":
+        shift = law_expectile(tau, 3.0, lambda t: 3 * stats.chi2.sf(t, 5) - t * stats.chi2.sf(t, 3))
+    else:
+        shift = normal_expectile(tau)
+    return _COEFFICIENTS + shift * np.array([1.0, 0.0, gamma])

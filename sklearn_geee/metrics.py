@@ -1,0 +1,121 @@
+"""The expectile of a sample, the expectile loss, and scorers built on it."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn import config_context
+from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.metrics import make_scorer
+
+from sklearn_geee._checks import check_share
+from sklearn_geee._expectiles import tilt
+from sklearn_geee._input.samples import read_samples
+from sklearn_geee._typing import Array, Data
+
+__all__ = [
+    "d2_expectile_score",
+    "d2_expectile_scorer",
+    "expectile",
+    "expectile_loss_scorer",
+    "mean_expectile_loss",
+]
+
+
+def expectile(y: Data, tau: Any = 0.5, *, sample_weight: Data = None) -> Any:
+    """The μ that minimises the expectile loss of a sample: the mean at τ = 0.5.
+
+    Parameters
+    ----------
+    y : array-like of shape (n_rows,)
+    tau : float or array-like of float, default=0.5
+    sample_weight : array-like of shape (n_rows,), default=None
+
+    Returns
+    -------
+    float, or ndarray with the shape of `tau`
+
+    Examples
+    --------
+    >>> expectile([0, 0, 0, 8], [0.5, 0.75]).tolist()
+    [2.0, 4.0]
+    """
+    (values,), weights = read_samples({"y": y}, sample_weight)
+    found = [_expectile(values, weights, check_share("tau", one)) for one in np.ravel(tau).tolist()]
+    return np.reshape(found, np.shape(tau)) if np.ndim(tau) else found[0]
+
+
+def mean_expectile_loss(
+    y_true: Data, y_pred: Data, *, tau: float = 0.5, sample_weight: Data = None
+) -> float:
+    """The mean of ψ·r², where r = y_true − y_pred, and ψ is τ for r > 0 and else 1 − τ.
+
+    At τ = 0.5 it is half the mean squared error.
+
+    Examples
+    --------
+    >>> mean_expectile_loss([2, 0], [0, 0], tau=0.75)
+    1.5
+    """
+    (y, predicted), weights = read_samples({"y_true": y_true, "y_pred": y_pred}, sample_weight)
+    return _loss(y - predicted, weights, check_share("tau", tau))
+
+
+def d2_expectile_score(
+    y_true: Data, y_pred: Data, *, tau: float = 0.5, sample_weight: Data = None
+) -> float:
+    """The share of the expectile loss saved against the best constant: R² at τ = 0.5.
+
+    As with `r2_score`, a constant `y_true` scores 1 if it is predicted exactly and else 0, and
+    a single row scores NaN.
+
+    Examples
+    --------
+    >>> d2_expectile_score([0, 0, 0, 8], [4, 4, 4, 4], tau=0.75)
+    0.0
+    """
+    (y, predicted), weights = read_samples({"y_true": y_true, "y_pred": y_pred}, sample_weight)
+    tau = check_share("tau", tau)
+    if len(y) < 2:
+        warnings.warn("D² needs at least two rows.", UndefinedMetricWarning, stacklevel=2)
+        return float("nan")
+    loss, baseline = (
+        _loss(y - fit, weights, tau) for fit in (predicted, _expectile(y, weights, tau))
+    )
+    return 1 - loss / baseline if baseline else float(loss == 0)
+
+
+def expectile_loss_scorer(tau: float) -> Callable[..., float]:
+    """A scorer of minus `mean_expectile_loss` at `tau`, for any regressor."""
+    return _scorer(mean_expectile_loss, tau, greater_is_better=False)
+
+
+def d2_expectile_scorer(tau: float) -> Callable[..., float]:
+    """A scorer of `d2_expectile_score` at `tau`, for any regressor."""
+    return _scorer(d2_expectile_score, tau, greater_is_better=True)
+
+
+def _scorer(
+    metric: Callable[..., float], tau: float, greater_is_better: bool
+) -> Callable[..., float]:
+    scorer = make_scorer(metric, greater_is_better=greater_is_better, tau=check_share("tau", tau))
+    with config_context(enable_metadata_routing=True):  # so that weights reach it, like `score`
+        return scorer.set_score_request(sample_weight=True)
+
+
+def _loss(residuals: Array, weights: Array, tau: float) -> float:
+    return float(np.average(tilt(residuals, tau) * residuals, weights=weights))
+
+
+def _expectile(values: Array, weights: Array, tau: float) -> float:
+    # The balance Σ ψ·w·(y − μ) is linear between order statistics: find the piece with the root.
+    order = values.argsort()
+    values, weights = values[order], weights[order]
+    origin = values[weights.argmax()]
+    values = values - origin
+    weight_below, total_below = weights.cumsum(), (weights * values).cumsum()
+    weight = (1 - tau) * weight_below + tau * (weight_below[-1] - weight_below)
+    total = (1 - tau) * total_below + tau * (total_below[-1] - total_below)
+    piece = max(np.count_nonzero(total >= weight * values) - 1, 0)
+    return float(origin + total[piece] / weight[piece])
