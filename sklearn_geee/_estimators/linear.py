@@ -20,7 +20,7 @@ from sklearn_geee._input.partitions import predict_lazily
 from sklearn_geee._input.training import Arguments
 from sklearn_geee._report import describe
 from sklearn_geee._report.summary import Summary
-from sklearn_geee._report.tables import make_index, wald_table
+from sklearn_geee._report.tables import make_index, interval_table
 from sklearn_geee._solver.model import Model
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.metrics import d2_expectile_score
@@ -112,14 +112,17 @@ class LinearGEEE(BaseGEEE):
         ]
         return float(result.tau_weights @ scores)
 
-    def coef_table(self, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+    def coef_table(self, level: float = 0.95, *, interval: str = "wald") -> pd.DataFrame:
         """The coefficients with their standard errors, tests and confidence intervals.
 
         Parameters
         ----------
         level : float, default=0.95
-        simultaneous : bool, default=False
-            Widen a grid's intervals so that each term's hold at all expectiles at once.
+        interval : {"wald", "skew_corrected", "simultaneous"}, default="wald"
+            "wald" is the estimate plus and minus a multiple of its standard error.
+            "skew_corrected" intervals and p-values keep their level with few clusters and in
+            the tails; they need `cov_type="bias_reduced"`. "simultaneous" widens a grid's
+            intervals so that each term's hold at all expectiles at once.
 
         Returns
         -------
@@ -129,7 +132,7 @@ class LinearGEEE(BaseGEEE):
         """
         result = self._fitted()
         index = make_index(self._tau_level(), self._reader.terms, "term")
-        return wald_table(result, index, result.term_estimates(), level, simultaneous)
+        return interval_table(result, index, result.term_estimates(), level, interval)
 
     def predict_difference(self, X: Data, baseline: Data, level: float = 0.95) -> pd.DataFrame:
         """The expectile at each row of `X` less that at `baseline`, with a confidence interval.
@@ -158,7 +161,7 @@ class LinearGEEE(BaseGEEE):
         std_errors = np.array([result.std_errors(rows, one) for one in np.eye(len(values))])
         labels = X.index if isinstance(X, pd.DataFrame) else range(len(rows))
         index = make_index(self._tau_level(), labels, getattr(labels, "name", None) or "row")
-        return wald_table(result, index, Estimates(values, std_errors), level)
+        return interval_table(result, index, Estimates(values, std_errors), level)
 
     def wald_test(self, hypothesis: Any = None, value: Any = 0.0) -> WaldTest:
         """Test that linear combinations of the coefficients equal `value`.
@@ -204,15 +207,19 @@ class LinearGEEE(BaseGEEE):
         index = 0 if tau is None else find_tau(tau, result.taus)
         return result.expectiles[index].correlation.matrix(numbers)
 
-    def summary(self, level: float = 0.95) -> Summary:
+    def summary(self, level: float = 0.95, *, interval: str = "wald") -> Summary:
         """The model, the data, the coefficients, and anything that needs attention."""
         result = self._fitted()
         facts = describe.facts(result, self._reader, self.n_dropped_)
-        tables = {f"Coefficients, with {100 * level:g}% intervals": self.coef_table(level)}
+        table = self.coef_table(level, interval=interval)
+        kind = "" if interval == "wald" else interval.replace("_", "-") + " "
+        tables = {f"Coefficients, with {100 * level:g}% {kind}intervals": table}
         if len(result.expectiles) > 1:
             tables = {"Expectiles": describe.expectile_table(result), **tables}
         facts |= {name: describe.outcome_of(test) for name, test in self._overall_tests().items()}
-        return Summary("Expectile GEE", facts, tables, describe.notes(result, self.terms_))
+        return Summary(
+            "Expectile GEE", facts, tables, describe.notes(result, self.terms_, interval)
+        )
 
     def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
         return {"Wald test, all slopes": self.wald_test}

@@ -83,7 +83,7 @@ def simultaneous_multipliers(result: Result, level: float) -> Array:
     uniform = stats.qmc.Sobol(q + 1, seed=0).random_base2(15).clip(1e-12, 1 - 1e-12)
     draws = stats.norm.ppf(uniform[:, :q])
     if result.cov_type == "bias_reduced":
-        df = max(result.residual_df, 1)
+        df = result.reference_df
         draws /= np.sqrt(stats.chi2.ppf(uniform[:, q:], df) / df)
     covariance = result.term_covariance()
     multipliers = np.full(n_terms, np.nan)
@@ -95,4 +95,4 @@ def simultaneous_multipliers(result: Result, level: float) -> Array:
             variances, axes = np.linalg.eigh(block[np.ix_(known, known)] / np.outer(std, std))
             root = (axes * np.sqrt(variances.clip(0))) @ axes.T
             multipliers[term] = np.quantile(abs(draws[:, known] @ root).max(axis=1), level)
-    return np.maximum(multipliers, result.reference.isf((1 - level) / 2))
+    return np.maximum(multipliers, result.critical(level))

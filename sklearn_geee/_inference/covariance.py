@@ -1,6 +1,6 @@
 """The last passes over the data: covariances and criteria at the root."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -55,10 +55,8 @@ class Sandwich:
         ]
         self.inverse = solution.system.inverse(slopes, self.scales)
         self.robust = self.inverse @ self.sums.meat @ self.inverse.T
-
-    def influence(self, block: Block) -> Array:
-        joint = isinstance(self.solution.system, Shared)
-        return deletion_influence(self.points, self.inverse, joint, block)
+        joint = isinstance(solution.system, Shared)
+        self.influence = partial(deletion_influence, self.points, self.inverse, joint)
 
     def naive(self) -> Array:
         """NaN between expectiles, of which the working covariance says nothing."""
@@ -69,12 +67,22 @@ class Sandwich:
         covariance = self.inverse @ block_diag(*informations) @ self.inverse.T
         return np.where(block_diag(*map(np.ones_like, informations)), covariance, np.nan)
 
-    def bias_reduced(self, least_leverage: float) -> Array:
-        if least_leverage and not self.sums.n_leveraged:
+    def bias_reduced(self) -> tuple[Array, Array]:
+        """The covariance, and the skewness and kurtosis of each coefficient's influence."""
+        basis = self.problem.basis
+        rows = basis.to_basis(np.eye(len(basis.aliased)))
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
+        job = partial(_powers, self.influence, rows / self.problem.residual_norm)
+        covariance, (second, third, fourth) = self.problem.panel.sum(job)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return covariance, np.array([third / second**1.5, fourth / second**2])
+
+    def nearly_bias_reduced(self) -> Array:
+        """The same covariance, with the correction left out where it is negligible."""
+        if not self.sums.n_leveraged:
             return self.robust.copy()
-        joint = isinstance(self.solution.system, Shared)
-        job = partial(_reduction, self.points, self.inverse, joint, least_leverage)
-        return self.problem.panel.sum(job) + (self.robust if least_leverage else 0)
+        job = partial(_correction, self.influence, self.points, self.inverse)
+        return self.robust + self.problem.panel.sum(job)
 
 
 def conclude(problem: Problem, model: Model, solution: Solution) -> Result:
@@ -87,12 +95,13 @@ def conclude(problem: Problem, model: Model, solution: Solution) -> Result:
     unsupported = (sandwich.failed | (withheld is not None)).repeat(rank)
 
     robust = covariance = sandwich.robust
-    reduced = None
+    reduced = shape = None
     if not unsupported.all():
         if model.cov_type == "bias_reduced":
-            covariance = reduced = sandwich.bias_reduced(0.0)
+            covariance, shape = sandwich.bias_reduced()
+            reduced = covariance
         elif len(model.taus) > 1:
-            reduced = sandwich.bias_reduced(_NEGLIGIBLE_LEVERAGE)
+            reduced = sandwich.nearly_bias_reduced()
         if model.cov_type == "naive":
             covariance = sandwich.naive()
     if unsupported.any():
@@ -129,6 +138,7 @@ def conclude(problem: Problem, model: Model, solution: Solution) -> Result:
         cov_type=model.cov_type,
         covariance=covariance,
         reduced_covariance=reduced if len(model.taus) > 1 else None,
+        influence_shape=shape,
         withheld=withheld,
         lone=None if withheld else sandwich.sums.lone,
         variance=model.variance if isinstance(model.variance, str) else "a function of the fit",
@@ -181,17 +191,23 @@ def _sums(points: Sequence[Point], block: Block) -> _Sums:
     return _Sums(at_tau, scores @ scores.T, find_lone(block), n_leveraged)
 
 
-def _reduction(
-    points: Sequence[Point], inverse: Array, joint: bool, least_leverage: float, block: Block
-) -> Array:
-    """Σ d_i d_iᵀ; with a least leverage, what the clusters above it add to the robust covariance."""
-    if least_leverage:
-        chosen = block.leverage > least_leverage
-        if not chosen.any():
-            return np.zeros_like(inverse)
-        block = block.select(chosen)
-    influence = deletion_influence(points, inverse, joint, block)
-    if not least_leverage:
-        return influence @ influence.T
+def _powers(influence: Callable[[Block], Array], rows: Array, block: Block) -> tuple[Array, Array]:
+    changes = influence(block)
+    by_term = rows @ changes.reshape(-1, rows.shape[1], changes.shape[1])
+    squares = by_term * by_term
+    return changes @ changes.T, np.array([squares, squares * by_term, squares * squares]).sum(
+        axis=-1
+    )
+
+
+def _correction(
+    influence: Callable[[Block], Array], points: Sequence[Point], inverse: Array, block: Block
+) -> Array | None:
+    """What the bias reduction of the leveraged clusters adds to the robust covariance."""
+    chosen = block.leverage > _NEGLIGIBLE_LEVERAGE
+    if not chosen.any():
+        return None
+    block = block.select(chosen)
+    reduced = influence(block)
     plain = inverse @ cluster_scores([Local(point, block) for point in points])
-    return influence @ influence.T - plain @ plain.T
+    return reduced @ reduced.T - plain @ plain.T

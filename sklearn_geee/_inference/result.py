@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtr, stdtrit
 
 from sklearn_geee._inference.influence import Lone
 from sklearn_geee._panel.basis import Basis
@@ -53,6 +53,7 @@ class Result:
     cov_type: str
     covariance: Array  # of θ, expectile by expectile
     reduced_covariance: Array | None  # bias-reduced, for a grid's tests
+    influence_shape: Array | None  # (2, expectiles, terms): Σd³ and Σd⁴ where Σd² is 1
     withheld: str | None  # why there are no standard errors at all
     lone: Lone | None
     variance: str
@@ -72,11 +73,15 @@ class Result:
         return self.sample.n_clusters - self.sample.n_terms
 
     @property
-    def reference(self) -> "stats.distributions.rv_frozen":
-        """The distribution of an estimate in standard errors from the truth."""
-        if self.cov_type == "bias_reduced":
-            return stats.t(max(self.residual_df, 1))
-        return stats.norm()
+    def reference_df(self) -> float:
+        """Of the t distribution for one estimate; infinite for the normal."""
+        return max(self.residual_df, 1) if self.cov_type == "bias_reduced" else np.inf
+
+    def tail(self, statistics: Array) -> Array:
+        return stdtr(self.reference_df, -statistics)
+
+    def critical(self, level: float) -> float:
+        return float(-stdtrit(self.reference_df, (1 - level) / 2))
 
     def criterion(self, name: str) -> float:
         """asymCIC or asymQIC, for "cic" or "qic"."""
@@ -85,7 +90,7 @@ class Result:
 
     def at(self, index: int) -> "Result":
         """The part that concerns one expectile."""
-        rank = self.theta.shape[1]
+        rank, shape = self.theta.shape[1], self.influence_shape
         own = slice(index * rank, (index + 1) * rank)
         return replace(
             self,
@@ -94,6 +99,7 @@ class Result:
             theta=self.theta[index : index + 1],
             covariance=self.covariance[own, own].copy(),
             reduced_covariance=None,
+            influence_shape=None if shape is None else shape[:, index : index + 1],
         )
 
     def coefficients(self) -> Array:

@@ -100,7 +100,7 @@ def lone_notes(result: Result, terms: Sequence[str]) -> list[str]:
     ]
 
 
-def notes(result: Result, terms: Sequence[str]) -> list[str]:
+def notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
     found = failure_notes(result) + safeguard_notes(result)
     if result.withheld:
         found.append(f"There are no standard errors or tests: {result.withheld}.")
@@ -115,10 +115,11 @@ def notes(result: Result, terms: Sequence[str]) -> list[str]:
     if result.sample.max_size == 1:
         found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
     in_tail = result.sample.n_clusters * np.minimum(result.taus, 1 - result.taus).min()
-    if result.cov_type == "robust" and not result.withheld and in_tail <= _FEW_IN_TAIL:
+    if not result.withheld and in_tail <= _FEW_IN_TAIL and interval != "skew_corrected":
         found.append(
-            "With few clusters or an extreme tau, robust intervals are too short. Use "
-            "cov_type='bias_reduced'."
+            "With few clusters or an extreme tau, these intervals tend to be too short. Use "
+            + ("cov_type='bias_reduced', and " if result.cov_type != "bias_reduced" else "")
+            + "interval='skew_corrected' in coef_table or summary."
         )
     return found
 

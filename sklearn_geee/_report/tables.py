@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._checks import check_share
+from sklearn_geee._checks import check_option, check_share
 from sklearn_geee._inference.across import simultaneous_multipliers
 from sklearn_geee._inference.result import Estimates, Result
+from sklearn_geee._inference.skew import SkewedReference
 from sklearn_geee._typing import Array
 
+INTERVALS = ("wald", "skew_corrected", "simultaneous")
 PENALTY_NOTE = "The fit is penalised: its intervals and tests ignore the shrinkage bias."
 
 
@@ -49,13 +51,19 @@ def statistics(estimates: Estimates) -> Array:
         return estimates.values / estimates.std_errors
 
 
-def wald_table(
-    result: Result, index: pd.Index, estimates: Estimates, level: float, simultaneous: bool = False
+def interval_table(
+    result: Result, index: pd.Index, estimates: Estimates, level: float, interval: str = "wald"
 ) -> pd.DataFrame:
-    level, reference = check_share("level", level), result.reference
-    multiplier = reference.isf((1 - level) / 2)
-    if simultaneous:
-        multiplier = simultaneous_multipliers(result, level)
-    values, margins = estimates.values, multiplier * estimates.std_errors
-    p_values = 2 * reference.sf(abs(statistics(estimates)))
-    return make_table(result, index, estimates, p_values, values - margins, values + margins)
+    level, (values, std_errors) = check_share("level", level), estimates
+    if check_option("interval", interval, INTERVALS) == "skew_corrected":
+        skewed = SkewedReference(result)
+        p_values, (low, high) = skewed.p_values(statistics(estimates)), skewed.bounds(level)
+    else:
+        p_values = 2 * result.tail(abs(statistics(estimates)))
+        is_band = interval == "simultaneous"
+        high = (
+            simultaneous_multipliers(result, level) if is_band else np.array(result.critical(level))
+        )
+        low = -high
+    lower, upper = values - high * std_errors, values - low * std_errors
+    return make_table(result, index, estimates, p_values, lower, upper)
