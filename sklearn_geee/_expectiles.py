@@ -14,7 +14,8 @@ from sklearn_geee._typing import Array
 def tilt(residuals: Array, tau: float) -> Array:
     """ψ·r, where ψ is τ above zero and 1 − τ elsewhere."""
     pick = np.maximum if tau > 0.5 else np.minimum
-    return pick(tau * residuals, (1 - tau) * residuals)
+    tilted = tau * residuals
+    return pick(tilted, (1 - tau) * residuals, out=tilted)
 
 
 def law_expectile(tau: float, mean: float, excess: Callable[[float], float]) -> float:

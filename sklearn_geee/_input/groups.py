@@ -9,6 +9,11 @@ from sklearn_geee._typing import Array
 
 def encode_groups(groups: Vector) -> tuple[Array, "pd.Index | Array"]:
     """A code per row in order of first appearance (−1 if missing), and each code's label."""
+    if isinstance(groups.dtype, np.dtype) and groups.dtype.kind in "iu" and len(groups):
+        ids = np.asarray(groups)
+        if (ids[1:] >= ids[:-1]).all():  # the usual case needs no hashing
+            is_first = np.concatenate([[True], ids[1:] != ids[:-1]])
+            return is_first.cumsum() - 1, ids[is_first]
     codes, labels = pd.factorize(groups)
     if labels.dtype.kind == "f" and len(labels):
         values = np.asarray(labels)

@@ -114,10 +114,18 @@ class _Scatter(NamedTuple):
 def _scatter(block: Block) -> _Scatter:
     weights = block.clusters._weigh(np.ones(len(block.y)))
     weight = float(weights.sum())
-    mean = block.X @ weights / weight
-    centered = block.clusters._root_weigh(block.X - mean[:, None])
     with np.errstate(over="ignore", invalid="ignore"):
-        return _Scatter(weight, float(block.y @ weights), mean, centered @ centered.T)
+        mean = block.X @ weights / weight
+        matrix = block.gram - weight * np.outer(mean, mean)
+        if not _is_near_zero(mean, matrix.diagonal() / weight):
+            centered = block.clusters._root_weigh(block.X - mean[:, None])
+            matrix = centered @ centered.T
+    return _Scatter(weight, float(block.y @ weights), mean, matrix)
+
+
+def _is_near_zero(mean: Array, variance: Array) -> bool:
+    """Whether centring after a product, which saves a copy, loses no more than a digit."""
+    return bool((mean * mean <= 10 * variance).all())
 
 
 def _clear_cholesky(gram: Array, raw_norms: Array) -> Array | None:
@@ -180,5 +188,9 @@ def _rewrite(basis: Basis, mean_weight: float, block: Block) -> Block:
     clusters = block.clusters
     if clusters.weights is not None:
         clusters = Clusters(clusters.sizes, clusters.times, clusters.weights / mean_weight)
-    terms = _centered_terms(basis.center, basis.has_intercept, block)
-    return Block(basis.transform.T @ terms, block.y - basis.y_center, clusters)
+    if basis.has_intercept and _is_near_zero(basis.center, basis.spread**2):
+        X = basis.transform[1:].T @ block.X
+        X += (basis.transform[0] - basis.center @ basis.transform)[:, None]
+    else:
+        X = basis.transform.T @ _centered_terms(basis.center, basis.has_intercept, block)
+    return Block(X, block.y - basis.y_center, clusters)

@@ -31,6 +31,21 @@ class Block:
         return weighted @ weighted.T
 
     @cached_property
+    def neighbour_grams(self) -> tuple[Array, Array]:
+        """Σ x·x′ᵀ over neighbouring rows, both ways, and Σ x·xᵀ over first rows and last rows."""
+        clusters = self.clusters
+        adjacent = (self.X[:, :-1] * clusters._linked) @ self.X[:, 1:].T
+        ends = self.X.take(
+            np.append(clusters._starts, clusters._starts + clusters.sizes - 1), axis=1
+        )
+        return adjacent + adjacent.T, ends @ ends.T
+
+    @cached_property
+    def totals(self) -> Array:
+        """The sum of each cluster's rows."""
+        return self.clusters.sum(self.X)
+
+    @cached_property
     def leverage(self) -> Array:
         """Each cluster's share of the trace of XᵀWX."""
         return self.clusters.sum(self.clusters._weigh(np.einsum("ij,ij->j", self.X, self.X)))
@@ -45,6 +60,11 @@ class Block:
     def __sizeof__(self) -> int:
         # Dask spills by this figure. The layout caches a few more vectors of one value per row.
         return self.X.nbytes + 5 * self.y.nbytes
+
+
+def pick(values: Array, indices: Array) -> Array:
+    """Along the last axis. An index past either end gives that end, which spares a check."""
+    return values.take(indices, axis=-1, mode="clip")
 
 
 def add(left: Any, right: Any) -> Any:
@@ -89,7 +109,7 @@ class MemoryPanel(Panel):
         self.blocks = blocks
 
     def _sum(self, job: Callable[[Block], Record]) -> Record:
-        return add_all(map(job, self.blocks))
+        return job(self.blocks[0]) if len(self.blocks) == 1 else add_all(map(job, self.blocks))
 
     def replace(self, change: Callable[[Block], Block]) -> None:
         # One at a time, so that the data is never held twice.

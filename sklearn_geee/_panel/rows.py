@@ -25,8 +25,10 @@ class Order(NamedTuple):
 
     def take(self, clusters: Array) -> "Order":
         """The given clusters, repeats allowed, sorted by size so that equal sizes are adjacent."""
-        clusters = clusters[self.sizes[clusters].argsort(kind="stable")]
         sizes = self.sizes[clusters]
+        # NumPy sorts short integers by radix, which is several times faster.
+        by_size = sizes.astype(np.min_scalar_type(sizes.max(initial=0))).argsort(kind="stable")
+        clusters, sizes = clusters[by_size], sizes[by_size]
         picked = (self.sizes.cumsum()[clusters] - sizes.cumsum()).repeat(sizes)
         picked += np.arange(len(picked))
         return Order(self.rows[picked], self.times[picked], sizes, self.codes[clusters])
@@ -111,7 +113,7 @@ class Rows:
     def _gather(self, rows: Array, width: int) -> Array:
         gathered = np.empty((width, len(rows)))
         if isinstance(self.X, np.ndarray) and self.X.flags.c_contiguous:
-            gathered[:] = self.X.take(rows, axis=0).T
+            gathered[:] = self.X.take(rows, axis=0, mode="clip").T
         else:
             for index, column in enumerate(self.X if isinstance(self.X, list) else self.X.T):
                 gathered[index] = column[rows]

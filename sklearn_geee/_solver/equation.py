@@ -70,17 +70,16 @@ class Local:
             # Weighting both sides alike keeps G symmetric when weights vary within a cluster.
             rooted = clusters._root_weigh(self.standardize(self.block.X))
             return Curvature(left @ right.T, self.correlation.solve(rooted, clusters) @ rooted.T)
-        X = self.standardize(self.block.X)
-        solved = self.correlation.solve(X, clusters)
-        information = self.block.gram if solved is self.block.X else solved @ X.T
+        block = self.block
+        if self.std is not None:
+            block = Block(block.X / self.std, block.y, clusters)
         # ψ takes two values, so B is a multiple of G plus a sum over the rows in the tail.
-        slope = min(tau, 1 - tau) * information
-        if tau != 0.5:
-            tail = (self.residuals > 0 if tau > 0.5 else self.residuals <= 0).nonzero()[0]
-            right = X.take(tail, axis=1, mode="clip")
-            left = right if solved is X else solved.take(tail, axis=1, mode="clip")
-            slope += abs(2 * tau - 1) * (left @ right.T)
-        return Curvature(slope, information)
+        in_tail = self.residuals > 0 if tau > 0.5 else self.residuals <= 0
+        tail = in_tail.nonzero()[0] if tau != 0.5 else np.arange(0)
+        information, over_tail = self.correlation._products(block, tail)
+        return Curvature(
+            min(tau, 1 - tau) * information + abs(2 * tau - 1) * over_tail, information
+        )
 
 
 def score(point: Point, with_curvature: bool, block: Block) -> tuple[Array, Curvature | None]:

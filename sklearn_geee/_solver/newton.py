@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
-from math import inf, sqrt
+from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,7 @@ class Newton:
     system: Separate
     taus: Sequence[float]
     tol: float
+    stale_drift: float = _STALE_DRIFT
 
     def iterate(
         self,
@@ -67,7 +68,7 @@ class Newton:
             if reestimate is not None and n_iter > 1:
                 workings = yield from reestimate(theta)
             for halvings in range(_MAX_HALVINGS + 1):
-                stale = drift > _STALE_DRIFT * residual_norm
+                stale = drift > self.stale_drift * residual_norm
                 score, curvatures = yield from self._evaluate(theta, workings, stale)
                 if stale:
                     if (metric := self._invert(curvatures, workings)) is None:
@@ -81,7 +82,7 @@ class Newton:
                 theta, drift = theta - step, inf
             if distance <= best / 2:
                 best, best_at = distance, n_iter
-            if not np.isfinite(distance) or n_iter - best_at > _PATIENCE:
+            if not isfinite(distance) or n_iter - best_at > _PATIENCE:
                 return Outcome(theta, workings, n_iter, Stop.STALLED)
             step = (inverse @ score).reshape(theta.shape)
             theta = theta + step

@@ -60,7 +60,8 @@ def make_problem(panel: Panel, schedule: Schedule, model: Model) -> Problem:
 
 
 def _least_squares(panel: Panel, rank: int, ridge: Array | None) -> tuple[Array, float, float]:
-    # One step would do if the basis were orthonormal to the last digit; the others refine it.
+    """θ, and the norms of its residuals and of y."""
+    # One step will do unless the fit is near exact, where rounding hides what is left of y.
     theta, norms = np.zeros(rank), []
     for _ in range(5):
         step, squares = panel.sum(partial(_residual_sums, theta))
@@ -69,8 +70,9 @@ def _least_squares(panel: Panel, rank: int, ridge: Array | None) -> tuple[Array,
         step = step if ridge is None else step - ridge @ theta
         theta = theta + step
         norms.append(sqrt(squares))
-        if step @ step <= 1e-6 * squares:
-            break
+        left = squares - step @ step
+        if left >= 1e-3 * squares:
+            return theta, sqrt(left), norms[0]
     return theta, norms[-1], norms[0]
 
 

@@ -22,6 +22,8 @@ from sklearn_geee.correlation import Independence, Moments, WorkingCorrelation
 # The paper's iteration gets this many steps whatever max_iter is, so that max_iter never decides
 # which of two estimates comes back.
 _STEPS_TO_SETTLE = 60
+# Under independence a fresh B costs little, and saves steps.
+_INDEPENDENCE_DRIFT = 0.005
 # Eigenvalue floors for a held R, tried in turn. The last is independence, which always has a root.
 _HELD_FLOORS = (0.05, 0.2, 0.5, 1.0)
 
@@ -89,7 +91,7 @@ def _start(problem: Problem, model: Model, tau: float) -> Passes[Start]:
         if problem.basis.has_intercept:  # begin where normal errors would put the fit
             std = problem.residual_norm / sqrt(problem.schedule.n_rows)
             theta[0] += normal_expectile(tau) * std / problem.basis.transform[0, 0]
-        newton = Newton(problem, Separate(), [tau], model.tol)
+        newton = Newton(problem, Separate(), [tau], model.tol, _INDEPENDENCE_DRIFT)
         (theta,), _, n_iter, stop = yield from newton.iterate(
             theta[None], [working], model.max_iter
         )

@@ -7,7 +7,7 @@ equations are Lᵀ S = 0, where L is C with the shared part of expectile k weigh
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lapack
 
 from sklearn_geee._typing import Array
 
@@ -64,6 +64,12 @@ class Shared(Separate):
 
 
 def _block_inverse(blocks: Sequence[Array]) -> Array:
-    if len(blocks) == 1:
-        return np.linalg.inv(blocks[0])
-    return block_diag(*np.linalg.inv(blocks))
+    return _inverse(blocks[0]) if len(blocks) == 1 else block_diag(*map(_inverse, blocks))
+
+
+def _inverse(matrix: Array) -> Array:
+    # In a small fit, the checks around np.linalg.inv cost more than the inversion.
+    *_, inverse, info = lapack.dgesv(matrix, np.eye(len(matrix)))
+    if info:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return inverse

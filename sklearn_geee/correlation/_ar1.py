@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
+from sklearn_geee._panel.blocks import Block, pick
 from sklearn_geee._panel.clusters import Clusters
 from sklearn_geee._panel.schedule import Schedule
 from sklearn_geee._typing import Array
@@ -17,6 +18,9 @@ from sklearn_geee.correlation._base import (
     not_estimated,
 )
 from sklearn_geee.correlation._matrices import distances
+
+# From this many rows, working column by column keeps the temporaries in cache.
+_LONG_COLUMN = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +98,34 @@ class AR1(WorkingCorrelation):
     def solve(self, values: Array, clusters: Clusters) -> Array:
         # R⁻¹ = LᵀDL, where L takes from each row its prediction from the row before.
         carried = self._neighbour_correlations(clusters)
+        precision = 1 / (1 - carried * carried)
         solved = np.empty(values.shape)
-        solved[..., 0] = values[..., 0]
-        later = solved[..., 1:]
-        np.multiply(values[..., :-1], carried, out=later)
-        np.subtract(values[..., 1:], later, out=later)
-        later *= 1 / (1 - carried * carried)
-        solved[..., :-1] -= carried * later
+        by_column = values.ndim == 2 and len(carried) > _LONG_COLUMN
+        for source, target in zip(values, solved, strict=True) if by_column else [(values, solved)]:
+            target[..., 0] = source[..., 0]
+            later = target[..., 1:]
+            np.multiply(source[..., :-1], carried, out=later)
+            np.subtract(source[..., 1:], later, out=later)
+            later *= precision
+            target[..., :-1] -= carried * later
         return solved
+
+    def _products(self, block: Block, rows: Array) -> tuple[Array, Array]:
+        gaps, X = block.clusters._gap_counts[0], block.X
+        if len(gaps) != 1 or len(block.y) <= _LONG_COLUMN:
+            return super()._products(block, rows)
+        # With even gaps, (1 − α²)R⁻¹ is a quadratic in α whose matrices are worked out once.
+        alpha = self._power(gaps / (self.step or 1.0)).item()
+        adjacent, ends = block.neighbour_grams
+        information = (1 + alpha**2) * block.gram - alpha**2 * ends - alpha * adjacent
+        links = np.concatenate([[0.0], block.clusters._linked, [0.0]])
+        before, after, picked = links[rows], links[rows + 1], pick(X, rows)
+        solved = picked * (1 + alpha**2 * (before + after - 1))
+        for offset, linked in ((-1, before), (1, after)):
+            neighbours = pick(X, rows + offset)
+            neighbours *= alpha * linked
+            solved -= neighbours
+        return information / (1 - alpha**2), solved @ picked.T / (1 - alpha**2)
 
     def _neighbour_correlations(self, clusters: Clusters) -> Array:
         """Between each row and the next; zero across clusters."""

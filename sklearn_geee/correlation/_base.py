@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sklearn_geee._panel.blocks import Block, pick
 from sklearn_geee._panel.clusters import Clusters
 from sklearn_geee._panel.schedule import MAX_VISITS, Schedule
 from sklearn_geee._typing import Array
@@ -103,6 +104,11 @@ class WorkingCorrelation(ABC):
     def solve(self, values: Array, clusters: Clusters) -> Array:
         """R⁻¹ applied along the last axis, cluster by cluster. `values` must not be changed."""
         return solve_submatrices(self.matrix(clusters._visits[0]), values, clusters)
+
+    def _products(self, block: Block, rows: Array) -> tuple[Array, Array]:
+        """XᵀR⁻¹X, and XᵀR⁻¹DX where D picks `rows`. Some structures know a shorter way."""
+        solved = self.solve(block.X, block.clusters)
+        return solved @ block.X.T, pick(solved, rows) @ pick(block.X, rows).T
 
     def _is_zero(self) -> bool:
         """Whether an estimate came out as exactly zero, which only a fallback does."""

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sklearn_geee._panel.blocks import Block, pick
 from sklearn_geee._panel.clusters import Clusters
 from sklearn_geee._panel.schedule import Schedule
 from sklearn_geee._typing import Array
@@ -77,6 +78,12 @@ class Exchangeable(WorkingCorrelation):
         np.subtract(values, solved, out=solved)
         solved *= 1 / (1 - alpha)
         return solved
+
+    def _products(self, block: Block, rows: Array) -> tuple[Array, Array]:
+        alpha, picked = self._alpha, pick(block.X, rows)
+        shared = block.totals * (alpha / (1 - alpha + alpha * block.clusters.sizes))
+        solved = picked - pick(shared, block.clusters._owner[rows])
+        return (block.gram - shared @ block.totals.T) / (1 - alpha), solved @ picked.T / (1 - alpha)
 
     def _describe(self) -> str:
         return self.name if self.alpha is None else f"{self.name}, alpha = {self.alpha:.4g}"

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sklearn_geee._panel.blocks import Block, pick
 from sklearn_geee._panel.clusters import Clusters
 from sklearn_geee._panel.schedule import Schedule
 from sklearn_geee._typing import Array
@@ -26,6 +27,10 @@ class Independence(WorkingCorrelation):
 
     def solve(self, values: Array, clusters: Clusters) -> Array:
         return values
+
+    def _products(self, block: Block, rows: Array) -> tuple[Array, Array]:
+        picked = pick(block.X, rows)
+        return block.gram, picked @ picked.T
 
     def _describe(self) -> str:
         return self.name
