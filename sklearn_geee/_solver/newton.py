@@ -14,7 +14,7 @@ from sklearn_geee._solver import equation
 from sklearn_geee._solver.equation import Point, Working
 from sklearn_geee._solver.passes import Passes
 from sklearn_geee._solver.problem import Problem
-from sklearn_geee._solver.system import Separate
+from sklearn_geee._solver.system import Separate, Shared
 from sklearn_geee._typing import Array
 
 # B only steers, so it is kept until the fit has moved by this share of the residuals' spread,
@@ -69,11 +69,14 @@ class Newton:
                 workings = yield from reestimate(theta)
             for halvings in range(_MAX_HALVINGS + 1):
                 stale = drift > self.stale_drift * residual_norm
-                score, curvatures = yield from self._evaluate(theta, workings, stale)
+                score, fresh = yield from self._evaluate(theta, workings, stale)
                 if stale:
+                    curvatures, drift = fresh, 0.0
+                # Shared equations are weighted by the scales, which must never be stale.
+                if stale or isinstance(self.system, Shared):
                     if (metric := self._invert(curvatures, workings)) is None:
                         return Outcome(theta, workings, n_iter, Stop.STALLED)
-                    (inverse, precision), drift = metric, 0.0
+                    inverse, precision = metric
                 # The length of the step in model-based standard errors: free of all units.
                 distance = sqrt(abs(score @ precision @ score))
                 if reestimate is not None or distance < last or halvings == _MAX_HALVINGS:
