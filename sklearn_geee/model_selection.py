@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
-from sklearn.pipeline import Pipeline
 
-from sklearn_geee._estimators.linear import LinearGEEE
+from sklearn_geee._estimators.linear import last_step
 from sklearn_geee._typing import Array, Data
 
 __all__ = ["AllRows", "asym_cic_scorer", "asym_qic_scorer"]
@@ -35,20 +34,9 @@ def asym_cic_scorer(estimator: Any, X: Data, y: Data = None, sample_weight: Data
 
     The criterion belongs to the training data, so the other arguments are not used.
     """
-    return -_criterion(estimator, "cic")
+    return -last_step(estimator)[0]._fitted().criterion("cic")
 
 
 def asym_qic_scorer(estimator: Any, X: Data, y: Data = None, sample_weight: Data = None) -> float:
     """The same as `asym_cic_scorer`, for asymQIC and QIC."""
-    return -_criterion(estimator, "qic")
-
-
-def _criterion(estimator: Any, name: str) -> float:
-    while isinstance(estimator, Pipeline):
-        estimator = estimator[-1]
-    if not isinstance(estimator, LinearGEEE):
-        raise TypeError(
-            f"{type(estimator).__name__} has no {name.upper()}. Use an ExpectileGEERegressor or "
-            "ExpectileGridRegressor, alone or at the end of a Pipeline."
-        )
-    return estimator._fitted().criterion(name)
+    return -last_step(estimator)[0]._fitted().criterion("qic")

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._estimators.base import BaseGEEE, check_times, warn_of, warn_without_groups
@@ -20,7 +21,7 @@ from sklearn_geee._input.partitions import predict_lazily
 from sklearn_geee._input.training import Arguments
 from sklearn_geee._report import describe
 from sklearn_geee._report.summary import Summary
-from sklearn_geee._report.tables import make_index, interval_table
+from sklearn_geee._report.tables import interval_table, make_index
 from sklearn_geee._solver.model import Model
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.metrics import d2_expectile_score
@@ -105,7 +106,7 @@ class LinearGEEE(BaseGEEE):
         incomplete rows are left out.
         """
         result = self._fitted()
-        design, y, weights = read_evaluation(self._reader, self, Arguments(X, y, sample_weight))
+        design, y, weights, _ = read_evaluation(self._reader, self, Arguments(X, y, sample_weight))
         scores = [
             d2_expectile_score(y, predicted, tau=tau, sample_weight=weights)
             for tau, predicted in zip(result.taus, self._expectiles(design).T, strict=True)
@@ -154,7 +155,7 @@ class LinearGEEE(BaseGEEE):
         first, second = (reader.with_intercept(reader.design(one, self)) for one in (X, baseline))
         if len(second) not in (1, len(first)):
             raise ValueError(
-                f"X has {len(first)} rows and baseline has {len(second)}. Give baseline as many, or one."
+                f"X has {len(first)} rows and baseline has {len(second)}. It needs as many, or one."
             )
         rows = first - second
         values = np.where(result.basis.estimable(rows), result.coefficients() @ rows.T, np.nan)
@@ -223,6 +224,21 @@ class LinearGEEE(BaseGEEE):
 
     def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
         return {"Wald test, all slopes": self.wald_test}
+
+
+def last_step(estimator: Any, X: Data = None) -> tuple[LinearGEEE, Data]:
+    """The expectile model, alone or at the end of a fitted Pipeline, and X as it reaches it."""
+    while isinstance(estimator, Pipeline):
+        if X is not None and len(estimator) > 1:
+            X = estimator[:-1].transform(X)
+        estimator = estimator[-1]
+    if not isinstance(estimator, LinearGEEE):
+        raise TypeError(
+            "estimator must be an ExpectileGEERegressor, ExpectileGridRegressor or "
+            "CorrelationSelector, alone or at the end of a Pipeline; got "
+            f"{type(estimator).__name__}. Of a search or another wrapper, pass the inner one."
+        )
+    return estimator, X
 
 
 def _on_design(function: Callable[[LinearGEEE, Array], Array], model: LinearGEEE, X: Data) -> Array:

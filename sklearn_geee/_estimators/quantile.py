@@ -118,6 +118,6 @@ class ExpectileQuantileRegressor(Wrapper, BaseGEEE):
         """D² of the pinball loss."""
         check_is_fitted(self)
         given = Arguments(X, y, sample_weight)
-        design, y, weights = read_evaluation(self._reader, self, given)
+        design, y, weights, _ = read_evaluation(self._reader, self, given)
         predicted = self.estimator_._expectiles(design)[:, 0]
         return float(d2_pinball_score(y, predicted, sample_weight=weights, alpha=self.quantile_))

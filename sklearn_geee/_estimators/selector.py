@@ -153,7 +153,7 @@ class CorrelationSelector(Wrapper, ExpectileColumns):
             "mean_test_score": scores,
             "rank_test_score": ranks,
         }
-        vars(self).update(self.best_estimator_._fitted_state())
+        self.__dict__.update(self.best_estimator_._fitted_state())
 
     @available_if(_wraps_grid)
     def heteroscedasticity_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:

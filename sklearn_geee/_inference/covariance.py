@@ -53,7 +53,9 @@ class Sandwich:
             else problem.penalized(sums.curvature).slope
             for sums, failed in zip(self.sums.at_tau, self.failed, strict=True)
         ]
-        self.inverse = solution.system.inverse(slopes, self.scales)
+        self.inverse = solution.system.inverse(
+            slopes, [point.working.scale for point in self.points]
+        )
         self.robust = self.inverse @ self.sums.meat @ self.inverse.T
         joint = isinstance(solution.system, Shared)
         self.influence = partial(deletion_influence, self.points, self.inverse, joint)
@@ -70,7 +72,7 @@ class Sandwich:
     def bias_reduced(self) -> tuple[Array, Array]:
         """The covariance, and the skewness and kurtosis of each coefficient's influence."""
         basis = self.problem.basis
-        rows = basis.to_basis(np.eye(len(basis.aliased)))
+        rows = basis.term_rows
         rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
         job = partial(_powers, self.influence, rows / self.problem.residual_norm)
         covariance, (second, third, fourth) = self.problem.panel.sum(job)
@@ -151,26 +153,25 @@ def _reason_to_withhold(problem: Problem) -> str | None:
     n_clusters = problem.schedule.n_clusters
     if n_clusters <= problem.n_terms:
         return (
-            f"they need more clusters than terms, and there are {n_clusters} and {problem.n_terms}. "
+            f"they need more clusters ({n_clusters}) than terms ({problem.n_terms}). "
             "Use fewer terms or more clusters"
         )
     return None if problem.residual_norm else "the fit is exact, so no spread can be estimated"
 
 
 def _safeguard(root: Root, model: Model, sample: Sample) -> str | None:
-    acts = []
+    acts, is_estimated = [], model.correlation.n_parameters and sample.max_size > 1
     if root.held:
         acts.append("did not settle, and was held at its estimate from the independence fit")
     if root.floor is not None:
         acts.append(
             f"was shrunk toward independence until no eigenvalue was below {root.floor:.2g}"
         )
-    elif model.correlation.n_parameters and sample.max_size > 1:
-        if root.point.working.correlation._is_zero():
-            acts.append(
-                "was set to zero, because there are too few pairs of rows or because uneven gaps "
-                "bar a negative value"
-            )
+    elif is_estimated and root.point.working.correlation._is_zero():
+        acts.append(
+            "was set to zero, because there are too few pairs of rows or because uneven gaps bar "
+            "a negative value"
+        )
     return "; it ".join(acts) or None
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.blocks import Block, add_all
 from sklearn_geee._solver.equation import Local, Point
 from sklearn_geee._typing import Array
 
@@ -21,6 +21,11 @@ class Lone(NamedTuple):
     n_clusters: int
     projector: Array  # onto those combinations
 
+    def determines(self, in_basis: Array) -> Array:
+        """Whether each linear function of θ has a part along those combinations."""
+        along = ((in_basis @ self.projector) ** 2).sum(axis=-1)
+        return along > 1e-10 * (in_basis**2).sum(axis=-1)
+
 
 def cluster_scores(locals_: Sequence[Local]) -> Array:
     """The scores s_i, stacked over the expectiles: (expectiles × rank, clusters)."""
@@ -28,18 +33,20 @@ def cluster_scores(locals_: Sequence[Local]) -> Array:
     return np.concatenate([clusters._dot(X, local.row_scores()) for local in locals_])
 
 
-def find_lone(block: Block) -> Lone | None:
-    clusters, found = block.clusters, []
-    for cluster in (block.leverage > _LONE).nonzero()[0]:
+def lone_directions(block: Block) -> dict[int, Array]:
+    """By cluster, an orthonormal basis of the directions in which no other cluster has data."""
+    clusters, found = block.clusters, {}
+    for cluster in (block.leverage > _LONE).nonzero()[0].tolist():
         rows = slice(clusters._starts[cluster], clusters._starts[cluster] + clusters.sizes[cluster])
         rooted = block.X[:, rows] * clusters._root_weights[rows]
         axes, lengths, _ = np.linalg.svd(rooted, full_matrices=False)
         if lengths[0] ** 2 > _LONE:
-            found.append(axes[:, lengths**2 > _LONE])
-    if not found:
-        return None
-    directions = np.hstack(found)
-    return Lone(len(found), directions @ directions.T)
+            found[cluster] = axes[:, lengths**2 > _LONE]
+    return found
+
+
+def find_lone(block: Block) -> Lone | None:
+    return add_all(Lone(1, axes @ axes.T) for axes in lone_directions(block).values())
 
 
 def deletion_influence(points: Sequence[Point], inverse: Array, joint: bool, block: Block) -> Array:

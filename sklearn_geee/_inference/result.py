@@ -111,12 +111,12 @@ class Result:
         return values
 
     def testable_terms(self) -> list[int]:
-        rows = self.basis.to_basis(np.eye(len(self.basis.aliased)))
+        rows = self.basis.term_rows
         return (~self.basis.aliased & ~self.rests_on_one_cluster(rows)).nonzero()[0].tolist()
 
     def term_covariance(self) -> Array:
         """The covariance of the coefficients, expectile by expectile."""
-        rows = self.basis.to_basis(np.eye(len(self.basis.aliased)))
+        rows = self.basis.term_rows
         rows[self.basis.aliased | self.rests_on_one_cluster(rows)] = np.nan
         q, rank = self.theta.shape
         blocks = self.covariance.reshape(q, rank, q, rank).swapaxes(1, 2)
@@ -143,5 +143,4 @@ class Result:
         """Such functions leave no residual from which a sandwich could see their variance."""
         if self.lone is None or self.cov_type == "naive":
             return np.zeros(in_basis.shape[:-1], dtype=bool)
-        along = ((in_basis @ self.lone.projector) ** 2).sum(axis=-1)
-        return along > 1e-10 * (in_basis**2).sum(axis=-1)
+        return self.lone.determines(in_basis)

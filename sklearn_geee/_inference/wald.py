@@ -83,7 +83,7 @@ def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False
 def _check_supported(result: Result, contrast: Array, reduced: bool) -> None:
     if result.withheld:
         raise ValueError(f"This fit has no standard errors or tests: {result.withheld}.")
-    used = contrast.any(axis=(0, 2))
+    used = np.asarray(contrast.any(axis=(0, 2)))
     for expectile, is_used in zip(result.expectiles, used, strict=True):
         if is_used and expectile.failure:
             raise ValueError(

@@ -108,8 +108,8 @@ def standardize(times: Vector) -> Vector:
     if _kind(series) == "number" and not is_numeric(series):
         example = next(iter(series.dropna()), None)
         raise ValueError(
-            f"time holds text or other values with no order, such as {plain(example)!r}. Convert it "
-            "with pd.to_datetime or pd.to_numeric, or give the order of the visits with "
+            f"time holds text or other values with no order, such as {plain(example)!r}. Convert "
+            "it with pd.to_datetime or pd.to_numeric, or give the order of the visits with "
             "pd.Categorical(time, categories=[...], ordered=True)."
         )
     return series

@@ -1,6 +1,7 @@
 """The way in for `fit` and `score`, wherever the data lives."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -15,6 +16,7 @@ from sklearn_geee._input.training import (
     Options,
     Training,
     no_rows_error,
+    read_groups,
     read_response,
     read_training,
     read_vectors,
@@ -51,22 +53,32 @@ def refuse_dask(X: Data, what: str) -> None:
         )
 
 
+class Evaluation(NamedTuple):
+    """The complete rows of data that a fitted estimator is judged on."""
+
+    design: Array
+    y: Array
+    weights: Array | None
+    codes: Array | None  # of the groups, if they were asked for and found
+
+
 def read_evaluation(
-    reader: Reader, estimator: BaseEstimator, given: Arguments
-) -> tuple[Array, Array, Array | None]:
-    """The design, response and weights of the complete rows of new data."""
-    refuse_dask(given.X, "score")
+    reader: Reader, estimator: BaseEstimator, given: Arguments, with_groups: bool = False
+) -> Evaluation:
+    refuse_dask(given.X, "Scoring")
     table = as_table(given.X)
     vectors, gaps = read_vectors(table, given), Gaps(table, reader.drops_missing)
     design = reader.design(table, estimator)
-    gaps.add(np.isnan(design).any(axis=1), "X")
+    gaps.add(np.isnan(design.sum(axis=1)), "X")
     weights = read_weights(vectors.get("sample_weight"), gaps)
+    codes, column = None, reader.groups_in(table) if with_groups else None
+    if column is not None or "groups" in vectors:
+        codes = read_groups(vectors.get("groups"), column, table, gaps)[0]
     y = read_response(vectors.get("y"), gaps)
     if y is None:
         if reader.response is None:
             raise ValueError("y is None. Pass y, or fit with a formula that has a left side.")
         y = evaluate_complete(reader.response, table, gaps)[:, 0]
-    if gaps.rows is None:
-        return design, y, weights
-    kept = ~gaps.rows
-    return design[kept], y[kept], None if weights is None else weights[kept]
+    kept = slice(None) if gaps.rows is None else ~gaps.rows
+    weights, codes = (None if one is None else one[kept] for one in (weights, codes))
+    return Evaluation(design[kept], y[kept], weights, codes)

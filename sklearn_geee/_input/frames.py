@@ -121,10 +121,10 @@ def check_aligned(inputs: Mapping[str, Data]) -> None:
             if index.isin(first).all() and first.isin(index).all():
                 row = int(np.argmax(np.asarray(index != first)))
                 raise ValueError(
-                    f"{first_name} and {name} have the same index labels in another order: row {row} "
-                    f"is {plain(first[row])!r} in one and {plain(index[row])!r} in the other. Align "
-                    f"them with {name}.loc[{first_name}.index], or pass {name}.to_numpy() to match "
-                    "by position."
+                    f"{first_name} and {name} have the same index labels in another order: row "
+                    f"{row} is {plain(first[row])!r} in one and {plain(index[row])!r} in the "
+                    f"other. Align them with {name}.loc[{first_name}.index], or pass "
+                    f"{name}.to_numpy() to match by position."
                 )
 
 

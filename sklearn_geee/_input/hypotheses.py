@@ -17,7 +17,7 @@ def read_contrast(hypothesis: Any, reader: Reader, taus: Array, shared: Sequence
         hypothesis = hypothesis.to_dict("records")
     elif isinstance(hypothesis, pd.Series) and hypothesis.dtype.kind in "iuf":
         hypothesis = hypothesis.to_dict()
-    rows = [hypothesis] if isinstance(hypothesis, str | Mapping) else list(hypothesis)
+    rows: list[Any] = [hypothesis] if isinstance(hypothesis, str | Mapping) else list(hypothesis)
     if all(isinstance(row, str) for row in rows):
         return zero_contrast(reader.find_terms(rows, "The hypothesis"), shape, shared)
     if all(isinstance(row, Mapping) for row in rows):
@@ -28,8 +28,8 @@ def read_contrast(hypothesis: Any, reader: Reader, taus: Array, shared: Sequence
         matrix = np.full((1, 1), np.nan)
     if matrix.shape[1:] != (shape[0] * shape[1],) or not np.isfinite(matrix).all():
         raise ValueError(
-            f"A contrast matrix needs {shape[0] * shape[1]} columns of finite numbers, in the order "
-            f"of coef_table(); got shape {matrix.shape}. Or give the terms by name."
+            f"A contrast matrix needs {shape[0] * shape[1]} columns of finite numbers, in the "
+            f"order of coef_table(); got shape {matrix.shape}. Or give the terms by name."
         )
     return matrix.reshape(-1, *shape)
 

@@ -1,6 +1,7 @@
 """Reading columns as numbers, and finding the values that are not."""
 
 from collections.abc import Sequence
+from typing import SupportsInt
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,7 @@ class Gaps:
         self._allowed = allowed
         self.rows: Array | None = None
 
-    def where(self, row: int) -> str:
+    def where(self, row: SupportsInt) -> str:
         return f"row {plain(self._index[int(row)])!r}"
 
     def add(self, is_missing: Array, what: str) -> None:

@@ -29,7 +29,9 @@ def read_partitions(options: Options, given: Arguments) -> tuple[Reader, Finding
     X = vectors.pop("X")
     _check_supported(options, X, vectors)
     reader, ids = describe(options, X._meta)
-    keys = {name: _PREFIX + name for name in vectors} | {name: ids[name].name for name in ids}
+    keys = {name: _PREFIX + name for name in vectors} | dict(
+        zip(ids, reader.id_labels, strict=True)
+    )
 
     attach = partial(_attach, list(vectors))
     meta = attach(X._meta, *(vector._meta for vector in vectors.values()))

@@ -1,6 +1,6 @@
 """What a fitted estimator remembers of its input, so as to read new data the same way."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 from sklearn_geee._checks import suggest
 from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.formula import Side
-from sklearn_geee._input.frames import Table, as_table, without_columns
+from sklearn_geee._input.frames import Table, Vector, as_table, column_at, without_columns
 from sklearn_geee._input.numbers import Gaps, numeric_columns
 from sklearn_geee._typing import Array, Data
 
@@ -26,6 +26,7 @@ class Reader:
     n_features: int
     id_labels: tuple[Hashable, ...]
     id_positions: tuple[int, ...]
+    has_group_column: bool  # it is then the first of the ids
     drops_missing: bool
     clock: Clock
     response: Side | None = None
@@ -55,32 +56,31 @@ class Reader:
 
         The name of a formula's term, such as a spline, stands for all its columns.
         """
-        by_name: dict[str, Sequence[int]] = {}
-        if self.predictors is not None:
-            by_name = {
-                str(term): found for term, found in self.predictors.spec.term_indices.items()
-            }
-        by_name |= {name: [position] for position, name in enumerate(self.terms)}
-        by_spelling = {"".join(name.split()): found for name, found in by_name.items()}
+        is_one = isinstance(wanted, str) or not isinstance(wanted, Iterable)
+        found = (self._find_term(term, what) for term in ([wanted] if is_one else wanted))
+        return list(dict.fromkeys(position for positions in found for position in positions))
+
+    def _find_term(self, term: Any, what: str) -> list[int]:
+        if isinstance(term, str) and term in self.terms:
+            return [self.terms.index(term)]
         slopes = range(self.has_intercept, len(self.terms))
-        found: list[int] = []
-        for term in (
-            [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
-        ):
-            if isinstance(term, str) and term in by_name:
-                found += by_name[term]
-            elif (
-                self.predictors is not None
-                and "".join(str(term).split()) in by_spelling
-                and isinstance(term, str)
-            ):
-                found += by_spelling["".join(term.split())]
-            elif _is_position(term, len(slopes)):
-                found.append(slopes[term])
-            else:
-                hint = suggest(term, by_name) or f" The terms are {list(self.terms)}."
-                raise ValueError(f"{what} has {term!r}, which is not a term of the model.{hint}")
-        return list(dict.fromkeys(found))
+        if _is_position(term, len(slopes)):
+            return [slopes[term]]
+        if self.predictors is not None and isinstance(term, str):
+            columns = ((name, [position]) for position, name in enumerate(self.terms))
+            for name, positions in (*columns, *self.predictors.spec.term_indices.items()):
+                if str(name).replace(" ", "") == term.replace(" ", ""):
+                    return list(positions)
+        hint = suggest(term, self.terms) or f" The terms are {list(self.terms)}."
+        raise ValueError(f"{what} has {term!r}, which is not a term of the model.{hint}")
+
+    def groups_in(self, table: Table) -> Vector | None:
+        if not self.has_group_column:
+            return None
+        if isinstance(table, pd.DataFrame) and self.id_labels:
+            return table.get(self.id_labels[0])
+        positions = self._id_positions_in(table)
+        return column_at(table, positions[0]) if positions else None
 
     def _id_positions_in(self, table: Table) -> list[int]:
         if isinstance(table, pd.DataFrame) and self.id_labels:

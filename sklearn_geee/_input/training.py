@@ -79,7 +79,7 @@ def read_training(options: Options, given: Arguments, clock: Clock | None = None
     gaps = Gaps(table, options.drops_missing)
     reader, ids = describe(options, table)
 
-    codes, labels = _read_groups(vectors.get("groups"), ids.get("groups"), table, gaps)
+    codes, labels = read_groups(vectors.get("groups"), ids.get("groups"), table, gaps)
     has_groups = "groups" in ids or "groups" in vectors
     time = ids.get("time", vectors.get("time"))
     times = None
@@ -198,13 +198,14 @@ def describe(options: Options, table: Table) -> tuple[Reader, dict[str, Vector]]
         n_features,
         id_labels,
         id_positions,
+        "groups" in positions,
         options.drops_missing,
         Clock(),
     )
     return reader, {name: column_at(table, position) for name, position in positions.items()}
 
 
-def _read_groups(
+def read_groups(
     argument: Vector | None, column: Vector | None, table: Table, gaps: Gaps
 ) -> tuple[Array, Any]:
     groups = argument if column is None else column

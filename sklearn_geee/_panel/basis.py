@@ -42,6 +42,11 @@ class Basis:
         """Linear functions of the coefficients, as linear functions of θ."""
         return self.centered(rows) @ self.transform
 
+    @property
+    def term_rows(self) -> Array:
+        """Each coefficient as a linear function of θ."""
+        return self.to_basis(np.eye(len(self.aliased)))
+
     def offset(self, rows: Array) -> Array:
         """The part of those functions that does not depend on θ."""
         return rows[..., 0] * self.y_center
@@ -144,7 +149,11 @@ class _Triangle(NamedTuple):
     matrix: Array  # R of a QR decomposition
 
     def merge(self, other: "_Triangle") -> "_Triangle":
-        return _Triangle(np.linalg.qr(np.vstack([self.matrix, other.matrix]), mode="r"))
+        return _triangle_of(np.vstack([self.matrix, other.matrix]))
+
+
+def _triangle_of(rows: Array) -> _Triangle:
+    return _Triangle(np.asarray(np.linalg.qr(rows, mode="r")))
 
 
 def _centered_terms(center: Array, has_intercept: bool, block: Block) -> Array:
@@ -157,7 +166,7 @@ def _centered_terms(center: Array, has_intercept: bool, block: Block) -> Array:
 
 def _triangle(center: Array, has_intercept: bool, block: Block) -> _Triangle:
     terms = block.clusters._root_weigh(_centered_terms(center, has_intercept, block))
-    return _Triangle(np.linalg.qr(terms.T, mode="r"))
+    return _triangle_of(terms.T)
 
 
 def _independent_columns(columns: Array, raw_norms: Array) -> tuple[Array, Array, Array]:
@@ -175,7 +184,7 @@ def _independent_columns(columns: Array, raw_norms: Array) -> tuple[Array, Array
         # A column near 1e9 is only known to 1e-7, and so is whatever was computed from it.
         rounding = 16 * EPS * abs(relations[:, term]) @ raw_norms
         pivot = np.linalg.norm(rest)
-        if pivot > max(_ALIASED_PIVOT * np.linalg.norm(column), rounding):
+        if pivot > np.maximum(_ALIASED_PIVOT * np.linalg.norm(column), rounding):
             axes[rank], factor[:rank, rank], factor[rank, rank] = rest / pivot, along, pivot
             kept[term], rank = True, rank + 1
     # Entries that are mere rounding would tie unrelated terms to an aliased one.

@@ -74,7 +74,8 @@ def expectile_table(result: Result) -> pd.DataFrame:
 def failure_notes(result: Result) -> list[str]:
     return [
         f"The fit did not converge at {where}: {reason}. Its coefficients are not a solution, and "
-        "have no standard errors. Raise max_iter, or use a simpler correlation or a less extreme tau."
+        "have no standard errors. Raise max_iter, or use a simpler correlation or a less extreme "
+        "tau."
         for reason, where in _grouped(result, (one.failure for one in result.expectiles))
     ]
 
@@ -91,7 +92,7 @@ def safeguard_notes(result: Result) -> list[str]:
 def lone_notes(result: Result, terms: Sequence[str]) -> list[str]:
     if result.lone is None or result.cov_type == "naive":
         return []
-    rows = result.basis.to_basis(np.eye(len(terms)))
+    rows = result.basis.term_rows
     count = result.lone.n_clusters
     return [
         f"One cluster alone determines {_names(terms, result.rests_on_one_cluster(rows))} ({count} "

@@ -67,7 +67,7 @@ class AR1(WorkingCorrelation):
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
         def over_neighbours(values: Array) -> float:
-            return (values[1:] * values[:-1]) @ clusters._linked
+            return float((values[1:] * values[:-1]) @ clusters._linked)
 
         count = len(residuals) - len(clusters.sizes)
         weight = count if clusters.weights is None else over_neighbours(clusters._root_weights)

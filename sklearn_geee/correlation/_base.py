@@ -119,9 +119,9 @@ class WorkingCorrelation(ABC):
         return repr(self)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
-            np.array_equal(value, vars(other).get(field)) for field, value in vars(self).items()
-        )
+        if type(other) is not type(self) or vars(other).keys() != vars(self).keys():
+            return False
+        return all(np.array_equal(value, vars(other)[field]) for field, value in vars(self).items())
 
     def __hash__(self) -> int:
         return hash(type(self))

@@ -1,0 +1,7 @@
+"""Checks of a model that need the data again, since a fitted estimator keeps none of it."""
+
+from sklearn_geee.inspection._bootstrap import ClusterBootstrap, cluster_bootstrap
+from sklearn_geee.inspection._calibration import calibration_table
+from sklearn_geee.inspection._influence import cluster_influence
+
+__all__ = ["ClusterBootstrap", "calibration_table", "cluster_bootstrap", "cluster_influence"]

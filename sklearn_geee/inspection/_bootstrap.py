@@ -1,0 +1,165 @@
+"""The studentised cluster bootstrap."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+from sklearn.utils.parallel import Parallel, delayed
+from tqdm.auto import tqdm
+
+from sklearn_geee._checks import check_count, check_option, check_share
+from sklearn_geee._inference.result import Estimates, Result
+from sklearn_geee._inference.study import Study
+from sklearn_geee._input.training import Arguments
+from sklearn_geee._panel.blocks import MemoryPanel
+from sklearn_geee._panel.rows import Rows
+from sklearn_geee._report.tables import make_index, make_table, statistics
+from sklearn_geee._solver.model import Model
+from sklearn_geee._typing import Array, Data
+from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.inspection._refit import refit
+
+_BATCH = 25
+
+
+class ClusterBootstrap:
+    """What `cluster_bootstrap` returns.
+
+    Attributes
+    ----------
+    estimates, std_errors : ndarray of shape (n_replicates, n_expectiles, n_terms)
+        Of the replicates that succeeded.
+    n_failed : int
+        Replicates that did not converge or could not estimate every term.
+    """
+
+    def __init__(self, result: Result, index: pd.Index, replicates: Array, n_failed: int) -> None:
+        self._result, self._index = result, index
+        self.estimates, self.std_errors = replicates.swapaxes(0, 1)
+        self.n_failed = n_failed
+
+    def __repr__(self) -> str:
+        return f"<ClusterBootstrap: {len(self.estimates)} replicates, and {self.n_failed} failed>"
+
+    def coef_table(self, level: float = 0.95, *, interval: str = "studentized") -> pd.DataFrame:
+        """The estimator's table, with intervals and p-values from the bootstrap.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        interval : {"studentized", "simultaneous"}, default="studentized"
+            Equal-tailed for each coefficient; or, for each term, a band that holds at all
+            expectiles at once, with p-values adjusted likewise.
+        """
+        outside, count = 1 - check_share("level", level), len(self.estimates)
+        is_band = (
+            check_option("interval", interval, ("studentized", "simultaneous")) == "simultaneous"
+        )
+        rank = int((count + 1) * outside / (1 if is_band else 2) + 1e-9)
+        if rank < 1:
+            raise ValueError(
+                f"{count} replicates are too few for level={level}. Raise n_resamples."
+            )
+        fit = self._result.term_estimates()
+        observed = statistics(fit)
+        pivots = statistics(Estimates(self.estimates - fit.values, self.std_errors))
+        if is_band:
+            largest = np.sort(abs(pivots).max(axis=1, keepdims=True), axis=0)
+            low, high = -largest[-rank], largest[-rank]
+            as_extreme = 1 + (largest >= abs(observed)).sum(axis=0)
+        else:
+            low, high = np.sort(pivots, axis=0)[[rank - 1, -rank]]
+            as_extreme = 2 + 2 * np.minimum(
+                (pivots >= observed).sum(0), (pivots <= observed).sum(0)
+            )
+        p_values = np.where(np.isnan(observed), np.nan, np.minimum(as_extreme / (count + 1), 1))
+        lower, upper = fit.values - high * fit.std_errors, fit.values - low * fit.std_errors
+        return make_table(self._result, self._index, fit, p_values, lower, upper)
+
+
+def cluster_bootstrap(
+    estimator: Any,
+    X: Data,
+    y: Data = None,
+    sample_weight: Data = None,
+    *,
+    groups: Data = None,
+    time: Data = None,
+    n_resamples: int = 999,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> ClusterBootstrap:
+    """Resample whole clusters and refit, studentising by the estimator's own covariance.
+
+    The columns (a formula's or a Pipeline's transforms) and a selector's choice are held fixed.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A regressor, grid or selector. Its model is fitted to the data given; it is not changed.
+    X, y, sample_weight, groups, time
+        As in `fit`.
+    n_resamples : int, default=999
+    random_state : int, RandomState or Generator, default=None
+        The result does not depend on `n_jobs`.
+    n_jobs : int, default=None
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Returns
+    -------
+    ClusterBootstrap
+    """
+    n_resamples = check_count("n_resamples", n_resamples)
+    fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_bootstrap")
+    is_generator = isinstance(random_state, np.random.Generator)
+    random = random_state if is_generator else check_random_state(random_state)
+    seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
+    needed = np.isfinite(fit.result.term_estimates().std_errors)
+    batches = Parallel(n_jobs=n_jobs, return_as="generator")(
+        delayed(_replicates)(fit.training.rows, fit.model, needed, seeds[start : start + _BATCH])
+        for start in range(0, n_resamples, _BATCH)
+    )
+    outcomes: list[Array | str] = []
+    with tqdm(total=n_resamples, desc="cluster_bootstrap", disable=not verbose) as bar:
+        for batch in batches:
+            outcomes += batch
+            bar.update(len(batch))
+
+    failures = [one for one in outcomes if isinstance(one, str)]
+    if failures:
+        cause = max(sorted(set(failures)), key=failures.count)
+        message = f"{len(failures)} of {n_resamples} replicates failed, most often because: {cause}"
+        if len(failures) == n_resamples:
+            raise ValueError(message)
+        warnings.warn(
+            f"{message} The intervals rest on the others.", InferenceWarning, stacklevel=2
+        )
+    replicates = np.array([one for one in outcomes if not isinstance(one, str)])
+    index = make_index(fit.tau_level, fit.training.reader.terms, "term")
+    return ClusterBootstrap(fit.result, index, replicates, len(failures))
+
+
+def _replicates(
+    rows: Rows, model: Model, needed: Array, seeds: list[np.random.SeedSequence]
+) -> list[Array | str]:
+    return [_replicate(rows, model, needed, np.random.default_rng(seed)) for seed in seeds]
+
+
+def _replicate(rows: Rows, model: Model, needed: Array, random: np.random.Generator) -> Array | str:
+    """The estimates and their standard errors, or why there are none."""
+    n_clusters = len(rows.order.sizes)
+    resampled = rows.resample(random.integers(n_clusters, size=n_clusters))
+    try:
+        result = Study(MemoryPanel(resampled.blocks()), model).fit(model)
+    except ValueError as error:
+        return str(error)
+    if not result.converged:
+        return "The fit did not converge. Raise max_iter."
+    estimates = result.term_estimates()
+    if not (estimates.std_errors[needed] > 0).all():
+        return "Too few clusters were drawn to estimate a term. Merge rare levels."
+    return np.array(estimates)

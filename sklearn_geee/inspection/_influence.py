@@ -1,0 +1,86 @@
+"""How much each cluster moves the fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._inference.covariance import Sandwich
+from sklearn_geee._inference.influence import Lone, lone_directions
+from sklearn_geee._input.training import Arguments
+from sklearn_geee._panel.blocks import MemoryPanel
+from sklearn_geee._report.tables import make_index
+from sklearn_geee._typing import Array, Data
+from sklearn_geee.inspection._refit import refit
+
+
+def cluster_influence(
+    estimator: Any,
+    X: Data,
+    y: Data = None,
+    sample_weight: Data = None,
+    *,
+    groups: Data = None,
+    time: Data = None,
+) -> pd.DataFrame:
+    """The one-step effect of deleting each cluster, (B − Bᵢ)⁻¹ sᵢ.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A regressor, grid or selector. Its model is fitted to the data given; it is not changed.
+    X, y, sample_weight, groups, time
+        As in `fit`.
+
+    Returns
+    -------
+    DataFrame
+        By group label or, for a grid, by (tau, group). `size` is the number of rows.
+        `dfbeta_<term>` is the coefficient with the cluster less that without it.
+        `cooks_distance` is that change squared in the naive covariance, per term. A cluster that
+        alone determines a term has NaN there and an infinite distance.
+
+    Examples
+    --------
+    >>> from sklearn_geee import ExpectileGEERegressor
+    >>> from sklearn_geee.datasets import make_panel
+    >>> data = make_panel(60, random_state=0)
+    >>> data.y[data.groups == 17] += 10
+    >>> table = cluster_influence(ExpectileGEERegressor(0.9), data.X, data.y, groups=data.groups)
+    >>> int(table["cooks_distance"].idxmax())
+    17
+    """
+    fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
+    sandwich, basis, panel = (
+        Sandwich(fit.problem, fit.solution),
+        fit.problem.basis,
+        fit.problem.panel,
+    )
+    assert isinstance(panel, MemoryPanel)
+    changes = np.hstack([sandwich.influence(block) for block in panel.blocks])
+    changes = changes.reshape(*fit.result.theta.shape, -1)
+    distances = _cooks_distances(sandwich, changes)
+    by_term = basis.term_rows @ changes
+    by_term[:, basis.aliased] = np.nan
+    first = 0
+    for block in panel.blocks:
+        for cluster, axes in lone_directions(block).items():
+            by_term[:, Lone(1, axes @ axes.T).determines(basis.term_rows), first + cluster] = np.nan
+            distances[:, first + cluster] = np.inf
+        first += len(block.clusters.sizes)
+
+    order = fit.training.rows.order
+    as_given = order.codes.argsort()
+    columns = {"size": np.tile(order.sizes, (len(changes), 1)), "cooks_distance": distances}
+    columns |= {f"dfbeta_{term}": by_term[:, k] for k, term in enumerate(fit.training.reader.terms)}
+    index = make_index(fit.tau_level, fit.training.labels[order.codes[as_given]], "group")
+    return pd.DataFrame({name: one[:, as_given].ravel() for name, one in columns.items()}, index)
+
+
+def _cooks_distances(sandwich: Sandwich, changes: Array) -> Array:
+    distances = []
+    for change, sums, scale in zip(changes, sandwich.sums.at_tau, sandwich.scales, strict=True):
+        slope, information = sandwich.problem.penalized(sums.curvature)
+        scores = slope @ change
+        distances.append((scores * np.linalg.solve(information, scores)).sum(axis=0) / scale)
+    return np.array(distances) / sandwich.problem.n_terms

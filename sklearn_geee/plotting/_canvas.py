@@ -1,0 +1,63 @@
+"""The axes and styles that all displays share."""
+
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from sklearn_geee._extras import import_extra
+
+TAU_LABEL = "Expectile τ"
+# Series differ in marker and dashes as well as colour, so that they survive greyscale.
+_COLORS = ("#0b3c5d", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#7f7f7f")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+_DASHES = ("-", "--", ":", "-.")
+
+
+class Display:
+    """After `plot`, `figure_` is the figure, and `ax_` its axes or an array of them."""
+
+    def _axes(self, ax: Any, count: int = 1, size: tuple[float, float] = (5.6, 3.8)) -> list[Any]:
+        if ax is None:
+            pyplot = import_extra("matplotlib.pyplot", "plot")
+            n_columns = 2 if count == 4 else min(count, 3)
+            n_rows = ceil(count / n_columns)
+            figure = pyplot.figure(
+                figsize=(size[0] * n_columns, size[1] * n_rows), layout="constrained"
+            )
+            axes = [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
+        else:
+            axes = list(np.ravel(ax))
+            if len(axes) != count:
+                raise ValueError(f"This display needs {count} axes, and ax has {len(axes)}.")
+        for one in axes:
+            one.spines[["top", "right"]].set_visible(False)
+        self.figure_ = axes[0].figure
+        self.ax_ = axes[0] if count == 1 else np.array(axes)
+        return axes
+
+
+def style(index: int) -> dict[str, Any]:
+    color, marker, dashes = (one[index % len(one)] for one in (_COLORS, _MARKERS, _DASHES))
+    return {
+        "color": color,
+        "marker": marker,
+        "linestyle": dashes,
+        "markersize": 4,
+        "linewidth": 1.4,
+    }
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def zero_line(ax: Any) -> None:
+    ax.axhline(0, color="0.45", linewidth=0.7, zorder=0)
+
+
+def legend(ax: Any, handles: list[Any], labels: list[str], **options: Any) -> None:
+    # Passed outright, because matplotlib skips a line whose label starts with an underscore.
+    shown = [literal(f" {label}" if label.startswith("_") else label) for label in labels]
+    ax.legend(handles, shown, frameon=False, fontsize="small", **options)

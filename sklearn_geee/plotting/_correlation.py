@@ -1,0 +1,116 @@
+"""The working correlation beside the one that the residuals show."""
+
+from math import ceil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._input.hypotheses import find_tau
+from sklearn_geee._input.training import Arguments
+from sklearn_geee._typing import Data
+from sklearn_geee.inspection import _residuals
+from sklearn_geee.inspection._refit import refit
+from sklearn_geee.plotting._canvas import Display, legend, literal, style
+
+_MAX_CELLS = 40
+_MAX_WRITTEN = 10
+
+
+class CorrelationDisplay(Display):
+    """The fitted working correlation, and the empirical one of the tilted residuals.
+
+    Parameters
+    ----------
+    working, empirical : DataFrame or Series
+        Matrices by visit; or, where the times are too many for that, values by gap.
+    name : str
+        Of the structure.
+    tau : float
+    """
+
+    def __init__(self, working: Any, empirical: Any, *, name: str, tau: float) -> None:
+        self.working = working
+        self.empirical = empirical
+        self.name = name
+        self.tau = tau
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+        tau: float | None = None,
+        ax: Any = None,
+    ) -> "CorrelationDisplay":
+        """Draw two matrices or, beyond 40 distinct times, both correlations against the gap.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A regressor, grid or selector. Its model is fitted to the data given.
+        X, y, sample_weight, groups, time
+            As in `fit`.
+        tau : float, default=None
+            Of a grid, the expectile to show; by default the one nearest 0.5.
+        ax : Axes or array-like of two Axes, default=None
+        """
+        fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "CorrelationDisplay")
+        if fit.result.sample.max_size == 1:
+            raise ValueError("No cluster has two rows, so there is no correlation. Pass groups=.")
+        taus, visits, clock = (
+            fit.result.taus,
+            fit.problem.schedule.visits,
+            fit.training.reader.clock,
+        )
+        point = fit.solution.roots[
+            int(abs(taus - 0.5).argmin()) if tau is None else find_tau(tau, taus)
+        ].point
+        structure = point.working.correlation
+        if visits is None or len(visits) > _MAX_CELLS or fit.training.findings.repeat:
+            table = _residuals.by_gap(fit, point).rename_axis(clock.unit)
+            working, empirical = table["working"], table["empirical"]
+        else:
+            labels = clock.labels(visits)
+            working = pd.DataFrame(structure.matrix(visits), labels, labels)
+            empirical = pd.DataFrame(_residuals.by_visit(fit, point, visits), labels, labels)
+        return cls(working, empirical, name=structure.name, tau=point.tau).plot(ax)
+
+    def plot(self, ax: Any = None) -> "CorrelationDisplay":
+        """Draw on `ax`, or on a new figure."""
+        names = [f"Working ({self.name}), τ = {self.tau:g}", f"Empirical, τ = {self.tau:g}"]
+        both = self.working, self.empirical
+        if self.working.ndim == 1:
+            (ax,), unit = self._axes(ax), self.working.index.name
+            legend(ax, [ax.plot(one, **style(k))[0] for k, one in enumerate(both)], names)
+            ax.set(
+                xlabel="Time between visits" + (f" ({unit})" if unit else ""), ylabel="Correlation"
+            )
+            return self
+        axes = self._axes(ax, 2, (4.3, 3.8))
+        lowest = min(0.0, *(np.nanmin(one) for one in both))
+        for panel, matrix, name in zip(axes, both, names, strict=True):
+            image = _draw_matrix(panel, matrix, lowest)
+            panel.set(title=literal(name), xlabel="Time of visit", ylabel="Time of visit")
+        self.figure_.colorbar(image, ax=axes, label="Correlation", shrink=0.85)
+        return self
+
+
+def _draw_matrix(ax: Any, matrix: pd.DataFrame, lowest: float) -> Any:
+    image = ax.imshow(matrix, cmap="Blues", vmin=lowest, vmax=1)
+    ticks = range(0, len(matrix), ceil(len(matrix) / _MAX_WRITTEN))
+    labels = [literal(matrix.index[tick]) for tick in ticks]
+    slant = {"rotation": 45, "ha": "right"} if max(map(len, labels)) > 4 else {}
+    ax.set_xticks(ticks, labels, **slant)
+    ax.set_yticks(ticks, labels)
+    if len(matrix) <= _MAX_WRITTEN:
+        for (row, column), value in np.ndenumerate(matrix.to_numpy()):
+            color = "white" if value > lowest + 0.6 * (1 - lowest) else "black"
+            text = "" if np.isnan(value) else f"{value:.2f}"
+            ax.text(column, row, text, ha="center", va="center", color=color, fontsize="x-small")
+    return image

@@ -1,0 +1,69 @@
+"""The clusters that move the fit most."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._checks import check_count
+from sklearn_geee._typing import Data
+from sklearn_geee.inspection import cluster_influence
+from sklearn_geee.plotting._canvas import Display, literal, style
+
+
+class InfluenceDisplay(Display):
+    """Cook's distance of each cluster; for a grid, its largest over the expectiles.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `cluster_influence`.
+    n_labels : int, default=5
+        How many of the largest to name.
+    """
+
+    def __init__(self, table: pd.DataFrame, *, n_labels: int = 5) -> None:
+        self.table = table
+        self.n_labels = n_labels
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+        n_labels: int = 5,
+        ax: Any = None,
+    ) -> "InfluenceDisplay":
+        """Draw `cluster_influence` of the same arguments."""
+        table = cluster_influence(estimator, X, y, sample_weight, groups=groups, time=time)
+        return cls(table, n_labels=n_labels).plot(ax)
+
+    def plot(self, ax: Any = None) -> "InfluenceDisplay":
+        """Draw on `ax`, or on a new figure."""
+        n_labels, distances = (
+            check_count("n_labels", self.n_labels, 0),
+            self.table["cooks_distance"],
+        )
+        is_grid = distances.index.nlevels > 1
+        if is_grid:
+            distances = distances.groupby(level="group", sort=False, observed=True).max()
+        values = distances.to_numpy()
+        is_lone = np.isinf(values)
+        heights = np.where(is_lone, 1.15 * values[~is_lone].max(initial=1e-12), values)
+        (ax,), positions, color = self._axes(ax), np.arange(1, len(values) + 1), style(0)["color"]
+        ax.vlines(positions, 0, heights, color=color, linewidth=0.7)
+        ax.scatter(positions[~is_lone], heights[~is_lone], s=9, color=color)
+        ax.scatter(positions[is_lone], heights[is_lone], marker="^", color=color)
+        for row in (-values).argsort()[:n_labels]:
+            text = literal(distances.index[row]) + " (∞)" * bool(is_lone[row])
+            place = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
+            ax.annotate(text, (positions[row], heights[row]), fontsize="small", **place)
+        ax.set_ylim(0, 1.1 * heights.max())
+        ax.set_xlabel("Cluster, in order of appearance")
+        ax.set_ylabel("Cook's distance" + ", largest over τ" * is_grid)
+        return self

@@ -1,0 +1,76 @@
+"""The criteria of a selector's candidates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_geee._estimators.linear import last_step
+from sklearn_geee._estimators.selector import CorrelationSelector
+from sklearn_geee.plotting._canvas import TAU_LABEL, Display, legend, literal, style
+
+
+class SelectionDisplay(Display):
+    """Each candidate's criterion, in total and at each τ. Lower is better.
+
+    Parameters
+    ----------
+    totals : Series
+        By candidate; NaN for one that failed.
+    by_tau : DataFrame
+        One column per candidate that could be fitted.
+    criterion : {"CIC", "QIC"}
+    best : str
+    """
+
+    def __init__(
+        self, totals: pd.Series, by_tau: pd.DataFrame, *, criterion: str, best: str
+    ) -> None:
+        self.totals = totals
+        self.by_tau = by_tau
+        self.criterion = criterion
+        self.best = best
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> "SelectionDisplay":
+        """Draw a fitted `CorrelationSelector`, on two axes around a grid and else on one."""
+        selector = last_step(estimator)[0]
+        if not isinstance(selector, CorrelationSelector):
+            raise TypeError(
+                f"estimator must be a CorrelationSelector; got {type(selector).__name__}."
+            )
+        check_is_fitted(selector)
+        name, results = selector.criterion.removeprefix("asym_"), selector.cv_results_
+        by_tau = {
+            label: {one.tau: getattr(one, name) for one in candidate._result.expectiles}
+            for label, candidate in selector.candidates_.items()
+        }
+        totals = pd.Series(results[f"asym_{name}"], results["correlation"])
+        best = totals.index[selector.best_index_]
+        return cls(
+            totals, pd.DataFrame(by_tau).sort_index(), criterion=name.upper(), best=best
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> "SelectionDisplay":
+        """Draw on `ax`, or on a new figure."""
+        is_grid = len(self.by_tau) > 1
+        axes = self._axes(ax, 1 + is_grid, (4.6, 3.2))
+        labels, lines = [], {}
+        for index, (name, total) in enumerate(self.totals.items()):
+            axes[0].plot(total, index, **style(index) | {"markersize": 8})
+            axes[0].annotate(
+                f"{total:.6g}", (total, index), (0, 8), textcoords="offset points", ha="center"
+            )
+            remark = "\n(chosen)" if name == self.best else "\n(no value)" * bool(np.isnan(total))
+            labels.append(literal(name) + remark)
+            if is_grid and name in self.by_tau:
+                lines[name] = axes[1].plot(self.by_tau[name], **style(index))[0]
+        axes[0].set_yticks(range(len(labels)), labels)
+        axes[0].set(ylim=(len(labels) - 0.5, -0.7), xmargin=0.15, ylabel="Working correlation")
+        axes[0].set_xlabel(f"{'asym' * is_grid}{self.criterion} (lower is better)")
+        axes[0].grid(axis="y", color="0.9")
+        if is_grid:
+            axes[1].set(xlabel=TAU_LABEL, ylabel=self.criterion)
+            legend(axes[1], [*lines.values()], [*lines])
+        return self
