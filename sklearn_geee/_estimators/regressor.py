@@ -74,6 +74,8 @@ class ExpectileGEERegressor(LinearGEEE):
         Criteria for choosing the correlation. Lower is better.
     share_below_ : float
         The weighted share of the training responses that lie below the fit.
+    safeguard_ : str or None
+        What the solver did to the working correlation, if anything.
     converged_ : bool
     n_iter_, n_groups_, n_dropped_ : int
         Steps taken, clusters, and rows left out for missing values.
@@ -159,4 +161,5 @@ class ExpectileGEERegressor(LinearGEEE):
         self.cic_ = expectile.cic
         self.qic_ = expectile.qic
         self.share_below_ = expectile.share_below
+        self.safeguard_ = expectile.safeguard
         self.n_iter_ = expectile.n_iter

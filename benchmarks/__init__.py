@@ -1,0 +1,1 @@
+"""Simulations and timings. Run each from the project's folder: python -m benchmarks.<name>."""

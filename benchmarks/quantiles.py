@@ -1,0 +1,48 @@
+"""Held-out coverage and shortfall of ExpectileQuantileRegressor, with 2,000 subjects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from benchmarks import harness
+from sklearn_geee import ExpectileGEERegressor, ExpectileQuantileRegressor
+from sklearn_geee.datasets import make_panel
+
+LAWS = {"normal": stats.norm(), "t3": stats.t(3), "chi2": stats.chi2(3)}
+
+
+def held_out(random: np.random.Generator, errors: str, quantile: float) -> dict[str, Any]:
+    train, test = (
+        make_panel(n, errors=errors, gamma=0.3, random_state=random) for n in (2000, 10_000)
+    )
+    model = ExpectileQuantileRegressor(ExpectileGEERegressor(correlation="ar1"), quantile)
+    model.fit(train.X, train.y, groups=train.groups)
+    law = LAWS[errors]
+    beyond = law.expect(lb=law.ppf(quantile), conditional=True)
+    truth = 0.7 + test.X @ [0.4, 1.2] + (1 + 0.3 * test.X[:, 1]) * beyond
+    return {
+        "coverage": 100 * (np.mean(test.y < model.predict(test.X)) - quantile),
+        "shortfall": 100 * (model.predict_shortfall(test.X).mean() / truth.mean() - 1),
+    }
+
+
+def main() -> None:
+    options = harness.parse(__doc__, replications=100)
+    rows = []
+    for cell, found in harness.run(
+        held_out, harness.design(errors=LAWS, quantile=(0.9, 0.95)), options
+    ):
+        rows.append(cell.copy())
+        for name, limit in (("coverage", 1.5), ("shortfall", 3.0)):
+            rows[-1] |= {
+                f"{name}_error": found[name].mean(),
+                f"{name}_sd": found[name].std(ddof=1),
+                f"{name}_within_{limit:g}": np.mean(abs(found[name]) <= limit),
+            }
+    harness.save(pd.DataFrame(rows), "quantiles.csv", options)
+
+
+if __name__ == "__main__":
+    main()
