@@ -20,9 +20,7 @@ def loglinear(random: np.random.Generator, **cell: Any) -> dict[str, Any]:
             correlation="ar1", variance=variance, cov_type="bias_reduced"
         )
         grid = ExpectileGridRegressor(regressor, TAUS).fit(data.X, data.y, groups=data.groups)
-        table = grid.coef_table(interval="skew_corrected").xs(
-            "x1", level="term"
-        )  # make_panel's x2
+        table = grid.coef_table(interval="skew_corrected").xs("x1", level="term")  # make_panel's x2
         found[variance] = table[["estimate", "lower", "upper"]].to_numpy().T
     return found
 

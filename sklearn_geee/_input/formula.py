@@ -17,6 +17,8 @@ from sklearn_geee._input.frames import Table
 from sklearn_geee._input.numbers import as_floats, is_numeric
 from sklearn_geee._typing import Array
 
+_NO_BARS = " Leave out the terms with '|', and name the subject in group_column."
+
 
 @dataclass(frozen=True)
 class Side:
@@ -63,13 +65,11 @@ def parse(
             formula, _context={"__formulaic_variables_available__": available}
         )
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"The formula {formula!r} cannot be read: {error}") from None
+        problem = str(error).splitlines()[0] + _NO_BARS * ("|" in formula)
+        raise ValueError(f"The formula {formula!r} cannot be read: {problem}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not all(isinstance(side, formulaic.SimpleFormula | None) for side in (left, right)):
-        raise ValueError(
-            f"The formula {formula!r} has parts separated by '|'. Leave them out, and name the "
-            "subject in group_column."
-        )
+        raise ValueError(f"The formula {formula!r} has several parts.{_NO_BARS}")
     if re.search(r"(?<![\w.`])\.(?![\w.`])", formula) and any(
         not isinstance(name, str) or name == "1" for name in available
     ):

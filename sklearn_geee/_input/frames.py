@@ -58,10 +58,12 @@ def as_vector(values: Data, name: str) -> Vector:
             return exact if name == "groups" else exact.infer_objects()
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
-    series = nw.from_native(values, pass_through=True, allow_series=True)
-    if isinstance(series, nw.Series):
-        return _from_narwhals(series)
-    array = as_table(values) if isinstance(series, nw.DataFrame) else np.asarray(_unmask(values))
+    is_frame = isinstance(values, pd.DataFrame)
+    other = None if is_frame else nw.from_native(values, pass_through=True, allow_series=True)
+    if isinstance(other, nw.Series):
+        return _from_narwhals(other)
+    is_frame = is_frame or isinstance(other, nw.DataFrame)
+    array = as_table(values) if is_frame else np.asarray(_unmask(values))
     if array.ndim == 2 and array.shape[1] == 1:
         return column_at(array, 0)
     if array.ndim != 1:

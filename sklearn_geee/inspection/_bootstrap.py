@@ -22,6 +22,8 @@ from sklearn_geee.exceptions import InferenceWarning
 from sklearn_geee.inspection._refit import refit
 
 _BATCH = 25
+# Copies of one cluster agree perfectly, which leaves a standard error of rounding size.
+_NEGLIGIBLE = 1e-5
 
 
 class ClusterBootstrap:
@@ -118,9 +120,9 @@ def cluster_bootstrap(
     is_generator = isinstance(random_state, np.random.Generator)
     random = random_state if is_generator else check_random_state(random_state)
     seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
-    needed = np.isfinite(fit.result.term_estimates().std_errors)
+    floor = _NEGLIGIBLE * fit.result.term_estimates().std_errors
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_replicates)(fit.training.rows, fit.model, needed, seeds[start : start + _BATCH])
+        delayed(_replicates)(fit.training.rows, fit.model, floor, seeds[start : start + _BATCH])
         for start in range(0, n_resamples, _BATCH)
     )
     outcomes: list[Array | str] = []
@@ -144,12 +146,12 @@ def cluster_bootstrap(
 
 
 def _replicates(
-    rows: Rows, model: Model, needed: Array, seeds: list[np.random.SeedSequence]
+    rows: Rows, model: Model, floor: Array, seeds: list[np.random.SeedSequence]
 ) -> list[Array | str]:
-    return [_replicate(rows, model, needed, np.random.default_rng(seed)) for seed in seeds]
+    return [_replicate(rows, model, floor, np.random.default_rng(seed)) for seed in seeds]
 
 
-def _replicate(rows: Rows, model: Model, needed: Array, random: np.random.Generator) -> Array | str:
+def _replicate(rows: Rows, model: Model, floor: Array, random: np.random.Generator) -> Array | str:
     """The estimates and their standard errors, or why there are none."""
     n_clusters = len(rows.order.sizes)
     resampled = rows.resample(random.integers(n_clusters, size=n_clusters))
@@ -160,6 +162,6 @@ def _replicate(rows: Rows, model: Model, needed: Array, random: np.random.Genera
     if not result.converged:
         return "The fit did not converge. Raise max_iter."
     estimates = result.term_estimates()
-    if not (estimates.std_errors[needed] > 0).all():
+    if not (np.isnan(floor) | (estimates.std_errors > floor)).all():
         return "Too few clusters were drawn to estimate a term. Merge rare levels."
     return np.array(estimates)
