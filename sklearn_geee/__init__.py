@@ -4,6 +4,8 @@ from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.quantile import ExpectileQuantileRegressor
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._estimators.selector import CorrelationSelector
+from sklearn_geee._inference.wald import WaldTest
+from sklearn_geee._report.summary import Summary
 
 __version__ = "0.1.0"
 
@@ -12,4 +14,6 @@ __all__ = [
     "ExpectileGEERegressor",
     "ExpectileGridRegressor",
     "ExpectileQuantileRegressor",
+    "Summary",
+    "WaldTest",
 ]

@@ -197,14 +197,7 @@ def _tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str,
             [one.criterion(name) if isinstance(one, Result) else np.nan for one in outcomes]
         )
 
-    errors = [
-        str(one)
-        if isinstance(one, Exception)
-        else None
-        if one.converged
-        else "It did not converge."
-        for one in outcomes
-    ]
+    errors = list(map(_error, outcomes))
     return {
         "correlation": names,
         "asym_cic": criterion("cic"),
@@ -212,6 +205,12 @@ def _tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str,
         "converged": np.array([error is None for error in errors]),
         "error": errors,
     }
+
+
+def _error(outcome: Result | Exception) -> str | None:
+    if isinstance(outcome, Exception):
+        return str(outcome)
+    return None if outcome.converged else "It did not converge."
 
 
 def _report_failures(columns: dict[str, Any], outcomes: list[Result | Exception]) -> None:

@@ -196,9 +196,8 @@ def _powers(influence: Callable[[Block], Array], rows: Array, block: Block) -> t
     changes = influence(block)
     by_term = rows @ changes.reshape(-1, rows.shape[1], changes.shape[1])
     squares = by_term * by_term
-    return changes @ changes.T, np.array([squares, squares * by_term, squares * squares]).sum(
-        axis=-1
-    )
+    powers = np.array([squares, squares * by_term, squares * squares])
+    return changes @ changes.T, powers.sum(axis=-1)
 
 
 def _correction(

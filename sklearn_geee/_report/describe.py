@@ -20,26 +20,27 @@ def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
     sizes = f"{sample.min_size:,}"
     if sample.max_size > sample.min_size:
         sizes += f" to {sample.max_size:,}"
-    reference = (
-        f"t({result.residual_df}) and F" if result.cov_type == "bias_reduced" else "normal and chi2"
-    )
+    covariance = result.cov_type
+    if not result.withheld:
+        laws = (
+            f"t({result.residual_df}) and F" if covariance == "bias_reduced" else "normal and chi2"
+        )
+        covariance += f", with {laws} references"
     correlation = first.correlation._describe() if is_single else first.correlation.name
     if reader.clock.unit and first.correlation.uses_time:
         correlation += f" (time in {reader.clock.unit})"
+    weights = _numbers(result.tau_weights.round(4)) if np.ptp(result.tau_weights) else None
+    dropped = f" ({n_dropped:,} dropped for missing values)" if n_dropped else ""
     found = {
         "Response": None if reader.response is None else reader.response.names[0],
         "Expectile" if is_single else "Expectiles": _numbers(result.taus),
-        "Weights": None
-        if np.ptp(result.tau_weights) == 0
-        else _numbers(result.tau_weights.round(4)),
+        "Weights": weights,
         "Shared": ", ".join(reader.terms[term] for term in result.shared) or None,
         "Correlation": correlation,
         "Variance": result.variance,
         "Ridge penalty": f"{result.alpha:g}" if result.alpha else None,
-        "Covariance": result.cov_type
-        + ("" if result.withheld else f", with {reference} references"),
-        "Rows": f"{sample.n_rows:,}"
-        + (f" ({n_dropped:,} dropped for missing values)" * bool(n_dropped)),
+        "Covariance": covariance,
+        "Rows": f"{sample.n_rows:,}{dropped}",
         "Clusters": f"{sample.n_clusters:,}, of size {sizes}",
         "Converged": "yes" if result.converged else "NO",
     }

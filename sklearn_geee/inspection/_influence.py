@@ -51,11 +51,8 @@ def cluster_influence(
     17
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
-    sandwich, basis, panel = (
-        Sandwich(fit.problem, fit.solution),
-        fit.problem.basis,
-        fit.problem.panel,
-    )
+    sandwich = Sandwich(fit.problem, fit.solution)
+    basis, panel = fit.problem.basis, fit.problem.panel
     assert isinstance(panel, MemoryPanel)
     changes = np.hstack([sandwich.influence(block) for block in panel.blocks])
     changes = changes.reshape(*fit.result.theta.shape, -1)

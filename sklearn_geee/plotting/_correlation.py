@@ -63,14 +63,9 @@ class CorrelationDisplay(Display):
         fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "CorrelationDisplay")
         if fit.result.sample.max_size == 1:
             raise ValueError("No cluster has two rows, so there is no correlation. Pass groups=.")
-        taus, visits, clock = (
-            fit.result.taus,
-            fit.problem.schedule.visits,
-            fit.training.reader.clock,
-        )
-        point = fit.solution.roots[
-            int(abs(taus - 0.5).argmin()) if tau is None else find_tau(tau, taus)
-        ].point
+        taus, visits = fit.result.taus, fit.problem.schedule.visits
+        index = int(abs(taus - 0.5).argmin()) if tau is None else find_tau(tau, taus)
+        point, clock = fit.solution.roots[index].point, fit.training.reader.clock
         structure = point.working.correlation
         if visits is None or len(visits) > _MAX_CELLS or fit.training.findings.repeat:
             table = _residuals.by_gap(fit, point).rename_axis(clock.unit)

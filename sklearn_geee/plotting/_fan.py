@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.isotonic import isotonic_regression
 
 from sklearn_geee._estimators.linear import last_step
 from sklearn_geee._input.dataset import refuse_dask
@@ -62,9 +63,8 @@ class ExpectileFanDisplay(Display):
         if reader.response is not None:
             response = reader.response.names[0]
             if observed is None:
-                observed = evaluate_complete(reader.response, last_step(estimator, table)[1], gaps)[
-                    :, 0
-                ]
+                transformed = last_step(estimator, table)[1]
+                observed = evaluate_complete(reader.response, transformed, gaps)[:, 0]
         if observed is None:
             raise ValueError("y is None. Pass y, or fit with a formula that has a left side.")
         frame = pd.DataFrame(curves, pd.Index(values, name=name), taus)
@@ -80,8 +80,8 @@ class ExpectileFanDisplay(Display):
         # Labels at the ends of the curves, pushed apart where those crowd.
         ends = curves.iloc[-1].sort_values()
         room = 0.05 * np.ptp(ax.get_ylim()) * np.arange(len(ends))
-        heights = np.maximum.accumulate(ends.to_numpy() - room) + room
-        for tau, height in zip(ends.index, heights - (heights - ends).mean(), strict=True):
+        heights = isotonic_regression(ends.to_numpy() - room) + room
+        for tau, height in zip(ends.index, heights, strict=True):
             place = {"transform": ax.get_yaxis_transform(), "va": "center"}
             ax.text(0.97, height, f"τ = {tau:g}", color=color, fontsize="small", **place)
         ax.set(xlabel=literal(curves.index.name), ylabel=literal(self.response))

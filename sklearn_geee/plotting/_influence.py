@@ -45,10 +45,8 @@ class InfluenceDisplay(Display):
 
     def plot(self, ax: Any = None) -> "InfluenceDisplay":
         """Draw on `ax`, or on a new figure."""
-        n_labels, distances = (
-            check_count("n_labels", self.n_labels, 0),
-            self.table["cooks_distance"],
-        )
+        n_labels = check_count("n_labels", self.n_labels, 0)
+        distances = self.table["cooks_distance"]
         is_grid = distances.index.nlevels > 1
         if is_grid:
             distances = distances.groupby(level="group", sort=False, observed=True).max()

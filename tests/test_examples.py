@@ -1,0 +1,60 @@
+"""Every example script runs, and so does every Python block of the README and the docs."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# What each script must print, and how many figures it saves.
+EXAMPLES = {
+    "growth_curves": (["Held-out D²: 0.6"], 1),
+    "labor_pain": (["95.467", "88.255", "87.208", "Correlation           ar1"], 7),
+    "mean_and_expectiles": (["Five expectiles"], 1),
+    "union_wages": (["<- chosen", "union premium", "F(7, 537)"], 1),
+    "workflows": (["Permutation importance"], 1),
+}
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(script, request, capsys):
+    if "fetch_labor_pain" in script.read_text(encoding="utf-8"):
+        request.getfixturevalue("labor")
+    runpy.run_path(str(script), run_name="__main__")
+    phrases, n_figures = EXAMPLES[script.stem]
+    printed = capsys.readouterr().out
+    assert [phrase for phrase in phrases if phrase not in printed] == []
+    assert len(list(Path("figures").glob("*.png"))) == n_figures
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda path: path.stem)
+def test_code_blocks(page, request, capsys):
+    """A page's blocks run in order. A `text` block after one is what it must print."""
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    if "fetch_labor_pain(" in "".join(blocks(page)):
+        request.getfixturevalue("labor")
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+        shown = re.match(r"```\n\n```text\n(.*?)```", text.partition(block)[2], re.S)
+        printed = capsys.readouterr().out
+        assert shown is None or shown[1].split() == printed.split()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

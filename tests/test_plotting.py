@@ -1,0 +1,179 @@
+"""The displays draw the numbers of the tables, label their axes, and keep names as text."""
+
+import sys
+from io import BytesIO
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+from sklearn.exceptions import FitFailedWarning, NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from sklearn_geee import CorrelationSelector, ExpectileGridRegressor
+from sklearn_geee.correlation import Exchangeable
+from sklearn_geee.inspection import calibration_table, cluster_bootstrap, cluster_influence
+from sklearn_geee.plotting import (
+    CalibrationDisplay,
+    CoefficientDisplay,
+    CorrelationDisplay,
+    ExpectileFanDisplay,
+    InfluenceDisplay,
+    SelectionDisplay,
+)
+from tests.helpers import build, fit
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def texts(display):
+    """All text of the figure, once it has been drawn."""
+    display.figure_.savefig(BytesIO(), format="png", dpi=30)
+    return [text.get_text() for text in display.figure_.findobj(Text)]
+
+
+def test_every_display_of_every_estimator(data, kind):
+    model, ids = fit(build(kind), data), {"groups": data.groups, "time": data.time}
+    for display in (
+        CoefficientDisplay.from_estimator(model),
+        ExpectileFanDisplay.from_estimator(model, data.X, data.y, feature=1),
+        CorrelationDisplay.from_estimator(model, data.X, data.y, **ids),
+        InfluenceDisplay.from_estimator(model, data.X, data.y, **ids),
+        CalibrationDisplay.from_estimator(model, data.X, data.y, groups=data.groups),
+    ):
+        axes = np.ravel(display.ax_)
+        assert all(ax.get_xlabel() for ax in axes)
+        assert axes[0].get_ylabel() in texts(display)
+        assert axes[0].get_ylabel()
+
+
+@pytest.mark.parametrize("source", ["wald", "simultaneous", "bootstrap"])
+def test_coefficients_and_their_band(data, source):
+    model = fit(build("grid").set_params(taus=(0.8, 0.2, 0.5)), data)
+    if source == "bootstrap":
+        ids = {"groups": data.groups, "time": data.time}
+        drawn = cluster_bootstrap(model, data.X, data.y, **ids, n_resamples=19, random_state=0)
+        display = CoefficientDisplay.from_bootstrap(drawn, terms="x1", level=0.9)
+        table = drawn.coef_table(0.9, interval="simultaneous")
+    else:
+        display = CoefficientDisplay.from_estimator(model, terms="x1", level=0.9, interval=source)
+        table = model.coef_table(0.9, interval=source)
+    rows = table.xs("x1", level="term").sort_index()
+    assert_allclose(display.ax_.lines[0].get_xydata(), rows["estimate"].reset_index())
+    outline = display.ax_.collections[0].get_paths()[0].vertices
+    assert_allclose(np.unique(outline[:, 1]), np.unique(rows[["lower", "upper"]]))
+    assert ("simultaneous" in display.ax_.get_ylabel()) == (source != "wald")
+
+
+def test_structures_differ_without_colour(data):
+    selector = fit(CorrelationSelector(), data)
+    display = CoefficientDisplay.from_estimator(selector.candidates_, terms=["x0"])
+    lines = display.ax_.lines[:3]
+    assert len({line.get_marker() for line in lines}) == 3
+    assert len({line.get_linestyle() for line in lines}) == 3
+    assert set(selector.candidates_) <= set(texts(display))
+
+
+def test_the_fan_follows_a_pipeline(data):
+    X = data.X[:, 1:2]
+    pipeline = make_pipeline(PolynomialFeatures(include_bias=False), ExpectileGridRegressor())
+    display = ExpectileFanDisplay.from_estimator(pipeline.fit(X, data.y), X, data.y, feature=0)
+    swept = display.curves.index.to_numpy()[:, None]
+    assert (swept.min(), swept.max()) == (X.min(), X.max())
+    drawn = np.transpose([line.get_ydata() for line in display.ax_.lines])
+    assert_allclose(drawn, pipeline.transform(swept))
+
+
+def test_the_fan_takes_its_response_from_the_formula(frame):
+    model = build("grid", formula="np.log(y) ~ C(arm) + dose", group_column="id").fit(frame)
+    display = ExpectileFanDisplay.from_estimator(model, frame, feature="dose")
+    assert_allclose(display.y, np.log(frame["y"]))
+    assert (display.ax_.get_xlabel(), display.ax_.get_ylabel()) == ("dose", "np.log(y)")
+
+
+def test_correlation_matrices(data):
+    model, ids = fit(build("single"), data), {"groups": data.groups, "time": data.time}
+    display = CorrelationDisplay.from_estimator(model, data.X, data.y, **ids)
+    assert_allclose(display.ax_[0].images[0].get_array(), model.working_correlation(range(5)))
+    residuals, wide = data.y - model.predict(data.X), np.full((80, 5), np.nan)
+    wide[data.groups, data.time.astype(int)] = np.where(residuals > 0, 0.8, 0.2) * residuals
+    first, second = wide[np.isfinite(wide[:, [0, 3]]).all(axis=1)][:, [0, 3]].T
+    expected = first @ second / np.linalg.norm(first) / np.linalg.norm(second)
+    assert display.empirical.iloc[0, 3] == pytest.approx(expected)
+
+
+def test_correlation_against_the_gap_for_irregular_times(data):
+    time = data.time + np.random.default_rng(0).uniform(0, 0.5, len(data.y))
+    model = fit(build("single"), data, time=time)
+    display = CorrelationDisplay.from_estimator(
+        model, data.X, data.y, groups=data.groups, time=time
+    )
+    gaps, working = display.ax_.lines[0].get_xydata().T
+    assert_allclose(working, model.correlation_.alpha ** (gaps / model.correlation_.step))
+
+
+def test_selection_shows_a_failed_candidate(data):
+    with pytest.warns(FitFailedWarning):
+        selector = fit(CorrelationSelector(None, ["independence", Exchangeable(-0.9), "ar1"]), data)
+    display = SelectionDisplay.from_estimator(selector)
+    assert_allclose(display.totals, selector.cv_results_["asym_cic"])
+    assert_allclose(display.by_tau.sum(), display.totals.dropna())
+    assert f"{selector.best_correlation_}\n(chosen)" in texts(display)
+    assert "exchangeable, alpha = -0.9\n(no value)" in texts(display)
+
+
+def test_influence_names_the_largest(data):
+    model, groups = build("single"), np.char.add("id", data.groups.astype(str))
+    given = {"X": data.X, "y": data.y, "groups": groups, "time": data.time}
+    display = InfluenceDisplay.from_estimator(model, **given, n_labels=3)
+    largest = cluster_influence(model, **given)["cooks_distance"].nlargest(3)
+    assert [text.get_text() for text in display.ax_.texts] == largest.index.tolist()
+
+
+def test_calibration(data):
+    model = fit(build("grid"), data)
+    given = {"X": data.X, "y": data.y + 1, "groups": data.groups}
+    display = CalibrationDisplay.from_estimator(model, **given)
+    assert_allclose(display.ax_.lines[0].get_ydata(), calibration_table(model, **given)["bias"])
+
+
+def test_names_stay_text(frame):
+    name = r"$\nonsense{$ in US$"
+    X = frame[["dose"]].rename(columns={"dose": name})
+    y, groups = frame["y"].rename(name), name + frame["id"].astype(str)
+    model = build("grid").fit(X, y, groups=groups)
+    for display in (
+        CoefficientDisplay.from_estimator({name: model, "_hidden": model}),
+        ExpectileFanDisplay.from_estimator(model, X, y, feature=name),
+        InfluenceDisplay.from_estimator(model, X, y, groups=groups),
+    ):
+        assert any(name in text.replace(r"\$", "$") for text in texts(display))
+    shown = texts(CoefficientDisplay.from_estimator({"a": model, "_hidden": model}))
+    assert "_hidden" in map(str.strip, shown)
+
+
+def test_the_callers_axes_are_used(data):
+    model, (figure, axes) = fit(build("grid"), data), plt.subplots(2, 2)
+    assert CoefficientDisplay.from_estimator(model, ax=axes).figure_ is figure
+    assert len(plt.get_fignums()) == 1
+    with pytest.raises(ValueError, match="needs 4 axes, and ax has 2"):
+        CoefficientDisplay.from_estimator(model, ax=axes[0])
+
+
+def test_errors(data, monkeypatch):
+    model = fit(build("grid"), data)
+    with pytest.raises(ValueError, match="Did you mean 'Intercept'"):
+        CoefficientDisplay.from_estimator(model, terms=["intercept"])
+    with pytest.raises(TypeError, match="must be a CorrelationSelector"):
+        SelectionDisplay.from_estimator(model)
+    with pytest.raises(NotFittedError):
+        CoefficientDisplay.from_estimator(build("grid"))
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
+        CoefficientDisplay.from_estimator(model)
