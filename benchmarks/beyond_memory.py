@@ -1,0 +1,106 @@
+"""A fit on two Dask workers to Parquet files larger than their combined memory limit."""
+
+import pickle
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter, sleep
+from typing import Any
+from unittest.mock import patch
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import psutil
+from distributed import Client, LocalCluster
+
+from benchmarks import harness, workloads
+from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
+from sklearn_geee._panel.distributed import DaskPanel
+
+WORKER_BYTES = 1_200_000_000
+
+
+def write_files(folder: Path, n_files: int, n_rows: int) -> None:
+    """Each pair of files holds the same clusters, with their rows dealt out at random."""
+    for first in range(0, n_files, 2):
+        data = workloads.visits(2 * n_rows, 20, seed=first)
+        frame = pd.DataFrame(data.X).add_prefix("x")
+        frame = frame.assign(id=data.groups + first * n_rows, visit=data.time, y=data.y)
+        frame = frame.sample(frac=1, random_state=first, ignore_index=True)
+        for k in (0, 1):
+            frame[k::2].to_parquet(folder / f"{first + k:04d}.parquet", index=False)
+
+
+def loopback_bytes() -> int:
+    counters = psutil.net_io_counters(pernic=True)
+    return (counters.get("lo") or counters["lo0"]).bytes_sent
+
+
+def spilled_bytes_read(client: Client) -> float:
+    sleep(1)  # the workers report with their next heartbeat
+    metrics = client.cluster.scheduler.cumulative_worker_metrics
+    ours = (key for key in metrics if "geee" in str(key[1]) and key[2:] == ("disk-read", "bytes"))
+    return sum(metrics[key] for key in ours)
+
+
+def measure(client: Client, estimator: Any, folder: Path) -> dict[str, Any]:
+    frame, passes, one_pass = dd.read_parquet(folder), [], DaskPanel._sum
+
+    def counted(panel: DaskPanel, job: Any) -> Any:
+        began = perf_counter(), loopback_bytes()
+        total = one_pass(panel, job)
+        passes.append((*began, len(pickle.dumps(total))))
+        return total
+
+    read, start, sent = spilled_bytes_read(client), perf_counter(), loopback_bytes()
+    with patch.object(DaskPanel, "_sum", counted):
+        estimator.fit(frame.drop(columns="y"), frame["y"])
+    times, traffic, sums = np.transpose(passes)
+    return {
+        "seconds": perf_counter() - start,
+        "seconds_to_read_and_shuffle": times[0] - start,
+        "passes": len(passes),
+        "network_mb_to_shuffle": (traffic[0] - sent) / 1e6,
+        "network_mb_after": (loopback_bytes() - traffic[0]) / 1e6,
+        "sums_to_client_mb": sums.sum() / 1e6,
+        "spill_read_mb": (spilled_bytes_read(client) - read) / 1e6,
+    }
+
+
+def disagreement(estimator: Any, frame: pd.DataFrame) -> float:
+    """From the same fit in memory, in standard errors."""
+    columns = ["estimate", "std_error"]
+    spread = estimator.coef_table()[columns]
+    whole = estimator.fit(frame.drop(columns="y"), frame["y"]).coef_table()[columns]
+    return float((spread - whole).abs().div(whole["std_error"], axis=0).max(axis=None))
+
+
+def main() -> None:
+    options = harness.parse(__doc__)
+    n_files, n_rows = (2, 2000) if options.quick else (80, 250_000)
+    single = ExpectileGEERegressor(0.9, correlation="ar1", group_column="id", time_column="visit")
+    estimators = {"ar1, τ = 0.9": single, "ar1, nine τ": ExpectileGridRegressor(single)}
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_BYTES}
+    with TemporaryDirectory(dir=options.work) as name:
+        folder = Path(name)
+        write_files(folder, n_files, n_rows)
+        sizes = {
+            "rows": n_files * n_rows,
+            "parquet_mb": sum(path.stat().st_size for path in folder.iterdir()) / 1e6,
+            "memory_limit_mb": 2 * WORKER_BYTES / 1e6,
+        }
+        with (
+            LocalCluster(**workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+            Client(cluster) as client,
+        ):
+            found = {name: measure(client, one, folder) for name, one in estimators.items()}
+        frame = pd.read_parquet(folder)
+    rows = [
+        {"fit": name} | sizes | found[name] | {"disagreement": disagreement(one, frame)}
+        for name, one in estimators.items()
+    ]
+    harness.save(pd.DataFrame(rows), "beyond_memory.csv", options)
+
+
+if __name__ == "__main__":
+    main()
