@@ -51,7 +51,8 @@ axes[0].set_ylabel(PAIN)
 lines = [parts["medians"][0], parts["means"][0]]
 figure.legend(lines, ["Median", "Mean"], loc="outside upper center", ncols=2, frameon=False)
 save(figure, "boxes")
-print("Skewness of pain")
+print(f"Women with all six ratings: {(trial.groupby('subject').size() == 6).sum()}")
+print("\nSkewness of pain")
 print(trial.groupby(["R", "T"])["pain"].skew().unstack().rename(ARMS).round(2))
 
 # The working correlation
@@ -67,6 +68,11 @@ for name, grid in model.candidates_.items():
     print(f"  {name:<13}{grid.estimators_[4].cic_:6.2f}")
 
 # The coefficients, and the curves that they make
+tables = [grid.coef_table() for grid in model.candidates_.values()]
+apart = [abs(a["estimate"] - b["estimate"]) / a["std_error"] for a in tables for b in tables]
+print(f"\nThe structures differ by at most {np.max(apart):.1f} standard errors")
+start, end = model.predict_expectiles(pd.DataFrame({"R": 0, "T": [1, 6]}))
+print(f"Rise in pain under placebo, by expectile: {(end - start).round()}")
 save(CoefficientDisplay.from_estimator(model.candidates_).figure_, "coefficients")
 figure, axes = side_by_side(2)
 for ax, (arm, rows) in zip(axes, trial.groupby("R"), strict=True):

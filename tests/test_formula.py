@@ -1,6 +1,7 @@
 import pickle
 import sys
 
+import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -61,6 +62,25 @@ def test_transforms_keep_their_state_through_a_pickle(table, kind):
     assert_allclose(
         pickle.loads(pickle.dumps(model)).predict(table[7:8]), model.predict(table)[7:8]
     )
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "C(arm, contr.sum) * center(dose)",
+        "0 + C(arm):poly(dose, 2) + scale(age)",
+        "C(arm, contr.treatment(base=1)) + cr(dose, df=3, constraints='center')",
+        "C(age > 0) + I(dose > 0) + 2:dose",
+    ],
+)
+def test_one_new_row_is_read_as_it_was_in_training(frame, terms):
+    model = build("single", formula=f"y ~ {terms}", correlation="independence").fit(frame)
+    design = np.asarray(formulaic.model_matrix(terms, frame), dtype=float)
+    expected = design @ model.coef_table()["estimate"]
+    stored = pickle.dumps(model)
+    assert b"formulaic" not in stored
+    for row in range(4):
+        assert_allclose(pickle.loads(stored).predict(frame.iloc[[row]]), expected[row])
 
 
 def test_the_pickle_does_not_grow_with_the_data(table):

@@ -4,7 +4,8 @@ import ast
 import re
 import warnings
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -22,28 +23,53 @@ _NO_BARS = " Leave out the terms with '|', and name the subject in group_column.
 
 @dataclass(frozen=True)
 class Side:
-    """One side of a formula, and the columns that it reads."""
+    """One side of a formula, and what it learnt in training.
 
-    spec: Any  # formulaic's ModelSpec, which holds the transforms' training state once fitted
-    columns: tuple[str, ...]
+    It holds plain data and none of formulaic's objects, so that a pickle outlives their changes.
+    """
+
+    terms: tuple[tuple[tuple[str, str], ...], ...]  # each factor's text, and how it is evaluated
+    columns: tuple[str, ...]  # of X, that the terms read
     numeric: tuple[bool, ...] = ()  # whether each column held numbers in training
+    names: tuple[str, ...] = ()  # of the columns that come out
+    positions: dict[str, list[int]] = field(default_factory=dict)  # of those, by term
+    transforms: dict[str, Any] = field(default_factory=dict)  # knots, means and the like
+    levels: dict[str, list[Any]] = field(default_factory=dict)  # by categorical factor
 
     def fit(self, frame: pd.DataFrame) -> tuple["Side", Array]:
-        numeric = tuple(_holds_numbers(frame[name]) for name in self.columns)
-        matrix = _evaluate(self.spec, _plain_columns(frame, self, numeric))
-        return Side(matrix.model_spec, self.columns, numeric), np.asarray(matrix, dtype=float)
+        side = replace(self, numeric=tuple(_holds_numbers(frame[name]) for name in self.columns))
+        matrix = _evaluate(side, _plain_columns(side, frame))
+        spec = matrix.model_spec
+        states = {factor: state for factor, (_, state) in spec.encoder_state.items()}
+        fitted = replace(
+            side,
+            names=tuple(spec.column_names),
+            positions={str(term): list(found) for term, found in spec.term_indices.items()},
+            transforms=spec.transform_state,
+            levels={
+                factor: list(state["categories"])
+                for factor, state in states.items()
+                if "categories" in state
+            },
+        )
+        return fitted, np.asarray(matrix, dtype=float)
 
     def evaluate(self, frame: pd.DataFrame) -> Array:
-        matrix = _evaluate(self.spec, _plain_columns(frame, self, self.numeric))
+        matrix = _evaluate(self, _plain_columns(self, frame))
+        if (names := tuple(matrix.model_spec.column_names)) != self.names:
+            raise ValueError(
+                f"The formula gives the columns {names} here, and gave {self.names} in fit. Use "
+                "terms whose columns do not depend on the rows, or refit."
+            )
         return np.asarray(matrix, dtype=float)
 
     @property
-    def has_intercept(self) -> bool:
-        return any(term.degree == 0 for term in self.spec.formula)
+    def factors(self) -> list[str]:
+        return [text for term in self.terms for text, _ in term]
 
     @property
-    def names(self) -> list[str]:
-        return list(self.spec.column_names)
+    def has_intercept(self) -> bool:
+        return any(all(method == "literal" for _, method in term) for term in self.terms)
 
     def check_columns(self, table: Table) -> pd.DataFrame:
         frame = _as_frame(table)
@@ -79,21 +105,41 @@ def parse(
     return None if left is None else _side(left, frame), _side(right, frame)
 
 
-def _side(terms: Any, frame: pd.DataFrame) -> Side:
+def _side(parsed: Any, frame: pd.DataFrame) -> Side:
+    terms = tuple(
+        tuple((factor.expr, factor.eval_method.value) for factor in term.factors) for term in parsed
+    )
     columns: dict[str, None] = {}
-    for factor in (factor for term in terms for factor in term.factors):
-        method = factor.eval_method.value
-        if method == "lookup" and factor.expr not in frame.columns:
-            raise ValueError(
-                f"The formula names {factor.expr!r}, which is not a column of X."
-                f"{suggest(factor.expr, frame.columns)}"
-            )
-        names = (
-            _names_in(factor.expr) if method == "python" else [factor.expr] * (method == "lookup")
-        )
-        columns.update((name, None) for name in names if name in frame.columns)
-    spec = _formulaic().ModelSpec(formula=terms, output="numpy", na_action="ignore")
-    return Side(spec, tuple(columns))
+    for text, method in (factor for term in terms for factor in term):
+        if method == "python":
+            columns.update((name, None) for name in _names_in(text) if name in frame.columns)
+        elif method == "lookup":
+            if text not in frame.columns:
+                raise ValueError(
+                    f"The formula names {text!r}, which is not a column of X."
+                    f"{suggest(text, frame.columns)}"
+                )
+            columns[text] = None
+    return Side(terms, tuple(columns))
+
+
+def _model_spec(side: Side) -> Any:
+    formulaic = _formulaic()
+    types = formulaic.parser.types
+    terms = [
+        types.Term([types.Factor(text, eval_method=method) for text, method in term])
+        for term in side.terms
+    ]
+    return formulaic.ModelSpec(
+        formula=formulaic.SimpleFormula(terms),
+        output="numpy",
+        na_action="ignore",
+        transform_state=deepcopy(side.transforms),
+        encoder_state={
+            factor: (types.Factor.Kind.CATEGORICAL, {"categories": list(levels)})
+            for factor, levels in side.levels.items()
+        },
+    )
 
 
 def _names_in(expression: str) -> Iterator[str]:
@@ -112,12 +158,11 @@ def _holds_numbers(column: pd.Series) -> bool:
     return is_numeric(column) and not isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def _plain_columns(frame: pd.DataFrame, side: Side, numeric: tuple[bool, ...]) -> pd.DataFrame:
+def _plain_columns(side: Side, frame: pd.DataFrame) -> pd.DataFrame:
     """The columns in the few types that formulaic is sure to read rightly."""
-    factors = [factor.expr for term in side.spec.formula for factor in term.factors]
-    levels = {name for factor in factors if factor.startswith("C(") for name in _names_in(factor)}
+    levels = {name for text in side.factors if text.startswith("C(") for name in _names_in(text)}
     columns = {}
-    for name, as_numbers in zip(side.columns, numeric, strict=True):
+    for name, as_numbers in zip(side.columns, side.numeric, strict=True):
         column = frame[name].reset_index(drop=True)
         if as_numbers:
             values = as_floats(column, f"Column {name!r}", "Give it as it was in fit.")
@@ -133,10 +178,10 @@ def _plain_columns(frame: pd.DataFrame, side: Side, numeric: tuple[bool, ...]) -
     return pd.DataFrame(columns, index=range(len(frame)))
 
 
-def _evaluate(spec: Any, frame: pd.DataFrame) -> Any:
+def _evaluate(side: Side, frame: pd.DataFrame) -> Any:
     errors = _formulaic().errors
     for name in frame.select_dtypes(["datetime", "datetimetz", "timedelta"]):
-        if any(factor.expr == name for term in spec.formula for factor in term.factors):
+        if name in side.factors:
             raise ValueError(
                 f"The formula uses {name!r}, which holds dates or durations. Add a numeric column, "
                 "such as the days since the first visit, and use that."
@@ -145,23 +190,23 @@ def _evaluate(spec: Any, frame: pd.DataFrame) -> Any:
         warnings.simplefilter("ignore", DeprecationWarning)  # between formulaic and pandas
         warnings.simplefilter("error", errors.DataMismatchWarning)
         try:
-            return spec.get_model_matrix(frame, context={})
+            return _model_spec(side).get_model_matrix(frame, context={})
         except errors.DataMismatchWarning as warning:
-            raise ValueError(_unseen_level(spec, frame, str(warning))) from None
+            raise ValueError(_unseen_level(side, frame, str(warning))) from None
         except errors.FormulaicError as error:
             raise ValueError(f"The formula cannot be evaluated on X: {error}") from None
 
 
-def _unseen_level(spec: Any, frame: pd.DataFrame, message: str) -> str:
-    for factor, (_, state) in spec.encoder_state.items():
+def _unseen_level(side: Side, frame: pd.DataFrame, message: str) -> str:
+    for factor, levels in side.levels.items():
         names = [factor] if factor in frame else [n for n in _names_in(factor) if n in frame]
-        if "categories" in state and len(names) == 1:
+        if len(names) == 1:
             column = frame[names[0]]
-            for level in column[~column.isin(state["categories"])].head(1).tolist():
+            for level in column[~column.isin(levels)].head(1).tolist():
                 if repr(level) in message or str(level) in message:
                     return (
                         f"Column {names[0]!r} has the level {level!r}, which was not seen in fit. "
-                        f"Use one of {list(state['categories'])}, or refit on data that has it."
+                        f"Use one of {levels}, or refit on data that has it."
                     )
     return f"X has a level that the formula does not know. Leave those rows out. {message}"
 

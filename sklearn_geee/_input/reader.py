@@ -68,8 +68,8 @@ class Reader:
             return [slopes[term]]
         if self.predictors is not None and isinstance(term, str):
             columns = ((name, [position]) for position, name in enumerate(self.terms))
-            for name, positions in (*columns, *self.predictors.spec.term_indices.items()):
-                if str(name).replace(" ", "") == term.replace(" ", ""):
+            for name, positions in (*columns, *self.predictors.positions.items()):
+                if name.replace(" ", "") == term.replace(" ", ""):
                     return list(positions)
         hint = suggest(term, self.terms) or f" The terms are {list(self.terms)}."
         raise ValueError(f"{what} has {term!r}, which is not a term of the model.{hint}")

@@ -260,7 +260,7 @@ def _apply_formula(
         left, values = left.fit(complete)
         if values.shape[1] != 1 or not all(left.numeric):
             raise ValueError(
-                f"The formula's left side must be one numeric column; got {left.names}."
+                f"The formula's left side must be one numeric column; got {list(left.names)}."
             )
         response = spread_rows(left, values, keep, gaps)[:, 0]
         if y is not None:
@@ -272,7 +272,7 @@ def _apply_formula(
     right, values = right.fit(complete)
     reader = replace(
         reader,
-        terms=tuple(right.names),
+        terms=right.names,
         has_intercept=right.has_intercept,
         features=right.columns,
         n_features=len(right.columns),
