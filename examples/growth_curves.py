@@ -32,7 +32,7 @@ search = GridSearchCV(
         "columns__splinetransformer__n_knots": [4, 8],
         "grid__estimator__alpha": np.logspace(-3, 1, 5).tolist(),
     },
-    cv=GroupKFold(5),
+    cv=GroupKFold(5, shuffle=True, random_state=0),
 ).fit(X, y, groups=X["Chick"])
 print(f"Chosen: {search.best_params_}\nHeld-out D²: {search.best_score_:.3f}")
 

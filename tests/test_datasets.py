@@ -68,11 +68,8 @@ def server(tmp_path, monkeypatch):
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.content, server.requests, server.table = (
-            (tmp_path / "served.rda").read_bytes(),
-            0,
-            table,
-        )
+        server.content = (tmp_path / "served.rda").read_bytes()
+        server.requests, server.table = 0, table
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(_labor, "_URL", f"http://127.0.0.1:{server.server_port}/labor.rda")

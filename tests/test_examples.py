@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What each script must print, and how many figures it saves.
 EXAMPLES = {
-    "growth_curves": (["Held-out D²: 0.6"], 1),
+    "growth_curves": (["Held-out D²: 0.63"], 1),
     "labor_pain": (["95.467", "88.255", "87.208", "Correlation           ar1"], 7),
     "mean_and_expectiles": (["Five expectiles"], 1),
     "union_wages": (["<- chosen", "union premium", "F(7, 537)"], 1),
