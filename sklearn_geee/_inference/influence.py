@@ -39,10 +39,18 @@ def lone_directions(block: Block) -> dict[int, Array]:
     for cluster in (block.leverage > _LONE).nonzero()[0].tolist():
         rows = slice(clusters._starts[cluster], clusters._starts[cluster] + clusters.sizes[cluster])
         rooted = block.X[:, rows] * clusters._root_weights[rows]
-        axes, lengths, _ = np.linalg.svd(rooted, full_matrices=False)
-        if lengths[0] ** 2 > _LONE:
-            found[cluster] = axes[:, lengths**2 > _LONE]
+        leverages, axes = _principal_axes(rooted)
+        if leverages.max() > _LONE:
+            found[cluster] = axes[:, leverages > _LONE]
     return found
+
+
+def _principal_axes(X: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of XXᵀ, by whichever way is cheaper for its shape."""
+    if X.shape[1] > len(X):
+        return np.linalg.eigh(X @ X.T)
+    axes, lengths, _ = np.linalg.svd(X, full_matrices=False)
+    return lengths**2, axes
 
 
 def find_lone(block: Block) -> Lone | None:
