@@ -73,24 +73,18 @@ def show(title: str, table: pd.DataFrame | pd.Series) -> None:
 
 def tabulate(estimates: pd.DataFrame, cells: pd.DataFrame, coverage: pd.DataFrame) -> None:
     spread = ["min", "mean", "max"]
-    show("Fits", cells[["fits", "failed", "safeguarded"]].sum())
+    show("Fits", cells.groupby("rho")[["fits", "failed", "safeguarded"]].sum())
     show("Steps", cells[["median_steps", "most_steps"]].agg(spread))
-    estimates = estimates.eval("bias_in_sd = abs(bias) / sd")
-    for name in ("bias_in_sd", "se_over_sd"):
-        show(name, estimates.groupby("n_groups")[name].agg(spread))
-    slope = estimates.query("term == 'x2' and structure != 'ar1'")
-    show(
-        "Relative efficiency of β₂",
-        slope.groupby(["rho", "structure"])["relative_efficiency"].agg(spread),
-    )
+    show("|Bias| / SD", (abs(estimates["bias"]) / estimates["sd"]).agg(spread))
+    show("SE / SD", estimates.groupby(["errors", "n_groups"])["se_over_sd"].agg(spread))
+    slope = estimates.query("term == 'x2' and structure != 'ar1'").groupby(["rho", "structure"])
+    show("Relative efficiency of β₂", slope["relative_efficiency"].agg(spread))
     show("Picks ar1 (%)", 100 * cells.groupby(["rho", "n_groups"])[CRITERIA].mean())
-    show("Cells where ar1 is picked more than half the time", (cells[CRITERIA] > 0.5).sum())
+    show("Cells above 50%", (cells[CRITERIA] > 0.5).groupby(cells["rho"]).sum())
+    better = {name: (cells[f"asym{name}"] > cells[name]).sum() for name in ("QIC", "CIC")}
+    show("Cells where the asymmetric form does better", pd.Series(better))
     by_law = coverage.groupby(["errors", "interval"], sort=False)["coverage"]
-    show("Coverage (%)", by_law.agg(spread))
-    # A true 93% or 97% shows beyond these bounds once in 40 runs of 400 replications.
-    normal = coverage.query("errors == 'normal'").set_index("interval")["coverage"]
-    outside = pd.DataFrame({"below 90.5": normal < 90.5, "above 98.7": normal > 98.7, "of": True})
-    show("Coverages under normal errors", outside.groupby("interval", sort=False).sum())
+    show("Coverage (%)", by_law.agg([*spread, "std"]))
 
 
 def main() -> None:
