@@ -20,7 +20,7 @@ Record = TypeVar("Record")
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    X: Array  # (columns, rows): each column is contiguous
+    X: Array  # (columns, rows); in the orthonormal basis, each column is contiguous
     y: Array
     clusters: Clusters
 

@@ -111,10 +111,10 @@ class Rows:
         return blocks
 
     def _gather(self, rows: Array, width: int) -> Array:
-        gathered = np.empty((width, len(rows)))
         if isinstance(self.X, np.ndarray) and self.X.flags.c_contiguous:
-            gathered[:] = self.X.take(rows, axis=0, mode="clip").T
-        else:
-            for index, column in enumerate(self.X if isinstance(self.X, list) else self.X.T):
-                gathered[index] = column[rows]
+            # Left in the user's layout: the change of basis transposes it at no extra cost.
+            return self.X.take(rows, axis=0, mode="clip").T
+        gathered = np.empty((width, len(rows)))
+        for index, column in enumerate(self.X if isinstance(self.X, list) else self.X.T):
+            gathered[index] = column[rows]
         return gathered
