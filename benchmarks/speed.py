@@ -145,9 +145,10 @@ def against_peers(n_rows: int, rounds: int) -> Iterator[Row]:
     for name in STRUCTURES:
         for peer, peer_fit in others.items():
             theirs, ours = [], []
-            for _ in range(min(rounds, 3)):
+            for _ in range(rounds):
                 theirs.append(peer_fit(data, name))
-                ours.append(median_seconds({name: tail(data, name)}, rounds)[name])
+                # Seconds' worth of our fits, so that both sides see the machine's slow spells.
+                ours.append(median_seconds({name: tail(data, name)}, 7 * rounds)[name])
             seconds = median(one.seconds for one in theirs)
             yield row(size(data), f"{peer}, {name}", "s", seconds, name, median(ours)) | {
                 "disagreement": disagreement(data, name, theirs[0])
