@@ -7,17 +7,29 @@ from time import perf_counter, sleep
 from typing import Any
 from unittest.mock import patch
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import psutil
 from distributed import Client, LocalCluster
+from sklearn.base import clone
 
 from benchmarks import harness, workloads
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee._panel.distributed import DaskPanel
 
 WORKER_BYTES = 1_200_000_000
+SINGLE = ExpectileGEERegressor(0.9, correlation="ar1", group_column="id", time_column="visit")
+ESTIMATORS = {"ar1, τ = 0.9": SINGLE, "ar1, nine τ": ExpectileGridRegressor(SINGLE)}
+# The default comes first, because a cluster leaves its settings in this process's environment.
+MALLOC = {
+    "default": {},
+    "keeps memory": {
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**22,
+    },
+}
 
 
 def write_files(folder: Path, n_files: int, n_rows: int) -> None:
@@ -64,23 +76,41 @@ def measure(client: Client, estimator: Any, folder: Path) -> dict[str, Any]:
         "network_mb_after": (loopback_bytes() - traffic[0]) / 1e6,
         "sums_to_client_mb": sums.sum() / 1e6,
         "spill_read_mb": (spilled_bytes_read(client) - read) / 1e6,
+        "figures": figures(estimator),
     }
 
 
-def disagreement(estimator: Any, frame: pd.DataFrame) -> float:
-    """From the same fit in memory, in standard errors."""
-    columns = ["estimate", "std_error"]
-    spread = estimator.coef_table()[columns]
-    whole = estimator.fit(frame.drop(columns="y"), frame["y"]).coef_table()[columns]
-    return float((spread - whole).abs().div(whole["std_error"], axis=0).max(axis=None))
+def figures(estimator: Any) -> pd.DataFrame:
+    return estimator.coef_table()[["estimate", "std_error"]]
+
+
+def on_dask(folder: Path, malloc: str) -> list[dict[str, Any]]:
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_BYTES}
+    with (
+        dask.config.set(MALLOC[malloc]),
+        LocalCluster(**workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        return [
+            {"fit": name, "malloc": malloc} | measure(client, clone(estimator), folder)
+            for name, estimator in ESTIMATORS.items()
+        ]
+
+
+def compare_with_memory(rows: list[dict[str, Any]], frame: pd.DataFrame) -> None:
+    """Replace each row's figures by their distance from the fit in memory, in standard errors."""
+    X, y = frame.drop(columns="y"), frame["y"]
+    for row in rows:
+        start = perf_counter()
+        whole = figures(clone(ESTIMATORS[row["fit"]]).fit(X, y))
+        row["seconds_in_memory"] = perf_counter() - start
+        gaps = (row.pop("figures") - whole).abs().div(whole["std_error"], axis=0)
+        row["disagreement"] = gaps.max(axis=None)
 
 
 def main() -> None:
     options = harness.parse(__doc__)
     n_files, n_rows = (2, 2000) if options.quick else (80, 250_000)
-    single = ExpectileGEERegressor(0.9, correlation="ar1", group_column="id", time_column="visit")
-    estimators = {"ar1, τ = 0.9": single, "ar1, nine τ": ExpectileGridRegressor(single)}
-    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_BYTES}
     with TemporaryDirectory(dir=options.work) as name:
         folder = Path(name)
         write_files(folder, n_files, n_rows)
@@ -89,16 +119,8 @@ def main() -> None:
             "parquet_mb": sum(path.stat().st_size for path in folder.iterdir()) / 1e6,
             "memory_limit_mb": 2 * WORKER_BYTES / 1e6,
         }
-        with (
-            LocalCluster(**workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
-            Client(cluster) as client,
-        ):
-            found = {name: measure(client, one, folder) for name, one in estimators.items()}
-        frame = pd.read_parquet(folder)
-    rows = [
-        {"fit": name} | sizes | found[name] | {"disagreement": disagreement(one, frame)}
-        for name, one in estimators.items()
-    ]
+        rows = [sizes | row for malloc in MALLOC for row in on_dask(folder, malloc)]
+        compare_with_memory(rows, pd.read_parquet(folder))
     harness.save(pd.DataFrame(rows), "beyond_memory.csv", options)
 
 

@@ -21,6 +21,8 @@ from sklearn_geee._typing import Array, Data
 # Columns that travel with X through the shuffle.
 _PREFIX = "__sklearn_geee_"
 _POSITION = _PREFIX + "position"
+# Dask has malloc hand large arrays straight back to the system, so short blocks fault less.
+_BLOCK_ROWS = 2**13
 
 
 def read_partitions(options: Options, given: Arguments) -> tuple[Reader, Findings, DaskPanel]:
@@ -144,4 +146,4 @@ def _read_part(
     vectors = {name: part[_PREFIX + name] for name in names}
     X = part.drop(columns=[_POSITION, *(_PREFIX + name for name in names)])
     training = read_training(options, Arguments(X, **vectors), clock)
-    return training.rows.blocks(), training.findings
+    return training.rows.blocks(_BLOCK_ROWS), training.findings

@@ -92,13 +92,13 @@ class Rows:
     def resample(self, clusters: Array) -> "Rows":
         return replace(self, order=self.order.take(clusters))
 
-    def blocks(self) -> list[Block]:
-        """Copy the rows into blocks of whole clusters."""
+    def blocks(self, max_rows: int | None = None) -> list[Block]:
+        """Copy the rows into blocks of whole clusters. A block's last cluster may pass its end."""
         sizes = self.order.sizes
         if not len(sizes):
             return []
         width = len(self.X) if isinstance(self.X, list) else self.X.shape[1]
-        length = min(BLOCK_ROWS, max(BLOCK_VALUES // (width + 1), 4 * width))
+        length = min(max_rows or BLOCK_ROWS, max(BLOCK_VALUES // (width + 1), 4 * width))
         starts = sizes.cumsum() - sizes
         cuts = [*_runs(starts // length)[0].tolist(), len(sizes)]
         blocks = []
