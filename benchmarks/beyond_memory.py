@@ -7,7 +7,6 @@ from time import perf_counter, sleep
 from typing import Any
 from unittest.mock import patch
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -22,14 +21,6 @@ from sklearn_geee._panel.distributed import DaskPanel
 WORKER_BYTES = 1_200_000_000
 SINGLE = ExpectileGEERegressor(0.9, correlation="ar1", group_column="id", time_column="visit")
 ESTIMATORS = {"ar1, τ = 0.9": SINGLE, "ar1, nine τ": ExpectileGridRegressor(SINGLE)}
-# The default comes first, because a cluster leaves its settings in this process's environment.
-MALLOC = {
-    "default": {},
-    "keeps memory": {
-        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
-        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**22,
-    },
-}
 
 
 def write_files(folder: Path, n_files: int, n_rows: int) -> None:
@@ -84,15 +75,14 @@ def figures(estimator: Any) -> pd.DataFrame:
     return estimator.coef_table()[["estimate", "std_error"]]
 
 
-def on_dask(folder: Path, malloc: str) -> list[dict[str, Any]]:
+def on_dask(folder: Path) -> list[dict[str, Any]]:
     workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_BYTES}
     with (
-        dask.config.set(MALLOC[malloc]),
         LocalCluster(**workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster) as client,
     ):
         return [
-            {"fit": name, "malloc": malloc} | measure(client, clone(estimator), folder)
+            {"fit": name} | measure(client, clone(estimator), folder)
             for name, estimator in ESTIMATORS.items()
         ]
 
@@ -119,7 +109,7 @@ def main() -> None:
             "parquet_mb": sum(path.stat().st_size for path in folder.iterdir()) / 1e6,
             "memory_limit_mb": 2 * WORKER_BYTES / 1e6,
         }
-        rows = [sizes | row for malloc in MALLOC for row in on_dask(folder, malloc)]
+        rows = [sizes | row for row in on_dask(folder)]
         compare_with_memory(rows, pd.read_parquet(folder))
     harness.save(pd.DataFrame(rows), "beyond_memory.csv", options)
 
