@@ -1,11 +1,14 @@
 """Expectile regression for repeated measurements (GEEE), as scikit-learn estimators."""
 
+from sklearn_geee import correlation as correlation
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.quantile import ExpectileQuantileRegressor
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._estimators.selector import CorrelationSelector
 from sklearn_geee._inference.wald import WaldTest
+from sklearn_geee._public import publish
 from sklearn_geee._report.summary import Summary
+from sklearn_geee._stored.moved import answer_to_old_paths
 
 __version__ = "0.1.0"
 
@@ -17,3 +20,6 @@ __all__ = [
     "Summary",
     "WaldTest",
 ]
+
+publish(__name__)
+answer_to_old_paths()

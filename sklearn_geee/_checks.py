@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from difflib import get_close_matches
+from itertools import islice
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
@@ -16,6 +17,17 @@ def suggest(word: Any, options: Collection[Any]) -> str:
     close = get_close_matches(typed, by_spelling, n=1)
     close = close or [name for name in by_spelling if typed and name.startswith(typed)]
     return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
+
+
+def quoted(value: Any) -> str:
+    """A value as a message shows it: without its NumPy type, and cut off if it is long."""
+    text = repr(value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listed(values: Collection[Any], most: int = 5) -> str:
+    shown = ", ".join(map(quoted, islice(values, most)))
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
 def check_option(name: str, value: Any, options: Collection[str], other: str = "") -> str:

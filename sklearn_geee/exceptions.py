@@ -1,10 +1,14 @@
 """The warnings of the package, so that each kind can be filtered on its own."""
 
-__all__ = ["InferenceWarning", "MissingGroupsWarning", "SafeguardWarning"]
+__all__ = ["DataWarning", "InferenceWarning", "MissingGroupsWarning", "SafeguardWarning"]
+
+
+class DataWarning(UserWarning):
+    """The input probably does not mean what it is read as."""
 
 
 class MissingGroupsWarning(UserWarning):
-    """A working correlation was asked for, but no groups reached `fit`."""
+    """A working correlation was asked for, but `fit` got no groups of more than one row."""
 
 
 class SafeguardWarning(UserWarning):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from sklearn_geee._estimators.linear import last_step
+from sklearn_geee._estimators.fitted import fitted_model
 from sklearn_geee._typing import Array, Data
 
 __all__ = ["AllRows", "asym_cic_scorer", "asym_qic_scorer"]
@@ -34,9 +34,9 @@ def asym_cic_scorer(estimator: Any, X: Data, y: Data = None, sample_weight: Data
 
     The criterion belongs to the training data, so the other arguments are not used.
     """
-    return -last_step(estimator)[0]._fitted().criterion("cic")
+    return -fitted_model(estimator)[0].result.criterion("cic")
 
 
 def asym_qic_scorer(estimator: Any, X: Data, y: Data = None, sample_weight: Data = None) -> float:
     """The same as `asym_cic_scorer`, for asymQIC and QIC."""
-    return -last_step(estimator)[0]._fitted().criterion("qic")
+    return -fitted_model(estimator)[0].result.criterion("qic")

@@ -22,6 +22,7 @@ def run(name, *arguments):
         ("beyond_memory", "beyond_memory"),
         ("efficiency", "loglinear"),
         ("intervals", "intervals"),
+        ("near_ties", "near_ties"),
         ("quantiles", "quantiles"),
         ("rejection_rates", "rejection_rates"),
         ("speed", "speed"),

@@ -1,11 +1,14 @@
 """The package is laid out as its manual says: the same public names, and imports one way."""
 
+import ast
 import importlib
 import inspect
 import pkgutil
 import re
 import subprocess
 import sys
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -37,7 +40,13 @@ def test_public_names_are_documented(name):
         assert public.__doc__
         ours = [base for base in getattr(public, "__mro__", ()) if "geee" in base.__module__]
         members = {member for base in ours for member in vars(base) if member[0] != "_"}
-        members -= {"split", "get_n_splits", "set_params", "set_output"}  # scikit-learn's own
+        members -= {
+            "split",
+            "get_n_splits",
+            "set_params",
+            "set_output",
+            "get_metadata_routing",
+        }  # scikit-learn's own
         assert {one for one in members if not one.endswith("_request")} <= documented(name)
 
 
@@ -49,14 +58,75 @@ def test_parameters_and_fitted_attributes_are_documented(data, kind):
     assert [name for name in parameters if name not in type(model).__doc__] == []
 
 
+PACKAGE = ROOT / "sklearn_geee"
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def folder_of(module):
+    """The folder that holds the module; "" for the package's own."""
+    top = [*module.split("."), ""][1]
+    return top if top and (PACKAGE / top).is_dir() else ""
+
+
+def imports_of(module):
+    """Each of the package's modules that is imported, even inside a function, with the name."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and node.module in TREES:
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in TREES else node.module, alias.name
+
+
 def test_imports_point_one_way():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     layers = re.findall(r"^\| `(\w+)/`", page, re.M)
-    assert len(layers) == 9
-    for position, layer in enumerate(layers):
-        for path in (ROOT / "sklearn_geee" / layer).glob("*.py"):
-            imported = re.findall(r"from sklearn_geee\.(\w+)", path.read_text(encoding="utf-8"))
-            assert set(imported).isdisjoint(layers[position + 1 :]), path
+    assert set(layers) == set(map(folder_of, TREES)) - {""}
+    for module in filter(folder_of, TREES):
+        later = layers[layers.index(folder_of(module)) + 1 :]
+        assert [one for one, _ in imports_of(module) if folder_of(one) in later] == [], module
+
+
+def test_no_imports_go_in_a_circle():
+    graph = {module: {one for one, _ in imports_of(module)} for module in TREES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_no_folder_reads_the_private_members_of_another():
+    def is_private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    def defined_in(tree):
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                yield node.name
+            elif isinstance(getattr(node, "ctx", None), ast.Store):
+                yield getattr(node, "attr", getattr(node, "id", ""))
+
+    own = defaultdict(set)
+    for module, tree in TREES.items():
+        own[folder_of(module)].update(defined_in(tree))
+    # Of named tuples, and what Dask documents for its collections and expressions.
+    foreign = {"_replace", "_asdict", "_fields", "_meta", "_name"}
+    trespasses = []
+    for module, tree in TREES.items():
+        folder = folder_of(module)
+        read = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        trespasses += [(module, one) for one in filter(is_private, read - own[folder] - foreign)]
+        for source, name in imports_of(module):
+            inside = source.split(".")[2:]
+            if folder_of(source) != folder and any(map(is_private, [*inside, name])):
+                trespasses.append((module, source, name))
+    assert trespasses == []
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {folder.lstrip("_") for folder in map(folder_of, TREES) if folder}
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == folders
 
 
 def test_importing_needs_no_extra():

@@ -6,19 +6,27 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_nonnegative, check_share
+from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._estimators.columns import ExpectileColumns
+from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._estimators.methods import ModelMethods
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._estimators.wrapping import ExpectileColumns, Wrapper
+from sklearn_geee._estimators.steps import fit_one_model
+from sklearn_geee._estimators.wrapping import Wrapper
 from sklearn_geee._inference import across
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._solver.model import Model
+from sklearn_geee._typing import Data
 
 
-class ExpectileGridRegressor(Wrapper, ExpectileColumns):
+class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator):
     """Several expectiles fitted together, with their joint covariance.
 
     Parameters
@@ -72,10 +80,29 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns):
         self.weights = weights
         self.shared = shared
 
-    def _regressor(self) -> ExpectileGEERegressor:
-        return self._inner()
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+    ) -> "ExpectileGridRegressor":
+        """Fit every expectile. The arguments are those of `ExpectileGEERegressor.fit`."""
+        self._forget()
+        dataset, model = self._prepare(Arguments(X, y, sample_weight, groups, time))
+        self._store(dataset, fit_one_model(dataset, model, type(self).__name__))
+        return self
 
-    def _model(self) -> Model:
+    def _prepare(self, given: Arguments) -> tuple[Dataset, Model]:
+        """Validate the parameters, then have the regressor read the data."""
+        taus, weights = self._taus_and_weights()
+        dataset, model = self._inner()._prepare(self._routed(given), len(taus))
+        shared = self._shared_terms(dataset.reader)
+        return dataset, replace(model, taus=taus, tau_weights=weights, shared=shared)
+
+    def _taus_and_weights(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         taus = [check_share("Each of taus", tau) for tau in _as_list("taus", self.taus)]
         if not taus or len(set(taus)) < len(taus):
             raise ValueError(f"taus needs at least one expectile, and each only once; got {taus}.")
@@ -86,27 +113,25 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns):
                 f"weights needs one value for each of the {len(taus)} expectiles, not all zero; "
                 f"got {weights}."
             )
-        model = self._regressor()._model()
-        if self.shared is not None and model.cov_type == "naive":
+        if self.shared is not None and self._inner().cov_type == "naive":
             raise ValueError(
                 "Shared coefficients have no naive covariance, because the working covariance says "
                 "nothing about how expectiles vary together. Use cov_type='robust'."
             )
-        tau_weights = tuple(weight / sum(weights) for weight in weights)
-        return replace(model, taus=tuple(taus), tau_weights=tau_weights)
+        return tuple(taus), tuple(weight / sum(weights) for weight in weights)
 
-    def _bind(self, model: Model, reader: Reader) -> Model:
+    def _shared_terms(self, reader: Reader) -> tuple[int, ...]:
         shared: Sequence[int] = ()
         if isinstance(self.shared, str) and self.shared == "all":
-            shared = range(reader.has_intercept, len(reader.terms))
+            shared = range(reader.has_intercept, len(reader.names))
         elif self.shared is not None:
-            shared = reader.find_terms(self.shared, "shared")
+            shared = reader.terms.find(self.shared, "shared")
         if reader.has_intercept and 0 in shared:
             raise ValueError("The intercept cannot be shared, as it sets the expectiles apart.")
-        return replace(super()._bind(model, reader), shared=tuple(sorted(shared)))
+        return tuple(sorted(shared))
 
     def _store(self, dataset: Dataset, result: Result) -> None:
-        super()._store(dataset, result)
+        self._remember_model(dataset, result)
         self.taus_ = result.taus
         self.weights_ = result.tau_weights.copy()
         self.asym_cic_ = result.criterion("cic")
@@ -114,10 +139,14 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns):
         self.n_iter_ = np.array([expectile.n_iter for expectile in result.expectiles])
         self.estimators_ = []
         for index, expectile in enumerate(result.expectiles):
-            estimator = clone(self._regressor())
+            estimator = clone(self._inner())
             estimator.tau = expectile.tau
             estimator._store(dataset, result.at(index))
             self.estimators_.append(estimator)
+
+    def _fitted(self) -> FittedModel:
+        check_is_fitted(self)
+        return FittedModel(self, self._reader, self._result)
 
     def heteroscedasticity_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
         """Test that the slopes are the same at every expectile.
@@ -136,9 +165,9 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns):
         WaldTest
             The joint test; its `by_term` has the test of each predictor.
         """
-        result = self._fitted()
+        result = self._fitted().result
         return across.heteroscedasticity(
-            result, self._free(terms, self._slopes()), self.terms_, method
+            result, self._free(terms, self._fitted().slopes), self.terms_, method
         )
 
     def symmetry_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
@@ -146,14 +175,14 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns):
 
         The parameters are those of `heteroscedasticity_test`, but the intercept is tested too.
         """
-        result = self._fitted()
+        result = self._fitted().result
         return across.symmetry(
             result, self._free(terms, result.testable_terms()), self.terms_, method
         )
 
     def _free(self, terms: Any, default: list[int]) -> list[int]:
         if terms is not None:
-            return self._reader.find_terms(terms)
+            return self._reader.terms.find(terms)
         return [term for term in default if term not in self._result.shared]
 
     def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:

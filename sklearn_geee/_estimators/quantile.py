@@ -1,27 +1,28 @@
 """The estimator of quantiles and expected shortfall."""
 
-import warnings
 from dataclasses import replace
+from typing import ClassVar
 
 from sklearn.base import clone
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_share
-from sklearn_geee._estimators.base import BaseGEEE, check_times, warn_of, warn_without_groups
+from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._estimators.steps import check_structure, open_problem, warn_of
 from sklearn_geee._estimators.wrapping import Wrapper
+from sklearn_geee._inference.conclusion import fit_model
 from sklearn_geee._inference.matching import match_share
 from sklearn_geee._inference.result import Result
-from sklearn_geee._inference.study import Study
-from sklearn_geee._input.dataset import Dataset, read_evaluation
-from sklearn_geee._input.training import Arguments
-from sklearn_geee._solver.model import Model
+from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Data
+from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
 
-class ExpectileQuantileRegressor(Wrapper, BaseGEEE):
+class ExpectileQuantileRegressor(Wrapper, Estimator):
     """A quantile and its expected shortfall, from the expectile that matches it.
 
     It finds the τ whose fit has the share `quantile` of the responses below it (Efron 1991), and
@@ -58,6 +59,7 @@ class ExpectileQuantileRegressor(Wrapper, BaseGEEE):
     (0.97, 0.9)
     """
 
+    __metadata_request__predict: ClassVar = {"groups": True}
     _wraps = (ExpectileGEERegressor,)
 
     def __init__(
@@ -66,39 +68,46 @@ class ExpectileQuantileRegressor(Wrapper, BaseGEEE):
         self.estimator = estimator
         self.quantile = quantile
 
-    def _regressor(self) -> ExpectileGEERegressor:
-        return self._inner()
-
-    def _model(self) -> Model:
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+    ) -> "ExpectileQuantileRegressor":
+        """Find the expectile. The arguments are those of `ExpectileGEERegressor.fit`."""
+        self._forget()
         check_share("quantile", self.quantile)
-        return replace(self._regressor()._model(), taus=(0.5,))
-
-    def _fit(self, dataset: Dataset, study: Study, model: Model) -> None:
-        warn_without_groups(model.correlation, dataset.findings)
-        check_times(model.correlation, dataset.findings)
-        mean, matched = study.fit(model), match_share(study, model, self.quantile)
+        given = self._routed(Arguments(X, y, sample_weight, groups, time))
+        dataset, model = self._inner()._prepare(given)
+        with open_problem(dataset, model, type(self).__name__) as problem:
+            check_structure(model.correlation, dataset, problem)
+            mean = fit_model(problem, replace(model, taus=(0.5,)))
+            matched = match_share(problem, model, self.quantile)
         for result in (mean, matched):
-            warn_of(result, dataset.reader)
+            warn_of(result, dataset)
         reached = matched.expectiles[0].share_below
-        slack = max(0.1 * min(self.quantile, 1 - self.quantile), 1 / matched.sample.n_rows)
+        slack = max(0.1 * min(self.quantile, 1 - self.quantile), 1 / matched.n_rows)
         if abs(reached - self.quantile) > slack:
-            warnings.warn(
+            warn(
                 f"No expectile has {self.quantile:.2%} of the responses below it; the nearest has "
                 f"{reached:.2%}. The responses are too few or too often tied: ask for a share "
                 "nearer the middle.",
                 InferenceWarning,
-                stacklevel=3,
             )
-        self._remember(dataset.reader)
+        self._remember_features(dataset.reader)
         self.quantile_ = float(self.quantile)
         self.estimator_, self.mean_estimator_ = (
             self._wrap(dataset, one) for one in (matched, mean)
         )
         self.tau_, self.share_below_ = self.estimator_.tau, reached
         self.converged_ = mean.converged and matched.converged
+        return self
 
     def _wrap(self, dataset: Dataset, result: Result) -> ExpectileGEERegressor:
-        estimator = clone(self._regressor()).set_params(tau=result.expectiles[0].tau)
+        estimator = clone(self._inner()).set_params(tau=result.expectiles[0].tau)
         estimator._store(dataset, result)
         return estimator
 
@@ -117,7 +126,8 @@ class ExpectileQuantileRegressor(Wrapper, BaseGEEE):
     def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
         """D² of the pinball loss."""
         check_is_fitted(self)
-        given = Arguments(X, y, sample_weight)
-        design, y, weights, _ = read_evaluation(self._reader, self, given)
-        predicted = self.estimator_._expectiles(design)[:, 0]
+        model = self.estimator_._fitted()
+        cases = model.read_observed(Arguments(X, y, sample_weight))
+        y, weights = cases.values["y"], cases.values.get("sample_weight")
+        predicted = model.expectiles(cases)[:, 0]
         return float(d2_pinball_score(y, predicted, sample_weight=weights, alpha=self.quantile_))

@@ -1,6 +1,9 @@
 """The estimator for one expectile."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
+
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import (
     check_count,
@@ -9,17 +12,22 @@ from sklearn_geee._checks import (
     check_option,
     check_share,
 )
-from sklearn_geee._estimators.linear import LinearGEEE
+from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._correlation.names import as_structure
+from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._estimators.enclosing import check_enclosing
+from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._estimators.methods import ModelMethods
+from sklearn_geee._estimators.steps import fit_one_model
 from sklearn_geee._inference.result import Result
-from sklearn_geee._input.dataset import Dataset
-from sklearn_geee._input.training import Options
+from sklearn_geee._input.dataset import Dataset, read_dataset
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.roles import ROLES, Arguments
 from sklearn_geee._solver.model import Model
-from sklearn_geee._typing import Array
-from sklearn_geee.correlation import WorkingCorrelation
-from sklearn_geee.correlation._names import as_structure
+from sklearn_geee._typing import Array, Data
 
 
-class ExpectileGEERegressor(LinearGEEE):
+class ExpectileGEERegressor(ModelMethods, Estimator):
     """Linear regression of one expectile, for repeated measurements.
 
     It solves Σ Xᵢᵀ Vᵢ⁻¹ Ψᵢ (yᵢ − Xᵢβ) = 0 over the clusters i, where Ψ weighs a positive residual
@@ -45,8 +53,9 @@ class ExpectileGEERegressor(LinearGEEE):
         Such as "pain ~ treatment * time". A formula is code: never take one from an untrusted
         source. Needs the `formula` extra.
     group_column, time_column : column name or position, default=None
-        Columns of X that hold the subject and the time. They are not predictors unless the
-        formula uses them.
+        Columns of X, or levels of its index, that hold the subject and the time. They are not
+        predictors unless the formula uses them. A list of columns, such as site and patient,
+        makes one id.
     missing : {"raise", "drop"}, default="raise"
         "drop" leaves out incomplete rows in `fit` and `score`, and predicts NaN for them.
     max_iter : int, default=100
@@ -104,7 +113,7 @@ class ExpectileGEERegressor(LinearGEEE):
         alpha: float = 0.0,
         fit_intercept: bool = True,
         formula: str | None = None,
-        group_column: Hashable | None = None,
+        group_column: Hashable | list[Hashable] | None = None,
         time_column: Hashable | None = None,
         missing: str = "raise",
         max_iter: int = 100,
@@ -125,16 +134,57 @@ class ExpectileGEERegressor(LinearGEEE):
         self.tol = tol
         self.verbose = verbose
 
-    def _regressor(self) -> "ExpectileGEERegressor":
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+    ) -> "ExpectileGEERegressor":
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+            The predictors, in any row order: NumPy, pandas, polars or a Dask DataFrame.
+        y : array-like of shape (n_rows,) or column name, default=None
+            The response. It may be left out if the formula has a left side.
+        sample_weight : array-like of shape (n_rows,) or column name, default=None
+            Case weights. A row of weight zero is a missing visit.
+        groups : array-like of shape (n_rows,), default=None
+            The subject of each row. Without it or `group_column`, each row is its own cluster.
+        time : array-like of shape (n_rows,), default=None
+            The time of each row. Without it or `time_column`, the rows of a group are taken to
+            be in time order, one step apart.
+
+        Returns
+        -------
+        self
+        """
+        self._forget()
+        dataset, model = self._prepare(Arguments(X, y, sample_weight, groups, time))
+        self._store(dataset, fit_one_model(dataset, model, type(self).__name__))
         return self
 
-    def _options(self) -> Options:
-        return Options(
-            check_flag("fit_intercept", self.fit_intercept),
-            self.formula,
-            self.group_column,
-            self.time_column,
-            check_option("missing", self.missing, ("raise", "drop")) == "drop",
+    def _prepare(self, given: Arguments, n_expectiles: int = 1) -> tuple[Dataset, Model]:
+        """Validate the parameters, then read the data."""
+        model, reader = self._model(), self._new_reader()
+        check_enclosing(reader, given.X)
+        dataset = read_dataset(reader, given, n_expectiles)
+        has_intercept, rounding = dataset.reader.has_intercept, dataset.findings.rounding
+        return dataset, replace(model, has_intercept=has_intercept, rounding=rounding)
+
+    def _new_reader(self) -> Reader:
+        columns = {
+            name: getattr(self, one.parameter) for name, one in ROLES.items() if one.parameter
+        }
+        return Reader(
+            has_intercept=check_flag("fit_intercept", self.fit_intercept),
+            drops_missing=check_option("missing", self.missing, ("raise", "drop")) == "drop",
+            formula=self.formula,
+            wanted={role: column for role, column in columns.items() if column is not None},
         )
 
     def _model(self) -> Model:
@@ -150,12 +200,13 @@ class ExpectileGEERegressor(LinearGEEE):
             has_intercept=self.fit_intercept,
             max_iter=check_count("max_iter", self.max_iter),
             tol=check_nonnegative("tol", self.tol),
+            verbose=bool(self.verbose),
         )
 
     def _store(self, dataset: Dataset, result: Result) -> None:
-        super()._store(dataset, result)
-        (expectile,) = result.expectiles
+        self._remember_model(dataset, result)
         self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        (expectile,) = result.expectiles
         self.correlation_ = expectile.correlation
         self.scale_ = expectile.scale
         self.cic_ = expectile.cic
@@ -163,3 +214,7 @@ class ExpectileGEERegressor(LinearGEEE):
         self.share_below_ = expectile.share_below
         self.safeguard_ = expectile.safeguard
         self.n_iter_ = expectile.n_iter
+
+    def _fitted(self) -> FittedModel:
+        check_is_fitted(self)
+        return FittedModel(self, self._reader, self._result)

@@ -1,6 +1,5 @@
 """The estimator that chooses the working correlation."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,36 +7,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.exceptions import FitFailedWarning
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_option
-from sklearn_geee._estimators.base import check_times, warn_of, warn_without_groups
+from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._correlation.names import as_structure, label
+from sklearn_geee._estimators import candidates
+from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._estimators.columns import ExpectileColumns
+from sklearn_geee._estimators.fitted import FittedModel
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
+from sklearn_geee._estimators.methods import ModelMethods
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._estimators.wrapping import ExpectileColumns, Wrapper
+from sklearn_geee._estimators.steps import open_problem, warn_of
+from sklearn_geee._estimators.wrapping import Wrapper
 from sklearn_geee._inference.result import Result
-from sklearn_geee._inference.study import Study
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset
-from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.summary import Summary
-from sklearn_geee._solver.model import Model
-from sklearn_geee.correlation import Independence, WorkingCorrelation
-from sklearn_geee.correlation._names import as_structure, label
+from sklearn_geee._typing import Array, Data
+from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
 _CRITERIA = ("asym_cic", "asym_qic", "cic", "qic")
-_TIE = 1e-10
 
 
 def _wraps_grid(selector: "CorrelationSelector") -> bool:
     return not isinstance(selector.estimator, ExpectileGEERegressor)
 
 
-class CorrelationSelector(Wrapper, ExpectileColumns):
+class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
     """Fit several working correlations, and keep the one with the lowest criterion.
 
     It chooses as a `GridSearchCV` with `AllRows` and `asym_cic_scorer` would, but reads the data
@@ -95,16 +96,37 @@ class CorrelationSelector(Wrapper, ExpectileColumns):
         self.criterion = criterion
         self.n_jobs = n_jobs
 
-    def _regressor(self) -> ExpectileGEERegressor:
-        return self._inner()._regressor()
-
-    def _model(self) -> Model:
-        check_option("criterion", self.criterion, _CRITERIA)
-        self._structures()
-        return self._inner()._model()
-
-    def _bind(self, model: Model, reader: Reader) -> Model:
-        return self._inner()._bind(model, reader)
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+    ) -> "CorrelationSelector":
+        """Fit and rank the candidates. The arguments are those of `ExpectileGEERegressor.fit`."""
+        self._forget()
+        criterion = check_option("criterion", self.criterion, _CRITERIA).removeprefix("asym_")
+        structures = self._structures()
+        given = self._routed(Arguments(X, y, sample_weight, groups, time))
+        dataset, model = self._inner()._prepare(given)
+        with open_problem(dataset, model, type(self).__name__) as problem:
+            outcomes = candidates.fit_all(dataset, problem, model, structures, self.n_jobs)
+        columns = candidates.tabulate(list(map(label, self.correlations)), outcomes)
+        scores = -columns[f"asym_{criterion}"]
+        ranks = candidates.rank(scores, columns["converged"], structures)
+        self._store(dataset, outcomes, columns, scores, ranks)
+        result = self._fitted().result
+        if np.isnan(self.best_score_):
+            warn(
+                "The correlations cannot be compared, so the simplest, "
+                f"{columns['correlation'][self.best_index_]}, is kept. There are no standard "
+                f"errors: {result.withheld}.",
+                InferenceWarning,
+            )
+        warn_of(result, dataset)
+        return self
 
     def _structures(self) -> list[WorkingCorrelation]:
         if isinstance(self.correlations, str | WorkingCorrelation) or not len(self.correlations):
@@ -114,46 +136,49 @@ class CorrelationSelector(Wrapper, ExpectileColumns):
             )
         return [as_structure(correlation) for correlation in self.correlations]
 
-    def _fit(self, dataset: Dataset, study: Study, model: Model) -> None:
-        structures, names = self._structures(), _distinct(list(map(label, self.correlations)))
-        warn_without_groups(max(structures, key=_complexity), dataset.findings)
-        study.starts(model)
-        outcomes = Parallel(n_jobs=self.n_jobs, require="sharedmem")(
-            delayed(_attempt)(dataset, study, replace(model, correlation=structure))
-            for structure in structures
-        )
-        columns = _tabulate(names, outcomes)
-        _report_failures(columns, outcomes)
-        scores = -columns["asym_" + self.criterion.removeprefix("asym_")]
-        ranks = _rank(scores, columns["converged"], structures)
-        best = int(ranks.argmin())
-        if np.isnan(scores[best]):
-            warnings.warn(
-                f"The correlations cannot be compared, so the simplest, {names[best]}, is kept. "
-                f"There are no standard errors: {outcomes[best].withheld}.",
-                InferenceWarning,
-                stacklevel=3,
-            )
-        warn_of(outcomes[best], dataset.reader)
-
+    def _store(
+        self,
+        dataset: Dataset,
+        outcomes: list[Result | Exception],
+        columns: dict[str, Any],
+        scores: Array,
+        ranks: Array,
+    ) -> None:
+        names, best = columns["correlation"], int(ranks.argmin())
         key = "estimator__correlation" if _wraps_grid(self) else "correlation"
         params = [{key: correlation} for correlation in self.correlations]
-        candidates = {}
+        self.candidates_ = {}
         for name, chosen, outcome in zip(names, params, outcomes, strict=True):
             if isinstance(outcome, Result):
-                candidates[name] = clone(self._inner()).set_params(**chosen)
-                candidates[name]._store(dataset, outcome)
-        self.candidates_ = candidates
+                self.candidates_[name] = clone(self._inner()).set_params(**chosen)
+                self.candidates_[name]._store(dataset, outcome)
         self.best_index_, self.best_score_ = best, float(scores[best])
         self.best_params_, self.best_correlation_ = params[best], params[best][key]
-        self.best_estimator_ = candidates[names[best]]
+        self.best_estimator_ = self.candidates_[names[best]]
         self.cv_results_ = columns | {
             "params": params,
             f"param_{key}": list(self.correlations),
             "mean_test_score": scores,
             "rank_test_score": ranks,
         }
-        self.__dict__.update(self.best_estimator_._fitted_state())
+
+    def _fitted(self) -> FittedModel:
+        check_is_fitted(self)
+        return self.best_estimator_._fitted()
+
+    def __getattr__(self, name: str) -> Any:
+        """A fitted attribute that the selector lacks is that of the best estimator."""
+        if name in self._lent_attributes():
+            return getattr(self.best_estimator_, name)
+        return object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._lent_attributes()]
+
+    def _lent_attributes(self) -> list[str]:
+        best = vars(self).get("best_estimator_")
+        names = () if best is None else vars(best)
+        return [name for name in names if name.endswith("_") and not name.startswith("_")]
 
     @available_if(_wraps_grid)
     def heteroscedasticity_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
@@ -181,72 +206,3 @@ class CorrelationSelector(Wrapper, ExpectileColumns):
 
     def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
         return self.best_estimator_._overall_tests()
-
-
-def _attempt(dataset: Dataset, study: Study, model: Model) -> Result | Exception:
-    try:
-        check_times(model.correlation, dataset.findings)
-        return study.fit(model)
-    except Exception as error:  # as GridSearchCV does: a candidate may be the user's own code
-        return error
-
-
-def _tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str, Any]:
-    def criterion(name: str) -> Any:
-        return np.array(
-            [one.criterion(name) if isinstance(one, Result) else np.nan for one in outcomes]
-        )
-
-    errors = list(map(_error, outcomes))
-    return {
-        "correlation": names,
-        "asym_cic": criterion("cic"),
-        "asym_qic": criterion("qic"),
-        "converged": np.array([error is None for error in errors]),
-        "error": errors,
-    }
-
-
-def _error(outcome: Result | Exception) -> str | None:
-    if isinstance(outcome, Exception):
-        return str(outcome)
-    return None if outcome.converged else "It did not converge."
-
-
-def _report_failures(columns: dict[str, Any], outcomes: list[Result | Exception]) -> None:
-    failures = [
-        f"{name}: {error}"
-        for name, error in zip(columns["correlation"], columns["error"], strict=True)
-        if error is not None
-    ]
-    if len(failures) == len(outcomes):
-        cause = next((one for one in outcomes if isinstance(one, Exception)), None)
-        raise ValueError(
-            "No candidate correlation gave a converged fit. Mend the causes below, or raise "
-            "max_iter.\n" + "\n".join(failures)
-        ) from cause
-    for failure in failures:
-        warnings.warn(f"A candidate cannot win. {failure}", FitFailedWarning, stacklevel=4)
-
-
-def _complexity(structure: WorkingCorrelation) -> tuple[int, bool, bool]:
-    return structure.n_parameters, structure.uses_time, not isinstance(structure, Independence)
-
-
-def _rank(scores: Any, converged: Any, structures: list[WorkingCorrelation]) -> Any:
-    """From 1, by score. Scores that differ by rounding alone tie, and the simpler goes first."""
-    left = sorted(range(len(scores)), key=lambda k: (not converged[k], _complexity(structures[k])))
-    ranks = np.empty(len(scores), dtype=int)
-    for rank in range(1, len(scores) + 1):
-        top = np.fmax.reduce(scores[left])
-        best = next((k for k in left if scores[k] >= top - _TIE * abs(top)), left[0])
-        ranks[best] = rank
-        left.remove(best)
-    return ranks
-
-
-def _distinct(names: list[str]) -> list[str]:
-    return [
-        f"{name} ({names[: k + 1].count(name)})" if names.count(name) > 1 else name
-        for k, name in enumerate(names)
-    ]

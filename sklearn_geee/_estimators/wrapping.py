@@ -2,19 +2,16 @@
 
 from typing import Any, TypeVar
 
-import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn import get_config
+from sklearn.base import BaseEstimator
 
-from sklearn_geee._checks import check_flag
-from sklearn_geee._estimators.linear import LinearGEEE
-from sklearn_geee._typing import Array, Data
+from sklearn_geee._input.roles import Arguments
 
 Self = TypeVar("Self", bound="Wrapper")
 
 
-class Wrapper(BaseEstimator):
-    """An estimator with an `estimator` parameter, for which None stands for a default."""
+class Wrapper:
+    """A mixin for an `estimator` parameter, for which None stands for a default."""
 
     estimator: Any
     _wraps: tuple[type, ...]  # the first is the default
@@ -35,41 +32,27 @@ class Wrapper(BaseEstimator):
         nested = any(name.startswith("estimator__") for name in params)
         if nested and params.get("estimator", self.estimator) is None:
             params["estimator"] = self._wraps[0]()
-        return super().set_params(**params)
+        return BaseEstimator.set_params(self, **params)
 
+    def get_metadata_routing(self) -> Any:
+        """The metadata that this estimator asks for: what the inner one does, unless set here."""
+        ours = BaseEstimator.get_metadata_routing(self)
+        if isinstance(self.estimator, self._wraps):
+            inner = self._inner().get_metadata_routing()
+            for method in ("fit", "predict", "score"):
+                own = getattr(ours, method)
+                for name, request in getattr(inner, method).requests.items():
+                    if name in own.requests and (own.requests[name] is True or not request):
+                        own.add_request(param=name, alias=request)
+        return ours
 
-class ExpectileColumns(TransformerMixin, LinearGEEE):
-    """Gives one column per expectile, also as a transformer so that a Pipeline passes them on."""
-
-    def predict_expectiles(self, X: Data, *, monotone: bool = False) -> Data:
-        """Predict each expectile.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n_rows, n_columns)
-        monotone : bool, default=False
-            Sort each row so that it rises with τ. Fitted lines can cross, above all outside the
-            data; rows in which they do not are unchanged.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, n_expectiles)
-        """
-        function = (
-            _sorted_expectiles if check_flag("monotone", monotone) else LinearGEEE._expectiles
-        )
-        return self._map_rows(function, X, self.get_feature_names_out().tolist())
-
-    def transform(self, X: Data) -> Data:
-        """The same as `predict_expectiles(X)`."""
-        return self.predict_expectiles(X)
-
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The names of the columns of `transform`, such as "expectile_0.9"."""
-        check_is_fitted(self)
-        return np.array([f"expectile_{tau:.10g}" for tau in self._result.taus], dtype=object)
-
-
-def _sorted_expectiles(model: LinearGEEE, design: Array) -> Array:
-    ranks = model._result.taus.argsort().argsort()
-    return np.sort(model._expectiles(design), axis=1)[:, ranks]
+    def _routed(self, given: Arguments) -> Arguments:
+        """`given`, once it is clear that it holds nothing that the inner estimator declines."""
+        if get_config()["enable_metadata_routing"]:
+            for name, request in self._inner().get_metadata_routing().fit.requests.items():
+                if not request and getattr(given, name, None) is not None:
+                    raise TypeError(
+                        f"{type(self).__name__}.fit got {name}, which its estimator does not ask "
+                        f"for. Leave it out, or call set_fit_request({name}=True) on that one."
+                    )
+        return given

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_geee._panel.blocks import Block, add_all
-from sklearn_geee._solver.equation import Local, Point
+from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._typing import Array
 
 # A cluster with this leverage in some direction is the only one with data there.
@@ -27,18 +27,18 @@ class Lone(NamedTuple):
         return along > 1e-10 * (in_basis**2).sum(axis=-1)
 
 
-def cluster_scores(locals_: Sequence[Local]) -> Array:
+def cluster_scores(equations: Sequence[Equation]) -> Array:
     """The scores s_i, stacked over the expectiles: (expectiles × rank, clusters)."""
-    X, clusters = locals_[0].block.X, locals_[0].clusters
-    return np.concatenate([clusters._dot(X, local.row_scores()) for local in locals_])
+    X, layout = equations[0].block.X, equations[0].layout
+    return np.concatenate([layout.dot(X, one.row_scores()) for one in equations])
 
 
 def lone_directions(block: Block) -> dict[int, Array]:
     """By cluster, an orthonormal basis of the directions in which no other cluster has data."""
-    clusters, found = block.clusters, {}
+    layout, found = block.layout, {}
     for cluster in (block.leverage > _LONE).nonzero()[0].tolist():
-        rows = slice(clusters._starts[cluster], clusters._starts[cluster] + clusters.sizes[cluster])
-        rooted = block.X[:, rows] * clusters._root_weights[rows]
+        rows = slice(layout.starts[cluster], layout.starts[cluster] + layout.sizes[cluster])
+        rooted = block.X[:, rows] * layout.root_weights[rows]
         leverages, axes = _principal_axes(rooted)
         if leverages.max() > _LONE:
             found[cluster] = axes[:, leverages > _LONE]
@@ -57,21 +57,23 @@ def find_lone(block: Block) -> Lone | None:
     return add_all(Lone(1, axes @ axes.T) for axes in lone_directions(block).values())
 
 
-def deletion_influence(points: Sequence[Point], inverse: Array, joint: bool, block: Block) -> Array:
+def deletion_influence(
+    fits: Sequence[Parameters], inverse: Array, joint: bool, block: Block
+) -> Array:
     """d_i = (B − B_i)⁻¹ s_i, as (expectiles × rank, clusters), where `inverse` is B⁻¹.
 
     `joint` says that B⁻¹ has blocks between the expectiles.
     """
-    locals_ = [Local(point, block) for point in points]
-    left, right = map(np.array, zip(*(local.factors() for local in locals_), strict=True))
-    tilted = block.clusters._weigh(np.array([local.tilted for local in locals_]))[:, None]
+    equations = [Equation(one, block) for one in fits]
+    left, right = map(np.array, zip(*(one.factors() for one in equations), strict=True))
+    tilted = block.layout.weigh(np.array([one.tilted for one in equations]))[:, None]
     q, rank, _ = left.shape
     by_tau = inverse.reshape(q, rank, q, rank)
     own = np.arange(q)
     columns = by_tau.reshape(-1, q, rank).swapaxes(0, 1) if joint else by_tau[own, :, own]
 
-    influence = np.empty((len(block.clusters.sizes), q * rank))
-    for size, clusters, rows in block.clusters._runs:
+    influence = np.empty((len(block.layout.sizes), q * rank))
+    for size, clusters, rows in block.layout.runs:
         stacks = [
             part[..., rows].reshape(q, part.shape[1], -1, size).transpose(2, 0, 1, 3)
             for part in (left, right, tilted)

@@ -7,33 +7,32 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from sklearn_geee._expectiles import normal_tau
+from sklearn_geee._inference.conclusion import fit_model
 from sklearn_geee._inference.result import Result
-from sklearn_geee._inference.study import Study
 from sklearn_geee._solver.model import Model
+from sklearn_geee._solver.problem import Problem
 
 _WIDEST = float(logit(1 - 1e-6))
 # The shortfall divides by 1 − 2τ, so τ keeps this far from 0.5 on the logit scale.
 _NEAREST = 2e-3
 
 
-def match_share(study: Study, model: Model, share: float) -> Result:
+def match_share(problem: Problem, model: Model, share: float) -> Result:
     """The fit whose share of responses below it is nearest to `share`."""
     tried: list[Result] = []
 
     @cache
     def excess(log_odds: float) -> float:
         tau = float(expit(log_odds if abs(log_odds) > _NEAREST else _NEAREST))
-        tried.append(study.fit(replace(model, taus=(tau,))))
+        tried.append(fit_model(problem, replace(model, taus=(tau,))))
         difference = tried[-1].expectiles[0].share_below - share
         # The share moves a row at a time, so half a row is as near as it can be asked to come.
-        return 0.0 if abs(difference) <= 0.5 / study.schedule.n_rows else difference
+        return 0.0 if abs(difference) <= 0.5 / problem.census.n_rows else difference
 
     near = far = min(max(float(logit(normal_tau(share))), -_WIDEST), _WIDEST)
     stride = -0.5 if excess(near) > 0 else 0.5
     while (
-        study.problem.residual_norm
-        and excess(far) * stride < 0
-        and far * stride < _WIDEST * abs(stride)
+        problem.residual_norm and excess(far) * stride < 0 and far * stride < _WIDEST * abs(stride)
     ):
         near, far, stride = far, min(max(far + stride, -_WIDEST), _WIDEST), 2 * stride
     if excess(near) * excess(far) < 0:

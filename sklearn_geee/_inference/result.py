@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._inference.influence import Lone
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._typing import Array
-from sklearn_geee.correlation import WorkingCorrelation
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,6 @@ class Expectile:
     safeguard: str | None
 
 
-@dataclass(frozen=True)
-class Sample:
-    n_rows: int
-    n_clusters: int
-    min_size: int
-    max_size: int
-    n_terms: int  # independent ones
-
-
 class Estimates(NamedTuple):
     """Linear functions of the coefficients. NaN marks what the data cannot support."""
 
@@ -47,7 +38,11 @@ class Estimates(NamedTuple):
 class Result:
     expectiles: tuple[Expectile, ...]
     tau_weights: Array
-    sample: Sample
+    n_rows: int
+    n_clusters: int
+    min_size: int
+    max_size: int
+    n_terms: int  # independent ones
     basis: Basis
     theta: Array  # (expectiles, rank)
     cov_type: str
@@ -70,7 +65,7 @@ class Result:
 
     @property
     def residual_df(self) -> int:
-        return self.sample.n_clusters - self.sample.n_terms
+        return self.n_clusters - self.n_terms
 
     @property
     def reference_df(self) -> float:

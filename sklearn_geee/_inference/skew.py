@@ -24,7 +24,7 @@ class SkewedReference:
         skewness, kurtosis = unknown if result.influence_shape is None else result.influence_shape
         self._bend = skewness / 3
         most = max(result.residual_df, 1)
-        self._df = 2 / np.maximum(kurtosis - 1 / result.sample.n_clusters, 2 / most)
+        self._df = 2 / np.maximum(kurtosis - 1 / result.n_clusters, 2 / most)
 
     def p_values(self, statistics: Array) -> Array:
         bent = self._bend * statistics

@@ -52,8 +52,8 @@ def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False
     df = len(contrast)
     if df > result.residual_df:
         raise ValueError(
-            f"This test has {df} restrictions, and {result.sample.n_clusters} clusters with "
-            f"{result.sample.n_terms} terms support at most {result.residual_df}. Test fewer terms "
+            f"This test has {df} restrictions, and {result.n_clusters} clusters with "
+            f"{result.n_terms} terms support at most {result.residual_df}. Test fewer terms "
             "or fewer expectiles."
         )
     used = contrast.any(axis=(0, 2))

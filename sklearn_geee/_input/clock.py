@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from sklearn_geee._input.frames import Vector, plain
+from sklearn_geee._checks import quoted
+from sklearn_geee._input import dates
+from sklearn_geee._input.audit import Audit
+from sklearn_geee._input.frames import Vector
 from sklearn_geee._input.numbers import as_floats, is_numeric
+from sklearn_geee._input.spelling import is_blank, why_not_numbers
 from sklearn_geee._typing import Array
 
 _DAY = pd.Timedelta(days=1)
@@ -20,13 +24,11 @@ class Calendar(NamedTuple):
     earliest: pd.Timestamp
     same_hour: bool  # always the same time on the wall clock
     same_day: bool  # and the same day of the month, where the month has it
+    same_edge: bool  # or always a month's first working day, or always its last
 
     def merge(self, other: "Calendar") -> "Calendar":
-        return Calendar(
-            min(self.earliest, other.earliest),
-            self.same_hour and other.same_hour,
-            self.same_day and other.same_day,
-        )
+        facts = (ours and theirs for ours, theirs in zip(self[1:], other[1:], strict=True))
+        return Calendar(min(self.earliest, other.earliest), *facts)
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Clock:
     zone: Any = None
     levels: tuple[Any, ...] = ()
     frequency: str | None = None
+    spelling: str | None = None  # of dates that came as text
 
     @property
     def unit(self) -> str | None:
@@ -49,7 +52,9 @@ class Clock:
         if self.kind == "category":
             codes = pd.Index(self.levels).get_indexer(pd.Series(times).astype(object))
             return np.where(codes < 0, np.nan, codes)
-        times = standardize(times)
+        times = standardize(times, self.spelling)
+        if pd.isna(times).all():
+            return np.full(len(times), np.nan)
         if _kind(times) != (self.kind if self.origin is None else "date"):
             raise ValueError(f"These times have type {times.dtype}. Give them as they were in fit.")
         if self.kind == "number":
@@ -83,7 +88,19 @@ class Clock:
         return [f"{number:g}" for number in numbers]
 
 
-def standardize(times: Vector) -> Vector:
+def text_spelling(times: Vector) -> str | None:
+    """How the times are spelt, if they are dates as text."""
+    is_ordered = isinstance(times.dtype, pd.CategoricalDtype) and times.dtype.ordered
+    if times.dtype.kind not in "OUT" or is_ordered:
+        return None
+    distinct = pd.Series(pd.Series(times).dropna().unique()).astype(object)
+    if infer_dtype(distinct) != "string":
+        return None
+    texts = distinct[~distinct.map(is_blank).to_numpy(bool)]
+    return dates.find_spelling(texts) if len(texts) else None
+
+
+def standardize(times: Vector, spelling: str | None = None, audit: Audit | None = None) -> Vector:
     """Times in one of the types that `Clock` reads, or an error that says how to convert them."""
     if isinstance(times.dtype, np.dtype) and times.dtype.kind in "iuf":
         return times
@@ -94,6 +111,8 @@ def standardize(times: Vector) -> Vector:
         if series.cat.ordered:
             return series
         series = series.astype(object)
+    if series.dtype.kind == "O" and not isinstance(series.dtype, pd.PeriodDtype):
+        series = _from_text(series, spelling)
     if series.dtype == object:
         content = infer_dtype(series.dropna())
         if content in ("date", "datetime", "datetime64"):
@@ -106,33 +125,64 @@ def standardize(times: Vector) -> Vector:
         elif content == "period":
             series = pd.Series(pd.PeriodIndex(series))
     if _kind(series) == "number" and not is_numeric(series):
-        example = next(iter(series.dropna()), None)
+        audit = audit or Audit(series.to_frame(), False)
+        if reason := why_not_numbers(series, audit):
+            raise ValueError(f"time is text: {reason} For dates, use pd.to_datetime.")
         raise ValueError(
-            f"time holds text or other values with no order, such as {plain(example)!r}. Convert "
-            "it with pd.to_datetime or pd.to_numeric, or give the order of the visits with "
+            "time holds text or other values with no order, such as "
+            f"{quoted(series.dropna().iloc[0])}. Convert it with pd.to_datetime or pd.to_numeric, "
+            "or give the order of the visits with "
             "pd.Categorical(time, categories=[...], ordered=True)."
         )
     return series
+
+
+def _from_text(series: pd.Series, spelling: str | None) -> pd.Series:
+    """Blank text as missing, and other text as dates if it has a `spelling`."""
+    codes, distinct = pd.factorize(series)
+    values = pd.Series(distinct).astype(object)
+    values = values.mask(values.map(is_blank).to_numpy(bool))
+    if spelling and infer_dtype(values) == "string":
+        parsed = dates.parse(values, spelling)
+        if (odd := parsed.isna() & values.notna()).any():
+            raise ValueError(
+                f"The time {quoted(values[odd].iloc[0])} is not spelt as those in fit were. "
+                "Convert it with pd.to_datetime."
+            )
+        values = parsed
+    return pd.Series(values.array.take(codes, allow_fill=True), dtype=values.dtype)
 
 
 def survey(times: Vector, codes: Array) -> Calendar | None:
     """The calendar of standardised times; None unless there are dates among them."""
     if _kind(times) != "date":
         return None
-    dates = pd.DatetimeIndex(times).tz_localize(None)
-    dates, codes = dates[~dates.isna()], codes[~dates.isna()]
-    if dates.empty:
+    stamps = pd.DatetimeIndex(times).tz_localize(None)
+    stamps, codes = stamps[~stamps.isna()], codes[~stamps.isna()]
+    if stamps.empty:
         return None
-    hours = pd.Series((dates - dates.normalize()).asi8)
-    same_hour = hours.equals(hours.groupby(codes).transform("max"))
-    same_day = False
-    if same_hour:
-        days = pd.Series(dates.day)
-        same_day = ((days == days.groupby(codes).transform("max")) | dates.is_month_end).all()
-    return Calendar(dates.min(), same_hour, bool(same_day))
+
+    def is_kept_by_each_cluster(values: Any, excused: Any = False) -> bool:
+        largest = pd.Series(values).groupby(codes).transform("max").to_numpy()
+        return bool(((values == largest) | excused).all())
+
+    if not is_kept_by_each_cluster((stamps - stamps.normalize()).asi8):
+        return Calendar(stamps.min(), False, False, False)
+    days = np.asarray(stamps.day)
+    same_day = is_kept_by_each_cluster(days, stamps.is_month_end)
+    # Weekends and holidays move a month's first or last working day by up to three days.
+    is_weekday, is_late = stamps.day_of_week < 5, stamps.days_in_month - days <= 3
+    same_edge = bool(
+        (stamps.is_month_end | (is_weekday & (is_late | (days <= 4)))).all()
+        and is_kept_by_each_cluster(np.asarray(is_late))
+    )
+    if same_edge:
+        visits = pd.DataFrame({"cluster": codes, "month": stamps.to_period("M").asi8, "day": days})
+        same_edge = not visits.drop_duplicates().duplicated(["cluster", "month"]).any()
+    return Calendar(stamps.min(), True, same_day, same_edge)
 
 
-def make_clock(times: Vector, calendar: Calendar | None) -> Clock:
+def make_clock(times: Vector, calendar: Calendar | None, spelling: str | None) -> Clock:
     """The clock for standardised times, of which only the type is read."""
     kind = _kind(times)
     if kind == "number":
@@ -144,9 +194,9 @@ def make_clock(times: Vector, calendar: Calendar | None) -> Clock:
         return Clock(kind, frequency=series.array.freqstr)
     if kind == "duration":
         return Clock(kind)
-    earliest, same_hour, same_day = calendar or Calendar(pd.Timestamp(0), True, False)
-    kind = "month" if same_day else "date" if same_hour else "instant"
-    return Clock(kind, str(earliest.date()), series.dt.tz)
+    earliest, same_hour, *monthly = calendar or Calendar(pd.Timestamp(0), True, False, False)
+    kind = "month" if any(monthly) else "date" if same_hour else "instant"
+    return Clock(kind, str(earliest.date()), series.dt.tz, spelling=spelling)
 
 
 def _kind(times: Vector) -> str:

@@ -1,49 +1,80 @@
-"""The way in for `fit` and `score`, wherever the data lives."""
+"""The doors of the input layer: data to fit, wherever it lives, and data for a fitted model."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._input.frames import as_table, is_dask
-from sklearn_geee._input.numbers import Gaps
+from sklearn_geee._input.audit import no_rows_error
+from sklearn_geee._input.frames import is_dask
+from sklearn_geee._input.ordering import Findings, order
 from sklearn_geee._input.partitions import read_partitions
-from sklearn_geee._input.reader import Reader, evaluate_complete
-from sklearn_geee._input.training import (
-    Arguments,
-    Findings,
-    Options,
-    Training,
-    no_rows_error,
-    read_groups,
-    read_response,
-    read_training,
-    read_vectors,
-    read_weights,
-)
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.reading import read_again, read_first
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.blocks import MemoryPanel, Panel
+from sklearn_geee._panel.rows import Rows
 from sklearn_geee._typing import Array, Data
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import DataWarning
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """Training data, ready for the solver."""
+
     reader: Reader
     findings: Findings
     panel: Panel
-    training: Training | None  # None on Dask
+    rows: Rows | None = None  # None on Dask
+    group_labels: Any = None
 
 
-def read_dataset(options: Options, given: Arguments) -> Dataset:
+def read_dataset(reader: Reader, given: Arguments, n_expectiles: int) -> Dataset:
     if is_dask(given.X):
-        dataset = Dataset(*read_partitions(options, given), None)
+        dataset = Dataset(*read_partitions(reader, given, n_expectiles))
     else:
-        training = read_training(options, given)
-        panel = MemoryPanel(training.rows.blocks())
-        dataset = Dataset(training.reader, training.findings, panel, training)
+        reading = read_first(reader, given, n_expectiles)
+        rows, findings = order(reading)
+        labels, table = reading.group_labels, reading.table
+        if labels is None:
+            labels = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
+        dataset = Dataset(reading.reader, findings, MemoryPanel(rows.blocks()), rows, labels)
     if not dataset.findings.n_rows:
-        raise no_rows_error()
+        raise no_rows_error(dataset.findings.empty)
+    for doubt in dataset.findings.doubts.values():
+        warn(doubt, DataWarning)
     return dataset
+
+
+class Cases(NamedTuple):
+    """Rows for a fitted model. An incomplete one has NaN in the design."""
+
+    design: Array  # with no intercept
+    values: dict[str, Array]  # by role
+    usable: Array | None
+
+    def complete(self) -> "Cases":
+        if self.usable is None:
+            return self
+        values = {name: one[self.usable] for name, one in self.values.items()}
+        return Cases(self.design[self.usable], values, None)
+
+
+def read_cases(
+    reader: Reader, fitted: BaseEstimator, given: Arguments, roles: Collection[str] = ()
+) -> Cases:
+    reading = read_again(reader, given, roles, fitted)
+    for doubt in reading.audit.doubts.values():
+        warn(doubt, DataWarning)
+    design = reading.design
+    if isinstance(design, list):
+        design = np.array(design).reshape(len(design), len(reading.table)).T
+    weights = reading.values.get("sample_weight") if reader.predictors else None
+    return Cases(np.asarray(design, dtype=float), reading.values, reading.audit.usable(weights))
 
 
 def refuse_dask(X: Data, what: str) -> None:
@@ -51,34 +82,3 @@ def refuse_dask(X: Data, what: str) -> None:
         raise TypeError(
             f"{what} needs the data in memory. Select some whole clusters and call .compute()."
         )
-
-
-class Evaluation(NamedTuple):
-    """The complete rows of data that a fitted estimator is judged on."""
-
-    design: Array
-    y: Array
-    weights: Array | None
-    codes: Array | None  # of the groups, if they were asked for and found
-
-
-def read_evaluation(
-    reader: Reader, estimator: BaseEstimator, given: Arguments, with_groups: bool = False
-) -> Evaluation:
-    refuse_dask(given.X, "Scoring")
-    table = as_table(given.X)
-    vectors, gaps = read_vectors(table, given), Gaps(table, reader.drops_missing)
-    design = reader.design(table, estimator)
-    gaps.add(np.isnan(design.sum(axis=1)), "X")
-    weights = read_weights(vectors.get("sample_weight"), gaps)
-    codes, column = None, reader.groups_in(table) if with_groups else None
-    if column is not None or "groups" in vectors:
-        codes = read_groups(vectors.get("groups"), column, table, gaps)[0]
-    y = read_response(vectors.get("y"), gaps)
-    if y is None:
-        if reader.response is None:
-            raise ValueError("y is None. Pass y, or fit with a formula that has a left side.")
-        y = evaluate_complete(reader.response, table, gaps)[:, 0]
-    kept = slice(None) if gaps.rows is None else ~gaps.rows
-    weights, codes = (None if one is None else one[kept] for one in (weights, codes))
-    return Evaluation(design[kept], y[kept], weights, codes)

@@ -1,5 +1,6 @@
 """Bringing every kind of table and vector to pandas or NumPy, with as few copies as can be."""
 
+import re
 import sys
 from collections.abc import Hashable, Mapping
 from numbers import Integral
@@ -11,7 +12,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from sklearn_geee._checks import suggest
+from sklearn_geee._checks import quoted, suggest
+from sklearn_geee._input.room import check_room
 from sklearn_geee._typing import Array, Data
 
 Table: TypeAlias = pd.DataFrame | Array
@@ -29,7 +31,10 @@ def as_table(X: Data) -> Table:
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind == "f" and X.size:
         return X
     if sparse.issparse(X):
+        check_room(X.shape[0], X.shape[1], 0, "X is sparse, and has to be made dense")
         return check_array(X.toarray(), dtype=None, ensure_all_finite=False)
+    if _is_arrow(X, "Table", "RecordBatch"):
+        return _from_arrow_table(X)
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("X is a lazy frame. Call .collect() on it, or pass a Dask DataFrame.")
@@ -58,6 +63,8 @@ def as_vector(values: Data, name: str) -> Vector:
             return exact if name == "groups" else exact.infer_objects()
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
+    if _is_arrow(values, "Array", "ChunkedArray"):
+        return _from_arrow(values)
     is_frame = isinstance(values, pd.DataFrame)
     other = None if is_frame else nw.from_native(values, pass_through=True, allow_series=True)
     if isinstance(other, nw.Series):
@@ -91,7 +98,7 @@ def locate(table: Table, column: Hashable, parameter: str) -> int:
     is_frame, width = isinstance(table, pd.DataFrame), table.shape[1]
     if not isinstance(column, Hashable) or isinstance(column, bool):
         raise TypeError(
-            f"{parameter} must be one column's name or position. To give the values themselves, "
+            f"{parameter} must be a column's name or position. To give the values themselves, "
             "pass groups= or time= to fit."
         )
     if isinstance(table, pd.DataFrame) and column in table.columns:
@@ -105,7 +112,13 @@ def locate(table: Table, column: Hashable, parameter: str) -> int:
         )
     names = table.columns.tolist() if isinstance(table, pd.DataFrame) else []
     prefixed = [name for name in names if str(name).endswith(f"__{column}")]
-    hint = f" Did you mean {prefixed[0]!r}?" if prefixed else suggest(column, names)
+    hint = (
+        f" Did you mean {prefixed[0]!r}?"
+        if prefixed
+        else suggest(column, names + index_names(table))
+    )
+    if width == 1 and str(column) in re.split(r"[;,\t|]", "".join(map(str, names))):
+        hint = " The file was read as one column: give read_csv its separator, as in sep=';'."
     raise ValueError(f"{parameter}={column!r} is not among the {width} columns of X.{hint}")
 
 
@@ -118,13 +131,13 @@ def check_aligned(inputs: Mapping[str, Data]) -> None:
     ]
     for position, (name, index) in enumerate(indexes):
         for first_name, first in indexes[:position]:
-            if len(index) != len(first) or index.equals(first):
+            if len(index) != len(first) or index.nlevels != first.nlevels or index.equals(first):
                 continue
             if index.isin(first).all() and first.isin(index).all():
                 row = int(np.argmax(np.asarray(index != first)))
                 raise ValueError(
                     f"{first_name} and {name} have the same index labels in another order: row "
-                    f"{row} is {plain(first[row])!r} in one and {plain(index[row])!r} in the "
+                    f"{row} is {quoted(first[row])} in one and {quoted(index[row])} in the "
                     f"other. Align them with {name}.loc[{first_name}.index], or pass "
                     f"{name}.to_numpy() to match by position."
                 )
@@ -137,6 +150,37 @@ def plain(value: Any) -> Any:
 
 def value_at(vector: Vector, row: int) -> Any:
     return plain(vector.iloc[row] if isinstance(vector, pd.Series) else vector[row])
+
+
+def index_names(table: Table) -> list[Hashable]:
+    """The named levels of the index that no column hides."""
+    if not isinstance(table, pd.DataFrame):
+        return []
+    return [name for name in table.index.names if name is not None and name not in table.columns]
+
+
+def by_name(table: pd.DataFrame, name: Hashable) -> pd.Series:
+    """A column or, failing that, a level of the index."""
+    if name in table.columns:
+        return table[name]
+    return pd.Series(table.index.get_level_values(name), table.index, name=name)
+
+
+def _is_arrow(data: Data, *kinds: str) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(data, tuple(getattr(arrow, kind) for kind in kinds))
+
+
+def _from_arrow_table(table: Data) -> pd.DataFrame:
+    """pandas leaves its index among a table's columns. An unnamed one is no predictor."""
+    columns = zip(table.column_names, table.columns, strict=True)
+    kept = [(name, one) for name, one in columns if not name.startswith("__index_level_")]
+    frame = pd.DataFrame({k: _from_arrow(one) for k, (_, one) in enumerate(kept)}, copy=False)
+    return frame.set_axis([name for name, _ in kept], axis=1)
+
+
+def _from_arrow(column: Data) -> pd.Series:
+    return column.to_pandas(integer_object_nulls=True, date_as_object=False)
 
 
 def _unmask(data: Data) -> Data:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sklearn_geee._panel.blocks import Block, Panel
-from sklearn_geee._panel.clusters import Clusters
+from sklearn_geee._panel.layout import Layout
 from sklearn_geee._typing import Array
 
 EPS = float(np.finfo(float).eps)
@@ -34,6 +34,7 @@ class Basis:
     aliased: Array  # (terms,) True for a combination of earlier terms: its coefficient is zero
     relations: Array  # (terms, aliased) combinations of centred terms that vanish on the data
     spread: Array  # (terms,) root mean square of each centred term
+    rounding: float = 0.0  # relative, if some columns came in short floats
 
     def centered(self, rows: Array) -> Array:
         return rows - rows[..., :1] * self.center if self.has_intercept else rows
@@ -54,18 +55,20 @@ class Basis:
     def estimable(self, rows: Array) -> Array:
         """Whether each function is the same whichever aliased terms are left out."""
         centered = self.centered(rows)
-        rounding = 1e-7 * abs(centered) + 64 * EPS * abs(rows)
-        rounding += 1e-7 * abs(rows[..., :1]) * self.spread * self.has_intercept
+        relative = 1e-7 + 64 * self.rounding
+        rounding = relative * abs(centered) + (64 * EPS + 4 * self.rounding) * abs(rows)
+        rounding += relative * abs(rows[..., :1]) * self.spread * self.has_intercept
         slack = rounding @ abs(self.relations)
         return (abs(centered @ self.relations) <= slack).all(axis=-1)
 
 
 def orthonormalize(
-    panel: Panel, n_rows: int, has_intercept: bool, alpha: float
+    panel: Panel, n_rows: int, has_intercept: bool, alpha: float, rounding: Array | None = None
 ) -> tuple[Basis, Array | None]:
     """Rewrite the panel so that XᵀWX + K = I and the weights average 1.
 
     Returns the basis, and the ridge matrix K with θᵀKθ = alpha·|coef|² (None without a penalty).
+    `rounding` is the relative rounding of the columns that came in short floats.
     """
     scatter = panel.sum(_scatter)
     mean_weight = scatter.weight / n_rows
@@ -84,19 +87,27 @@ def orthonormalize(
     spread = np.sqrt(gram.diagonal() / scatter.weight)
     raw_norms = np.hypot(spread, center) * np.sqrt(scatter.weight)
 
-    factor = _clear_cholesky(gram + np.diag(ridge), raw_norms)
+    coarse = np.zeros(n_terms)
+    if rounding is not None and not alpha:
+        coarse[lead:] = rounding
+    # A column near 1e9 is only known to 1e-7, and so is whatever was computed from it.
+    noise = np.maximum(16 * EPS, coarse) * raw_norms
+
+    factor = _clear_cholesky(gram + np.diag(ridge), raw_norms, noise)
     kept, relations = np.ones(n_terms, dtype=bool), np.empty((n_terms, 0))
     if factor is None:
         triangle = panel.sum(partial(_triangle, center, has_intercept)).matrix
         columns = np.vstack([triangle, np.diag(np.sqrt(ridge))])
-        factor, kept, relations = _independent_columns(columns, raw_norms)
+        factor, kept, relations = _independent_columns(columns, noise)
     if not kept.any():
         raise ValueError("Every column of X is zero. Pass predictors, or set fit_intercept=True.")
     transform = np.zeros((n_terms, len(factor)))
     transform[kept] = np.linalg.inv(factor) * np.sqrt(mean_weight)
 
     y_center = scatter.y_total / scatter.weight if has_intercept else 0.0
-    basis = Basis(has_intercept, center, transform, y_center, ~kept, relations, spread)
+    basis = Basis(
+        has_intercept, center, transform, y_center, ~kept, relations, spread, coarse.max()
+    )
     panel.replace(partial(_rewrite, basis, mean_weight))
     return basis, (transform.T * ridge) @ transform / mean_weight if alpha else None
 
@@ -117,13 +128,13 @@ class _Scatter(NamedTuple):
 
 
 def _scatter(block: Block) -> _Scatter:
-    weights = block.clusters._weigh(np.ones(len(block.y)))
+    weights = block.layout.weigh(np.ones(len(block.y)))
     weight = float(weights.sum())
     with np.errstate(over="ignore", invalid="ignore"):
         mean = block.X @ weights / weight
         matrix = block.gram - weight * np.outer(mean, mean)
         if not _is_near_zero(mean, matrix.diagonal() / weight):
-            centered = block.clusters._root_weigh(block.X - mean[:, None])
+            centered = block.layout.root_weigh(block.X - mean[:, None])
             matrix = centered @ centered.T
     return _Scatter(weight, float(block.y @ weights), mean, matrix)
 
@@ -133,7 +144,7 @@ def _is_near_zero(mean: Array, variance: Array) -> bool:
     return bool((mean * mean <= 10 * variance).all())
 
 
-def _clear_cholesky(gram: Array, raw_norms: Array) -> Array | None:
+def _clear_cholesky(gram: Array, raw_norms: Array, noise: Array) -> Array | None:
     """The upper Cholesky factor, if the columns are plainly independent."""
     norms = np.sqrt(gram.diagonal())
     if (norms <= _ALIASED_PIVOT * raw_norms).any():
@@ -142,7 +153,8 @@ def _clear_cholesky(gram: Array, raw_norms: Array) -> Array | None:
         factor = np.linalg.cholesky(gram).T
     except np.linalg.LinAlgError:
         return None
-    return factor if (factor.diagonal() > _CLEAR_PIVOT * norms).all() else None
+    least = max(_CLEAR_PIVOT, 10 * (noise / norms).sum())
+    return factor if (factor.diagonal() > least * norms).all() else None
 
 
 class _Triangle(NamedTuple):
@@ -165,11 +177,11 @@ def _centered_terms(center: Array, has_intercept: bool, block: Block) -> Array:
 
 
 def _triangle(center: Array, has_intercept: bool, block: Block) -> _Triangle:
-    terms = block.clusters._root_weigh(_centered_terms(center, has_intercept, block))
+    terms = block.layout.root_weigh(_centered_terms(center, has_intercept, block))
     return _triangle_of(terms.T)
 
 
-def _independent_columns(columns: Array, raw_norms: Array) -> tuple[Array, Array, Array]:
+def _independent_columns(columns: Array, noise: Array) -> tuple[Array, Array, Array]:
     """Gram-Schmidt from left to right, passing over columns that earlier ones explain."""
     n_terms = columns.shape[1]
     axes, factor = np.zeros((n_terms, len(columns))), np.zeros((n_terms, n_terms))
@@ -181,25 +193,25 @@ def _independent_columns(columns: Array, raw_norms: Array) -> tuple[Array, Array
             rest, along = rest - overlap @ axes[:rank], along + overlap
         if rank:
             relations[kept, term] = -solve_triangular(factor[:rank, :rank], along)
-        # A column near 1e9 is only known to 1e-7, and so is whatever was computed from it.
-        rounding = 16 * EPS * abs(relations[:, term]) @ raw_norms
+        rounding = abs(relations[:, term]) @ noise
         pivot = np.linalg.norm(rest)
         if pivot > np.maximum(_ALIASED_PIVOT * np.linalg.norm(column), rounding):
             axes[rank], factor[:rank, rank], factor[rank, rank] = rest / pivot, along, pivot
             kept[term], rank = True, rank + 1
     # Entries that are mere rounding would tie unrelated terms to an aliased one.
     share = abs(relations) * np.linalg.norm(columns, axis=0)[:, None]
-    relations[share < _ALIASED_PIVOT * share.diagonal()] = 0.0
+    least = np.maximum(_ALIASED_PIVOT * share.diagonal(), noise @ abs(relations))
+    relations[(share < least) & ~np.eye(n_terms, dtype=bool)] = 0.0
     return factor[:rank, :rank], kept, relations[:, ~kept]
 
 
 def _rewrite(basis: Basis, mean_weight: float, block: Block) -> Block:
-    clusters = block.clusters
-    if clusters.weights is not None:
-        clusters = Clusters(clusters.sizes, clusters.times, clusters.weights / mean_weight)
+    layout = block.layout
+    if layout.weights is not None:
+        layout = Layout(layout.sizes, layout.times, layout.weights / mean_weight)
     if basis.has_intercept and _is_near_zero(basis.center, basis.spread**2):
         X = basis.transform[1:].T @ block.X
         X += (basis.transform[0] - basis.center @ basis.transform)[:, None]
     else:
         X = basis.transform.T @ _centered_terms(basis.center, basis.has_intercept, block)
-    return Block(X, block.y - basis.y_center, clusters)
+    return Block(X, block.y - basis.y_center, layout)

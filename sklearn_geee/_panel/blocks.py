@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sklearn_geee._panel.clusters import Clusters
+from sklearn_geee._panel.layout import Layout
 from sklearn_geee._typing import Array
 
 Record = TypeVar("Record")
@@ -22,40 +22,38 @@ Record = TypeVar("Record")
 class Block:
     X: Array  # (columns, rows); in the orthonormal basis, each column is contiguous
     y: Array
-    clusters: Clusters
+    layout: Layout
 
     @cached_property
     def gram(self) -> Array:
         """XᵀWX."""
-        weighted = self.clusters._root_weigh(self.X)
+        weighted = self.layout.root_weigh(self.X)
         return weighted @ weighted.T
 
     @cached_property
     def neighbour_grams(self) -> tuple[Array, Array]:
         """Σ x·x′ᵀ over neighbouring rows, both ways, and Σ x·xᵀ over first rows and last rows."""
-        clusters = self.clusters
-        adjacent = (self.X[:, :-1] * clusters._linked) @ self.X[:, 1:].T
-        ends = self.X.take(
-            np.append(clusters._starts, clusters._starts + clusters.sizes - 1), axis=1
-        )
+        layout = self.layout
+        adjacent = (self.X[:, :-1] * layout.linked) @ self.X[:, 1:].T
+        ends = self.X.take(np.append(layout.starts, layout.starts + layout.sizes - 1), axis=1)
         return adjacent + adjacent.T, ends @ ends.T
 
     @cached_property
     def totals(self) -> Array:
         """The sum of each cluster's rows."""
-        return self.clusters.sum(self.X)
+        return self.layout.sum(self.X)
 
     @cached_property
     def leverage(self) -> Array:
         """Each cluster's share of the trace of XᵀWX."""
-        return self.clusters.sum(self.clusters._weigh(np.einsum("ij,ij->j", self.X, self.X)))
+        return self.layout.sum(self.layout.weigh(np.einsum("ij,ij->j", self.X, self.X)))
 
     def select(self, chosen: Array) -> "Block":
         """The clusters marked in `chosen`, as a block."""
         if chosen.all():
             return self
-        clusters, rows = self.clusters._select(chosen)
-        return Block(self.X.take(rows, axis=1), self.y[rows], clusters)
+        layout, rows = self.layout.select(chosen)
+        return Block(self.X.take(rows, axis=1), self.y[rows], layout)
 
     def __sizeof__(self) -> int:
         # Dask spills by this figure. The layout caches a few more vectors of one value per row.

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_geee._panel.blocks import Block
-from sklearn_geee._panel.clusters import Clusters
+from sklearn_geee._panel.layout import Layout
 from sklearn_geee._typing import Array
 
 # A block and its temporaries should stay in cache, yet be long enough to hide NumPy's call cost.
@@ -15,15 +14,19 @@ BLOCK_VALUES = 2**19
 BLOCK_ROWS = 2**15
 
 
-class Order(NamedTuple):
-    """Where each cluster's rows are in the user's data."""
+@dataclass(frozen=True)
+class Rows:
+    """Numeric data in the user's order, never written to, and where each cluster is in it."""
 
-    rows: Array  # row numbers, cluster after cluster
+    X: Array | list[Array]  # a (rows, columns) matrix, or its columns
+    y: Array
+    weights: Array | None
+    order: Array  # row numbers, cluster after cluster
     times: Array  # of those rows
-    sizes: Array
+    sizes: Array  # of the clusters
     codes: Array  # the group of each cluster
 
-    def take(self, clusters: Array) -> "Order":
+    def take(self, clusters: Array) -> "Rows":
         """The given clusters, repeats allowed, sorted by size so that equal sizes are adjacent."""
         sizes = self.sizes[clusters]
         # NumPy sorts short integers by radix, which is several times faster.
@@ -31,19 +34,50 @@ class Order(NamedTuple):
         clusters, sizes = clusters[by_size], sizes[by_size]
         picked = (self.sizes.cumsum()[clusters] - sizes.cumsum()).repeat(sizes)
         picked += np.arange(len(picked))
-        return Order(self.rows[picked], self.times[picked], sizes, self.codes[clusters])
+        order, times = self.order[picked], self.times[picked]
+        return replace(self, order=order, times=times, sizes=sizes, codes=self.codes[clusters])
 
     def first_repeat(self) -> int | None:
         """A row that has the time of the one before it in its cluster."""
         repeated = self.times[1:] == self.times[:-1]
         repeated[self.sizes.cumsum()[:-1] - 1] = False
-        return int(self.rows[repeated.argmax() + 1]) if repeated.any() else None
+        return int(self.order[repeated.argmax() + 1]) if repeated.any() else None
+
+    def blocks(self, max_rows: int | None = None) -> list[Block]:
+        """Copy the rows into blocks of whole clusters. A block's last cluster may pass its end."""
+        sizes = self.sizes
+        if not len(sizes):
+            return []
+        width = len(self.X) if isinstance(self.X, list) else self.X.shape[1]
+        length = min(max_rows or BLOCK_ROWS, max(BLOCK_VALUES // (width + 1), 4 * width))
+        starts = sizes.cumsum() - sizes
+        cuts = [*_runs(starts // length)[0].tolist(), len(sizes)]
+        blocks = []
+        for first, last in pairwise(cuts):
+            span = slice(starts[first], starts[last - 1] + sizes[last - 1])
+            rows = self.order[span]
+            weights = None if self.weights is None else self.weights[rows]
+            layout = Layout(sizes[first:last], self.times[span], weights)
+            blocks.append(Block(self._gather(rows, width), self.y[rows], layout))
+        return blocks
+
+    def _gather(self, rows: Array, width: int) -> Array:
+        if isinstance(self.X, np.ndarray) and self.X.flags.c_contiguous:
+            # Left in the user's layout: the change of basis transposes it at no extra cost.
+            return self.X.take(rows, axis=0, mode="clip").T
+        gathered = np.empty((width, len(rows)))
+        for index, column in enumerate(self.X if isinstance(self.X, list) else self.X.T):
+            gathered[index] = column[rows]
+        return gathered
 
 
-def order_rows(codes: Array, times: Array | None, keep: Array | None) -> Order:
-    """Order by group code, then by time or else by position, leaving out rows not in `keep`.
+def order_rows(
+    codes: Array, times: Array | None, keep: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    """The order, times, sizes and codes of `Rows`, leaving out the rows not in `keep`.
 
-    Positions are counted before rows are left out, so that those leave a gap.
+    Without times, positions within the group stand for them. Those are counted before rows are
+    left out, so that these leave a gap.
     """
     rows = _sort(codes, times)
     codes = codes[rows]
@@ -56,7 +90,7 @@ def order_rows(codes: Array, times: Array | None, keep: Array | None) -> Order:
         kept = keep[rows]
         rows, codes, times = rows[kept], codes[kept], times[kept]
     starts, sizes = _runs(codes)
-    return Order(rows, times, sizes, codes[starts]).take(np.arange(len(sizes)))
+    return rows, times, sizes, codes[starts]
 
 
 def _sort(codes: Array, times: Array | None) -> Array:
@@ -78,43 +112,3 @@ def _runs(codes: Array) -> tuple[Array, Array]:
     is_edge[1:-1] = codes[1:] != codes[:-1]
     edges = is_edge.nonzero()[0]
     return edges[:-1], edges[1:] - edges[:-1]
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Numeric data in the user's order, never written to, and the order it is needed in."""
-
-    X: Array | list[Array]  # a (rows, columns) matrix, or its columns
-    y: Array
-    weights: Array | None
-    order: Order
-
-    def resample(self, clusters: Array) -> "Rows":
-        return replace(self, order=self.order.take(clusters))
-
-    def blocks(self, max_rows: int | None = None) -> list[Block]:
-        """Copy the rows into blocks of whole clusters. A block's last cluster may pass its end."""
-        sizes = self.order.sizes
-        if not len(sizes):
-            return []
-        width = len(self.X) if isinstance(self.X, list) else self.X.shape[1]
-        length = min(max_rows or BLOCK_ROWS, max(BLOCK_VALUES // (width + 1), 4 * width))
-        starts = sizes.cumsum() - sizes
-        cuts = [*_runs(starts // length)[0].tolist(), len(sizes)]
-        blocks = []
-        for first, last in pairwise(cuts):
-            span = slice(starts[first], starts[last - 1] + sizes[last - 1])
-            rows = self.order.rows[span]
-            weights = None if self.weights is None else self.weights[rows]
-            clusters = Clusters(sizes[first:last], self.order.times[span], weights)
-            blocks.append(Block(self._gather(rows, width), self.y[rows], clusters))
-        return blocks
-
-    def _gather(self, rows: Array, width: int) -> Array:
-        if isinstance(self.X, np.ndarray) and self.X.flags.c_contiguous:
-            # Left in the user's layout: the change of basis transposes it at no extra cost.
-            return self.X.take(rows, axis=0, mode="clip").T
-        gathered = np.empty((width, len(rows)))
-        for index, column in enumerate(self.X if isinstance(self.X, list) else self.X.T):
-            gathered[index] = column[rows]
-        return gathered

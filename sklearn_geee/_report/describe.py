@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._correlation.names import describe
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.reader import Reader
@@ -15,19 +16,19 @@ _FEW_IN_TAIL = 30
 
 
 def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
-    sample, first = result.sample, result.expectiles[0]
+    first = result.expectiles[0]
     is_single = len(result.expectiles) == 1
-    sizes = f"{sample.min_size:,}"
-    if sample.max_size > sample.min_size:
-        sizes += f" to {sample.max_size:,}"
+    sizes = f"{result.min_size:,}"
+    if result.max_size > result.min_size:
+        sizes += f" to {result.max_size:,}"
     covariance = result.cov_type
     if not result.withheld:
         laws = (
             f"t({result.residual_df}) and F" if covariance == "bias_reduced" else "normal and chi2"
         )
         covariance += f", with {laws} references"
-    correlation = first.correlation._describe() if is_single else first.correlation.name
-    if reader.clock.unit and first.correlation.uses_time:
+    correlation = describe(first.correlation) if is_single else first.correlation.name
+    if reader.clock and reader.clock.unit and first.correlation.uses_time:
         correlation += f" (time in {reader.clock.unit})"
     weights = _numbers(result.tau_weights.round(4)) if np.ptp(result.tau_weights) else None
     dropped = f" ({n_dropped:,} dropped for missing values)" if n_dropped else ""
@@ -35,13 +36,13 @@ def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
         "Response": None if reader.response is None else reader.response.names[0],
         "Expectile" if is_single else "Expectiles": _numbers(result.taus),
         "Weights": weights,
-        "Shared": ", ".join(reader.terms[term] for term in result.shared) or None,
+        "Shared": ", ".join(reader.names[term] for term in result.shared) or None,
         "Correlation": correlation,
         "Variance": result.variance,
         "Ridge penalty": f"{result.alpha:g}" if result.alpha else None,
         "Covariance": covariance,
-        "Rows": f"{sample.n_rows:,}{dropped}",
-        "Clusters": f"{sample.n_clusters:,}, of size {sizes}",
+        "Rows": f"{result.n_rows:,}{dropped}",
+        "Clusters": f"{result.n_clusters:,}, of size {sizes}",
         "Converged": "yes" if result.converged else "NO",
     }
     if is_single:
@@ -65,7 +66,7 @@ def outcome_of(test: Callable[[], WaldTest]) -> str:
 
 def expectile_table(result: Result) -> pd.DataFrame:
     rows = [
-        (f"{one.share_below:.1%}", one.scale, one.cic, one.n_iter, one.correlation._describe())
+        (f"{one.share_below:.1%}", one.scale, one.cic, one.n_iter, describe(one.correlation))
         for one in result.expectiles
     ]
     columns = ["below the fit", "scale", "CIC", "steps", "correlation"]
@@ -114,9 +115,9 @@ def notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
     found += lone_notes(result, terms)
     if result.alpha:
         found.append(PENALTY_NOTE)
-    if result.sample.max_size == 1:
+    if result.max_size == 1:
         found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
-    in_tail = result.sample.n_clusters * np.minimum(result.taus, 1 - result.taus).min()
+    in_tail = result.n_clusters * np.minimum(result.taus, 1 - result.taus).min()
     if not result.withheld and in_tail <= _FEW_IN_TAIL and interval != "skew_corrected":
         found.append(
             "With few clusters or an extreme tau, these intervals tend to be too short. Use "

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._typing import Array
-from sklearn_geee.correlation import WorkingCorrelation
 
 
 @dataclass(frozen=True)
@@ -20,4 +20,6 @@ class Model:
     has_intercept: bool
     max_iter: int
     tol: float
+    verbose: bool = False
+    rounding: Array | None = None  # of the columns that came in short floats
     shared: tuple[int, ...] = ()  # terms with one coefficient for all expectiles

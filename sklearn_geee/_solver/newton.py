@@ -4,14 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
+from itertools import zip_longest
 from math import inf, isfinite, sqrt
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sklearn_geee._panel.basis import EPS
-from sklearn_geee._solver import equation
-from sklearn_geee._solver.equation import Point, Working
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._solver import shortcuts
+from sklearn_geee._solver.equation import Curvature, Equation, Parameters
 from sklearn_geee._solver.passes import Passes
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.system import Separate, Shared
@@ -31,94 +33,113 @@ class Stop(Enum):
     MAX_ITER = "it reached max_iter"
 
 
-class Outcome(NamedTuple):
-    theta: Array  # (expectiles, rank)
-    workings: Sequence[Working]
+class Root(NamedTuple):
+    """Where the solver stopped at one expectile, and why."""
+
+    parameters: Parameters
     n_iter: int
     stop: Stop
+    curvature: Curvature | None = None  # the last that was worked out, with the penalty
+    held: bool = False  # the working covariance is the one from the independence fit
+
+
+Reestimate: TypeAlias = Callable[[Sequence[Parameters]], Passes[list[Parameters]]]
 
 
 @dataclass(frozen=True)
 class Newton:
-    """The solver of the equations at `taus`."""
+    """The solver of one equation, or of several that `system` joins."""
 
     problem: Problem
     system: Separate
-    taus: Sequence[float]
     tol: float
     stale_drift: float = _STALE_DRIFT
 
     def iterate(
-        self,
-        theta: Array,
-        workings: Sequence[Working],
-        max_iter: int,
-        reestimate: Callable[[Array], Passes[list[Working]]] | None = None,
-    ) -> Passes[Outcome]:
-        """Step from `theta` to a root, calling `reestimate` for new workings after each step.
+        self, current: Sequence[Parameters], max_iter: int, reestimate: Reestimate | None = None
+    ) -> Passes[list[Root]]:
+        """Step to a root, calling `reestimate` for a new working covariance after each step.
 
-        With fixed workings the distance to the root is a fixed function of θ, and steps are
-        halved until it falls.
+        With a fixed one the distance to the root is a fixed function of θ, and steps are halved
+        until it falls.
         """
-        residual_norm, tolerance = self.problem.residual_norm, self._tolerance()
-        step = np.zeros_like(theta)
+        residual_norm, tolerance = self.problem.residual_norm, self._tolerance(current)
+        step = np.zeros((len(current), len(current[0].theta)))
         last = best = drift = inf
         best_at = 0
+        curvatures: list[Curvature] = []
+
+        def stopped(stop: Stop, n_iter: int) -> list[Root]:
+            return [
+                Root(one, n_iter, stop, found) for one, found in zip_longest(current, curvatures)
+            ]
+
         for n_iter in range(1, max_iter + 1):
             if reestimate is not None and n_iter > 1:
-                workings = yield from reestimate(theta)
+                current = yield from reestimate(current)
             for halvings in range(_MAX_HALVINGS + 1):
                 stale = drift > self.stale_drift * residual_norm
-                score, fresh = yield from self._evaluate(theta, workings, stale)
+                score, fresh = yield from self._evaluate(current, stale)
                 if stale:
                     curvatures, drift = fresh, 0.0
                 # Shared equations are weighted by the scales, which must never be stale.
                 if stale or isinstance(self.system, Shared):
-                    if (metric := self._invert(curvatures, workings)) is None:
-                        return Outcome(theta, workings, n_iter, Stop.STALLED)
+                    if (metric := self._invert(curvatures, current)) is None:
+                        return stopped(Stop.STALLED, n_iter)
                     inverse, precision = metric
                 # The length of the step in model-based standard errors: free of all units.
                 distance = sqrt(abs(score @ precision @ score))
                 if reestimate is not None or distance < last or halvings == _MAX_HALVINGS:
                     break
                 step = step / 2
-                theta, drift = theta - step, inf
+                current, drift = moved(current, -step), inf
             if distance <= best / 2:
                 best, best_at = distance, n_iter
             if not isfinite(distance) or n_iter - best_at > _PATIENCE:
-                return Outcome(theta, workings, n_iter, Stop.STALLED)
-            step = (inverse @ score).reshape(theta.shape)
-            theta = theta + step
+                return stopped(Stop.STALLED, n_iter)
+            step = (inverse @ score).reshape(step.shape)
+            current = moved(current, step)
             if distance <= tolerance:
-                return Outcome(theta, workings, n_iter, Stop.CONVERGED)
+                return stopped(Stop.CONVERGED, n_iter)
             drift += sqrt(np.vdot(step, step)) if distance < _STALE_RATE * last else inf
             last = distance
-        return Outcome(theta, workings, max_iter, Stop.MAX_ITER)
+        return stopped(Stop.MAX_ITER, max_iter)
 
-    def _tolerance(self) -> float:
+    def _tolerance(self, current: Sequence[Parameters]) -> float:
         """`tol`, plus the distance that rounding θ alone can cause when the fit is near exact."""
         problem = self.problem
-        smallest_psi = min(min(tau, 1 - tau) for tau in self.taus)
-        noise = smallest_psi * problem.residual_norm / sqrt(problem.schedule.n_rows)
+        smallest_psi = min(min(one.tau, 1 - one.tau) for one in current)
+        noise = smallest_psi * problem.residual_norm / sqrt(problem.census.n_rows)
         return self.tol + 16 * EPS * problem.y_norm / noise
 
     def _evaluate(
-        self, theta: Array, workings: Sequence[Working], with_curvature: bool
-    ) -> Passes[tuple[Array, list[equation.Curvature]]]:
-        points = list(map(Point, self.taus, theta, workings))
-        sums = yield [partial(equation.score, point, with_curvature) for point in points]
+        self, current: Sequence[Parameters], with_curvature: bool
+    ) -> Passes[tuple[Array, list[Curvature]]]:
+        sums = yield [partial(_score, one, with_curvature) for one in current]
         scores = [
-            self.problem.penalized_score(score, point.theta)
-            for (score, _), point in zip(sums, points, strict=True)
+            self.problem.penalized_score(score, one.theta)
+            for (score, _), one in zip(sums, current, strict=True)
         ]
-        return np.concatenate(scores), [curvature for _, curvature in sums]
+        curvatures = [self.problem.penalized(found) for _, found in sums if found]
+        return np.concatenate(scores), curvatures
 
     def _invert(
-        self, curvatures: list[equation.Curvature], workings: Sequence[Working]
+        self, curvatures: list[Curvature], current: Sequence[Parameters]
     ) -> tuple[Array, Array] | None:
-        slopes, informations = zip(*map(self.problem.penalized, curvatures), strict=True)
-        scales = [working.scale for working in workings]
+        slopes, informations = zip(*curvatures, strict=True)
+        scales = [one.scale for one in current]
         try:
             return self.system.inverse(slopes, scales), self.system.precision(informations, scales)
         except np.linalg.LinAlgError:
             return None
+
+
+def moved(current: Sequence[Parameters], steps: Array) -> list[Parameters]:
+    return [one._replace(theta=one.theta + step) for one, step in zip(current, steps, strict=True)]
+
+
+def _score(
+    parameters: Parameters, with_curvature: bool, block: Block
+) -> tuple[Array, Curvature | None]:
+    equation = Equation(parameters, block)
+    return equation.score(), shortcuts.curvature(equation) if with_curvature else None

@@ -1,35 +1,52 @@
 """The panel made ready for solving: what every expectile and every structure can share."""
 
-from dataclasses import dataclass
 from functools import partial
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
-from sklearn_geee._panel.basis import EPS, Basis, orthonormalize
+from sklearn_geee._panel.basis import EPS, orthonormalize
 from sklearn_geee._panel.blocks import Block, Panel
-from sklearn_geee._panel.schedule import Schedule
+from sklearn_geee._panel.census import Census
 from sklearn_geee._solver.equation import Curvature
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.variance import OfExpectile, Spread, fit_loglinear
 from sklearn_geee._typing import Array
 
 
-@dataclass(frozen=True)
 class Problem:
-    panel: Panel  # in the orthonormal basis
-    schedule: Schedule
-    basis: Basis
-    ridge: Array | None  # K
-    n_terms: int  # p
-    least_squares: Array  # θ at τ = 0.5 under independence
-    residual_norm: float  # of that fit; zero if it is exact
-    y_norm: float
-    spread: Spread | None
+    """A panel, rewritten in place in its orthonormal basis, with its least-squares fit.
+
+    The models that are solved on it may differ from `model` in their correlation and taus.
+    """
+
+    def __init__(self, panel: Panel, model: Model) -> None:
+        self.panel, self.census = panel, Census(panel)
+        n_rows = self.census.n_rows
+        self.basis, self.ridge = orthonormalize(
+            panel, n_rows, model.has_intercept, model.alpha, model.rounding
+        )
+        self.rank = self.n_terms = self.basis.transform.shape[1]
+        if self.ridge is not None:
+            # A penalty keeps collinear columns in the basis: there, XᵀWX is zero.
+            self.n_terms = int((np.linalg.eigvalsh(self.ridge) < 1 - 1e-10).sum())
+        theta, residual_norm, self.y_norm = _least_squares(panel, self.rank, self.ridge)
+        self.least_squares = theta
+        self.residual_norm = residual_norm if residual_norm > 256 * EPS * self.y_norm else 0.0
+        self.spread: Spread | None = None
+        if callable(model.variance):
+            self.spread = OfExpectile(model.variance, self.basis.y_center, theta)
+        elif model.variance == "loglinear" and self.residual_norm:
+            self.spread = fit_loglinear(panel, theta, residual_norm / sqrt(n_rows), n_rows)
+        self.independent: dict[tuple[float, ...], list[Any]] = {}  # the roots, by taus
 
     def scale(self, squares: float) -> float:
         """σ² from Σ w·u², kept above zero so that it can divide."""
-        return max(squares / max(self.schedule.n_rows - self.n_terms, 1), 1e-300)
+        return max(squares / max(self.census.n_rows - self.n_terms, 1), 1e-300)
+
+    def spread_at(self, theta: Array) -> Spread | None:
+        return None if self.spread is None else self.spread.at(theta)
 
     def penalized_score(self, score: Array, theta: Array) -> Array:
         # Halved, because ψ = ½ at τ = 0.5, where the fit must equal ordinary ridge regression.
@@ -39,24 +56,6 @@ class Problem:
         if self.ridge is None:
             return curvature
         return Curvature(curvature.slope + self.ridge / 2, curvature.information + self.ridge)
-
-
-def make_problem(panel: Panel, schedule: Schedule, model: Model) -> Problem:
-    """Rewrite `panel` in place, and fit least squares and the variance function on it."""
-    basis, ridge = orthonormalize(panel, schedule.n_rows, model.has_intercept, model.alpha)
-    rank = basis.transform.shape[1]
-    theta, residual_norm, y_norm = _least_squares(panel, rank, ridge)
-    if residual_norm <= 256 * EPS * y_norm:
-        residual_norm = 0.0
-    spread: Spread | None = None
-    if callable(model.variance):
-        spread = OfExpectile(model.variance, basis.y_center, theta)
-    elif model.variance == "loglinear" and residual_norm:
-        n_rows = schedule.n_rows
-        spread = fit_loglinear(panel, theta, residual_norm / sqrt(n_rows), n_rows)
-    # A penalty keeps collinear columns in the basis; they are the directions where XᵀWX is zero.
-    n_terms = rank if ridge is None else int((np.linalg.eigvalsh(ridge) < 1 - 1e-10).sum())
-    return Problem(panel, schedule, basis, ridge, n_terms, theta, residual_norm, y_norm, spread)
 
 
 def _least_squares(panel: Panel, rank: int, ridge: Array | None) -> tuple[Array, float, float]:
@@ -78,6 +77,6 @@ def _least_squares(panel: Panel, rank: int, ridge: Array | None) -> tuple[Array,
 
 def _residual_sums(theta: Array, block: Block) -> tuple[Array, float]:
     residuals = block.y - theta @ block.X
-    weighted = block.clusters._weigh(residuals)
+    weighted = block.layout.weigh(residuals)
     with np.errstate(over="ignore"):
         return block.X @ weighted, float(weighted @ residuals)

@@ -1,23 +1,26 @@
 """The road to a root: independence first, then the paper's iteration, then the safeguards."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from math import sqrt
-from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_geee._correlation import operations
+from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._correlation.independence import Independence
+from sklearn_geee._correlation.matrices import eigenvalue_floor
 from sklearn_geee._expectiles import normal_expectile
-from sklearn_geee._solver import equation
-from sklearn_geee._solver.equation import Point, Working
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._solver import shortcuts
+from sklearn_geee._solver.equation import Curvature, Equation, Parameters
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.newton import Newton, Outcome, Stop
+from sklearn_geee._solver.newton import Newton, Root, Stop
 from sklearn_geee._solver.passes import Passes, run_together
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.system import Separate, Shared
 from sklearn_geee._typing import Array
-from sklearn_geee.correlation import Independence, Moments, WorkingCorrelation
 
 # The paper's iteration gets this many steps whatever max_iter is, so that max_iter never decides
 # which of two estimates comes back.
@@ -28,165 +31,133 @@ _INDEPENDENCE_DRIFT = 0.005
 _HELD_FLOORS = (0.05, 0.2, 0.5, 1.0)
 
 
-class Start(NamedTuple):
-    """The constant-variance independence fit at one expectile."""
-
-    theta: Array
-    scale: float
-    precision: Array  # σ² times the inverse of its naive covariance
-    n_iter: int
-    stop: Stop
-
-
-class Root(NamedTuple):
-    """The solution at one expectile, and how it was reached."""
-
-    point: Point
-    n_iter: int
-    stop: Stop
-    held: bool = False  # the working covariance is the one from the independence fit
-    floor: float | None = None  # R was shrunk until its eigenvalues reached this
+def solve(problem: Problem, model: Model) -> list[Root]:
+    """The root at each expectile."""
+    structure = operations.prepare(model.correlation, problem.census)
+    starts, system = solve_independence(problem, model), system_of(problem, model)
+    newton = Newton(problem, system, model.tol)
+    together = [starts] if isinstance(system, Shared) else [[start] for start in starts]
+    searches = [_Search(newton, structure, members).run(model.max_iter) for members in together]
+    return [root for found in run_together(problem.panel, searches) for root in found]
 
 
-class Solution(NamedTuple):
-    system: Separate
-    starts: Sequence[Start]
-    roots: Sequence[Root]
+def solve_independence(problem: Problem, model: Model) -> list[Root]:
+    """The constant-variance independence fits, with their exact scale and curvature."""
+    if model.taus not in problem.independent:
+        solvers = [_independent_root(problem, model, tau) for tau in model.taus]
+        problem.independent[model.taus] = run_together(problem.panel, solvers)
+    return problem.independent[model.taus]
 
 
-def solve_independence(problem: Problem, model: Model) -> list[Start]:
-    return run_together(problem.panel, [_start(problem, model, tau) for tau in model.taus])
-
-
-def solve(problem: Problem, model: Model, starts: Sequence[Start]) -> Solution:
-    """Solve at every expectile. `model.correlation` must have been prepared."""
-    system = _system(problem, model)
-    everything = list(range(len(starts)))
-    together = [everything] if isinstance(system, Shared) else [[k] for k in everything]
-    searches = [
-        _Search(
-            Newton(problem, system, [model.taus[k] for k in members], model.tol),
-            model.correlation,
-            [starts[k] for k in members],
-        ).run(model.max_iter)
-        for members in together
-    ]
-    roots = [root for found in run_together(problem.panel, searches) for root in found]
-    return Solution(system, starts, roots)
-
-
-def _system(problem: Problem, model: Model) -> Separate:
+def system_of(problem: Problem, model: Model) -> Separate:
     shared = [term for term in model.shared if not problem.basis.aliased[term]]
     if not shared or len(model.taus) == 1:
         return Separate()
     return Shared(problem.basis.transform[shared], model.tau_weights)
 
 
-def _start(problem: Problem, model: Model, tau: float) -> Passes[Start]:
+def _independent_root(problem: Problem, model: Model, tau: float) -> Passes[Root]:
     # No σ² is known yet. This lower bound errs toward iterating too long.
     bound = problem.scale((min(tau, 1 - tau) * problem.residual_norm) ** 2)
-    working = Working(Independence(), None, bound)
-    theta, n_iter, stop = problem.least_squares.copy(), 1, Stop.CONVERGED
+    theta = problem.least_squares.copy()
+    if problem.basis.has_intercept:  # begin where normal errors would put the fit
+        std = problem.residual_norm / sqrt(problem.census.n_rows)
+        theta[0] += normal_expectile(tau) * std / problem.basis.transform[0, 0]
+    root = Root(Parameters(tau, theta, Independence(), scale=bound), 1, Stop.CONVERGED)
     if problem.residual_norm:
-        if problem.basis.has_intercept:  # begin where normal errors would put the fit
-            std = problem.residual_norm / sqrt(problem.schedule.n_rows)
-            theta[0] += normal_expectile(tau) * std / problem.basis.transform[0, 0]
-        newton = Newton(problem, Separate(), [tau], model.tol, _INDEPENDENCE_DRIFT)
-        (theta,), _, n_iter, stop = yield from newton.iterate(
-            theta[None], [working], model.max_iter
-        )
-    ((squares, curvature),) = yield [partial(equation.curvature, Point(tau, theta, working))]
-    slope, information = problem.penalized(curvature)
-    precision = slope @ np.linalg.solve(information, slope)
-    return Start(theta, problem.scale(squares), precision, n_iter, stop)
+        newton = Newton(problem, Separate(), model.tol, _INDEPENDENCE_DRIFT)
+        (root,) = yield from newton.iterate([root.parameters], model.max_iter)
+    ((squares, curvature),) = yield [partial(_squares_and_curvature, root.parameters)]
+    parameters = root.parameters._replace(scale=problem.scale(squares))
+    return root._replace(parameters=parameters, curvature=problem.penalized(curvature))
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Search:
     """The search for one root: of one expectile, or of several with shared coefficients."""
 
     newton: Newton
     structure: WorkingCorrelation
-    starts: Sequence[Start]
-    floors: list[float | None] = field(default_factory=list)  # where the last estimate was shrunk
+    starts: Sequence[Root]  # under independence
 
     def run(self, max_iter: int) -> Passes[list[Root]]:
         newton, problem = self.newton, self.newton.problem
-        independent = np.array([start.theta for start in self.starts])
         n_iter = max(start.n_iter for start in self.starts)
         stop = next((s.stop for s in self.starts if s.stop is not Stop.CONVERGED), Stop.CONVERGED)
-        if not problem.residual_norm:
-            # An exact fit solves every equation, and leaves no residuals to correlate.
-            workings = yield from self._estimate(1.0, independent)
+        # An exact fit solves every equation, and leaves no residuals to correlate.
+        is_exact, shared = not problem.residual_norm, isinstance(newton.system, Shared)
+        floor = 1.0 if is_exact else eigenvalue_floor(problem.census.n_clusters)
+        first = yield from self._from_independence(floor)
+        if is_exact or stop is not Stop.CONVERGED or (not shared and self._is_independence()):
             return [
-                Root(point, n_iter, stop)
-                for point in map(Point, newton.taus, independent, workings)
+                Root(one, n_iter, stop, start.curvature)
+                for one, start in zip(first, self.starts, strict=True)
             ]
 
-        floor = eigenvalue_floor(problem.schedule.n_clusters)
-        workings = yield from self._estimate(floor, independent)
-        theta, shared = newton.system.project(independent), isinstance(newton.system, Shared)
-        if stop is not Stop.CONVERGED or (not shared and self._is_independence()):
-            return self._roots(Outcome(theta, workings, n_iter, stop), n_iter)
-
-        if self.structure.n_parameters or shared or self._spread_moves():
+        held = bool(self.structure.n_parameters or shared or self._spread_moves())
+        if held:
             budget = min(_STEPS_TO_SETTLE, max_iter - n_iter)
-            reestimate = partial(self._estimate, floor)
-            outcome = yield from newton.iterate(theta, workings, budget, reestimate)
-            n_iter += outcome.n_iter
-            if outcome.stop is Stop.CONVERGED or n_iter == max_iter:
-                return self._roots(outcome, n_iter)
-            held = True
-        else:
-            held = False
+            roots = yield from newton.iterate(first, budget, partial(self._estimate, floor))
+            n_iter += roots[0].n_iter
+            if roots[0].stop is Stop.CONVERGED or n_iter == max_iter:
+                return [root._replace(n_iter=n_iter) for root in roots]
 
         # Any fixed working covariance gives a consistent estimate.
         for floor in _HELD_FLOORS if self.structure.n_parameters else _HELD_FLOORS[:1]:
             if held:
-                workings = yield from self._estimate(floor, independent)
-            outcome = yield from newton.iterate(theta, workings, max_iter - n_iter)
-            n_iter += outcome.n_iter
-            if outcome.stop is not Stop.STALLED:
+                first = yield from self._from_independence(floor)
+            roots = yield from newton.iterate(first, max_iter - n_iter)
+            n_iter += roots[0].n_iter
+            if roots[0].stop is not Stop.STALLED:
                 break
-        return self._roots(outcome, n_iter, held)
+        return [root._replace(n_iter=n_iter, held=held) for root in roots]
 
     def _is_independence(self) -> bool:
         problem = self.newton.problem
-        uncorrelated = isinstance(self.structure, Independence) or problem.schedule.max_size == 1
+        uncorrelated = isinstance(self.structure, Independence) or problem.census.max_size == 1
         return uncorrelated and problem.spread is None
 
     def _spread_moves(self) -> bool:
         spread = self.newton.problem.spread
-        return spread is not None and spread.at(self.starts[0].theta) is not spread
+        return spread is not None and spread.at(self.starts[0].parameters.theta) is not spread
 
-    def _estimate(self, floor: float, theta: Array) -> Passes[list[Working]]:
-        """The working covariance that the residuals at `theta` suggest."""
+    def _from_independence(self, floor: float) -> Passes[list[Parameters]]:
+        """The independence fit's working covariance, and the nearest coefficients allowed."""
+        estimated = yield from self._estimate(floor, [start.parameters for start in self.starts])
+        allowed = self.newton.system.project(np.array([one.theta for one in estimated]))
+        return [one._replace(theta=theta) for one, theta in zip(estimated, allowed, strict=True)]
+
+    def _estimate(self, floor: float, current: Sequence[Parameters]) -> Passes[list[Parameters]]:
+        """The same coefficients, with the working covariance that their residuals suggest."""
         problem, structure = self.newton.problem, self.structure
-        spreads = [None if problem.spread is None else problem.spread.at(row) for row in theta]
-        sums = yield [
-            partial(equation.moments, Point(tau, row, Working(structure, spread, 1.0)))
-            for tau, row, spread in zip(self.newton.taus, theta, spreads, strict=True)
+        current = [
+            Parameters(one.tau, one.theta, structure, problem.spread_at(one.theta))
+            for one in current
         ]
-        workings, self.floors = [], []
-        for (squares, totals), spread in zip(sums, spreads, strict=True):
-            scale = problem.scale(squares)
-            estimate = safe = structure
-            if structure.n_parameters:
-                moments = Moments(totals, scale, problem.n_terms, problem.schedule)
-                estimate = structure.estimate(moments)
-                safe = estimate.shrink(floor, problem.schedule)
-            workings.append(Working(safe, spread, scale))
-            self.floors.append(None if safe is estimate else floor)
-        return workings
-
-    def _roots(self, outcome: Outcome, n_iter: int, held: bool = False) -> list[Root]:
-        points = map(Point, self.newton.taus, outcome.theta, outcome.workings)
+        sums = yield [partial(_moments, one) for one in current]
         return [
-            Root(point, n_iter, outcome.stop, held, floor)
-            for point, floor in zip(points, self.floors, strict=True)
+            with_moments(problem, one, floor, *moments)
+            for one, moments in zip(current, sums, strict=True)
         ]
 
 
-def eigenvalue_floor(n_clusters: int) -> float:
-    """Falls as clusters grow in number, so that in the end it never binds on a valid R."""
-    return min(_HELD_FLOORS[0], 1 / n_clusters)
+def with_moments(
+    problem: Problem, parameters: Parameters, floor: float, squares: float, totals: Array | None
+) -> Parameters:
+    """`parameters` with σ² and R estimated from the sums of `Equation.moments`."""
+    scale, structure, census = problem.scale(squares), parameters.correlation, problem.census
+    if totals is None:
+        return parameters._replace(scale=scale)
+    estimate = operations.estimate(structure, totals, scale, problem.n_terms, census)
+    safe = operations.shrink(estimate, floor, census)
+    shrunk_to = None if safe is estimate else floor
+    return parameters._replace(correlation=safe, scale=scale, floor=shrunk_to)
+
+
+def _moments(parameters: Parameters, block: Block) -> tuple[float, Array | None]:
+    return Equation(parameters, block).moments()
+
+
+def _squares_and_curvature(parameters: Parameters, block: Block) -> tuple[float, Curvature]:
+    equation = Equation(parameters, block)
+    return equation.squares(), shortcuts.curvature(equation)

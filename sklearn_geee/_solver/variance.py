@@ -92,5 +92,5 @@ def _gamma_sums(
     X = np.vstack([np.full(len(size), 1 / np.sqrt(n_rows)), block.X])
     log_std = gamma @ X
     ratio = size * np.exp(np.minimum(-log_std, 300))
-    weigh = block.clusters._weigh
+    weigh = block.layout.weigh
     return float(weigh(ratio + log_std).sum()), X @ weigh(ratio - 1), (X * weigh(ratio)) @ X.T

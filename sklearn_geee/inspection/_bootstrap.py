@@ -10,27 +10,30 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from sklearn_geee._checks import check_count, check_option, check_share
+from sklearn_geee._estimators.refit import refit
+from sklearn_geee._inference.conclusion import fit_model
 from sklearn_geee._inference.result import Estimates, Result
-from sklearn_geee._inference.study import Study
-from sklearn_geee._input.training import Arguments
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.blocks import MemoryPanel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._report.tables import make_index, make_table, statistics
 from sklearn_geee._solver.model import Model
+from sklearn_geee._solver.problem import Problem
+from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.exceptions import InferenceWarning
-from sklearn_geee.inspection._refit import refit
 
 _BATCH = 25
 # Copies of one cluster agree perfectly, which leaves a standard error of rounding size.
 _NEGLIGIBLE = 1e-5
 
 
-class ClusterBootstrap:
+class ClusterBootstrap(Stored):
     """What `cluster_bootstrap` returns.
 
     Attributes
     ----------
+    taus : ndarray of shape (n_expectiles,)
     estimates, std_errors : ndarray of shape (n_replicates, n_expectiles, n_terms)
         Of the replicates that succeeded.
     n_failed : int
@@ -41,6 +44,10 @@ class ClusterBootstrap:
         self._result, self._index = result, index
         self.estimates, self.std_errors = replicates.swapaxes(0, 1)
         self.n_failed = n_failed
+
+    @property
+    def taus(self) -> Array:
+        return self._result.taus
 
     def __repr__(self) -> str:
         return f"<ClusterBootstrap: {len(self.estimates)} replicates, and {self.n_failed} failed>"
@@ -120,9 +127,9 @@ def cluster_bootstrap(
     is_generator = isinstance(random_state, np.random.Generator)
     random = random_state if is_generator else check_random_state(random_state)
     seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
-    floor = _NEGLIGIBLE * fit.result.term_estimates().std_errors
+    floor = _NEGLIGIBLE * fit.fitted.result.term_estimates().std_errors
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_replicates)(fit.training.rows, fit.model, floor, seeds[start : start + _BATCH])
+        delayed(_replicates)(fit.dataset.rows, fit.model, floor, seeds[start : start + _BATCH])
         for start in range(0, n_resamples, _BATCH)
     )
     outcomes: list[Array | str] = []
@@ -141,8 +148,8 @@ def cluster_bootstrap(
             f"{message} The intervals rest on the others.", InferenceWarning, stacklevel=2
         )
     replicates = np.array([one for one in outcomes if not isinstance(one, str)])
-    index = make_index(fit.tau_level, fit.training.reader.terms, "term")
-    return ClusterBootstrap(fit.result, index, replicates, len(failures))
+    index = make_index(fit.fitted.tau_level, fit.fitted.reader.names, "term")
+    return ClusterBootstrap(fit.fitted.result, index, replicates, len(failures))
 
 
 def _replicates(
@@ -153,10 +160,10 @@ def _replicates(
 
 def _replicate(rows: Rows, model: Model, floor: Array, random: np.random.Generator) -> Array | str:
     """The estimates and their standard errors, or why there are none."""
-    n_clusters = len(rows.order.sizes)
-    resampled = rows.resample(random.integers(n_clusters, size=n_clusters))
+    n_clusters = len(rows.sizes)
+    resampled = rows.take(random.integers(n_clusters, size=n_clusters))
     try:
-        result = Study(MemoryPanel(resampled.blocks()), model).fit(model)
+        result = fit_model(Problem(MemoryPanel(resampled.blocks()), model), model)
     except ValueError as error:
         return str(error)
     if not result.converged:

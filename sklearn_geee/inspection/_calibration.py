@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._estimators.linear import last_step
+from sklearn_geee._estimators.fitted import fitted_model
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._input.dataset import read_evaluation
-from sklearn_geee._input.training import Arguments
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Data
 
 
@@ -41,13 +40,16 @@ def calibration_table(
         By tau: `bias` in the unit of y, `std_error`, `p_value`, `lower`, `upper`, and the
         `share_below` of the responses.
     """
-    estimator, X = last_step(estimator, X)
-    result, given = estimator._fitted(), Arguments(X, y, sample_weight, groups)
-    design, y, weights, codes = read_evaluation(estimator._reader, estimator, given, True)
-    if codes is None and result.sample.max_size > 1:
+    model, X = fitted_model(estimator, X)
+    result, cases = (
+        model.result,
+        model.read_observed(Arguments(X, y, sample_weight, groups), ["groups"]),
+    )
+    y, weights, codes = cases.values["y"], *map(cases.values.get, ("sample_weight", "groups"))
+    if codes is None and result.max_size > 1:
         raise ValueError("The intervals need the held-out rows' subjects. Pass groups=.")
     rows, no_columns = [], pd.DataFrame(index=range(len(y)))
-    for tau, predicted in zip(result.taus, estimator._expectiles(design).T, strict=True):
+    for tau, predicted in zip(result.taus, model.expectiles(cases).T, strict=True):
         # Negating the residuals mirrors τ.
         excess = ExpectileGEERegressor(1 - tau, cov_type="bias_reduced")
         excess.fit(no_columns, predicted - y, weights, groups=codes)

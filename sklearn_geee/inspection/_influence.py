@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._inference.influence import Lone, lone_directions
-from sklearn_geee._input.training import Arguments
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.blocks import MemoryPanel
 from sklearn_geee._report.tables import make_index
 from sklearn_geee._typing import Array, Data
-from sklearn_geee.inspection._refit import refit
 
 
 def cluster_influence(
@@ -51,11 +51,11 @@ def cluster_influence(
     17
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
-    sandwich = Sandwich(fit.problem, fit.solution)
-    basis, panel = fit.problem.basis, fit.problem.panel
+    sandwich = fit.sandwich
+    basis, panel = sandwich.problem.basis, sandwich.problem.panel
     assert isinstance(panel, MemoryPanel)
     changes = np.hstack([sandwich.influence(block) for block in panel.blocks])
-    changes = changes.reshape(*fit.result.theta.shape, -1)
+    changes = changes.reshape(*fit.fitted.result.theta.shape, -1)
     distances = _cooks_distances(sandwich, changes)
     by_term = basis.term_rows @ changes
     by_term[:, basis.aliased] = np.nan
@@ -64,13 +64,16 @@ def cluster_influence(
         for cluster, axes in lone_directions(block).items():
             by_term[:, Lone(1, axes @ axes.T).determines(basis.term_rows), first + cluster] = np.nan
             distances[:, first + cluster] = np.inf
-        first += len(block.clusters.sizes)
+        first += len(block.layout.sizes)
 
-    order = fit.training.rows.order
+    order = fit.dataset.rows
+    assert order is not None
     as_given = order.codes.argsort()
     columns = {"size": np.tile(order.sizes, (len(changes), 1)), "cooks_distance": distances}
-    columns |= {f"dfbeta_{term}": by_term[:, k] for k, term in enumerate(fit.training.reader.terms)}
-    index = make_index(fit.tau_level, fit.training.labels[order.codes[as_given]], "group")
+    columns |= {f"dfbeta_{term}": by_term[:, k] for k, term in enumerate(fit.fitted.reader.names)}
+    index = make_index(
+        fit.fitted.tau_level, fit.dataset.group_labels[order.codes[as_given]], "group"
+    )
     return pd.DataFrame({name: one[:, as_given].ravel() for name, one in columns.items()}, index)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from sklearn_geee._checks import suggest
-from sklearn_geee._estimators.linear import last_step
+from sklearn_geee._estimators.fitted import fitted_model
 from sklearn_geee.inspection import ClusterBootstrap
 from sklearn_geee.plotting._canvas import TAU_LABEL, Display, legend, literal, style, zero_line
 
@@ -60,8 +60,9 @@ class CoefficientDisplay(Display):
         models = estimator if isinstance(estimator, Mapping) else {"": estimator}
         tables = {}
         for name, model in models.items():
-            model = last_step(model)[0]
-            tables[name] = _by_tau(model.coef_table(level, interval=interval), model._result.taus)
+            fitted = fitted_model(model)[0]
+            table = fitted.estimator.coef_table(level, interval=interval)
+            tables[name] = _by_tau(table, fitted.result.taus)
         return cls(tables, terms=terms, band=_band(level, interval)).plot(ax)
 
     @classmethod
@@ -75,7 +76,7 @@ class CoefficientDisplay(Display):
         ax: Any = None,
     ) -> "CoefficientDisplay":
         """Draw the bands of a `cluster_bootstrap`, by default simultaneous across τ."""
-        table = _by_tau(bootstrap.coef_table(level, interval=interval), bootstrap._result.taus)
+        table = _by_tau(bootstrap.coef_table(level, interval=interval), bootstrap.taus)
         return cls({"": table}, terms=terms, band=_band(level, interval)).plot(ax)
 
     def plot(self, ax: Any = None) -> "CoefficientDisplay":

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._input.hypotheses import find_tau
-from sklearn_geee._input.training import Arguments
+from sklearn_geee._estimators.refit import refit
+from sklearn_geee._inference.hypotheses import find_tau
+from sklearn_geee._input.clock import Clock
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Data
-from sklearn_geee.inspection import _residuals
-from sklearn_geee.inspection._refit import refit
+from sklearn_geee.plotting import _residuals
 from sklearn_geee.plotting._canvas import Display, legend, literal, style
 
 _MAX_CELLS = 40
@@ -61,20 +62,20 @@ class CorrelationDisplay(Display):
         ax : Axes or array-like of two Axes, default=None
         """
         fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "CorrelationDisplay")
-        if fit.result.sample.max_size == 1:
+        if fit.fitted.result.max_size == 1:
             raise ValueError("No cluster has two rows, so there is no correlation. Pass groups=.")
-        taus, visits = fit.result.taus, fit.problem.schedule.visits
+        taus, visits = fit.fitted.result.taus, fit.sandwich.problem.census.visits
         index = int(abs(taus - 0.5).argmin()) if tau is None else find_tau(tau, taus)
-        point, clock = fit.solution.roots[index].point, fit.training.reader.clock
-        structure = point.working.correlation
-        if visits is None or len(visits) > _MAX_CELLS or fit.training.findings.repeat:
-            table = _residuals.by_gap(fit, point).rename_axis(clock.unit)
+        parameters, clock = fit.sandwich.fits[index], fit.dataset.reader.clock or Clock()
+        structure = parameters.correlation
+        if visits is None or len(visits) > _MAX_CELLS or fit.dataset.findings.repeat:
+            table = _residuals.by_gap(fit, parameters).rename_axis(clock.unit)
             working, empirical = table["working"], table["empirical"]
         else:
             labels = clock.labels(visits)
             working = pd.DataFrame(structure.matrix(visits), labels, labels)
-            empirical = pd.DataFrame(_residuals.by_visit(fit, point, visits), labels, labels)
-        return cls(working, empirical, name=structure.name, tau=point.tau).plot(ax)
+            empirical = pd.DataFrame(_residuals.by_visit(fit, parameters, visits), labels, labels)
+        return cls(working, empirical, name=structure.name, tau=parameters.tau).plot(ax)
 
     def plot(self, ax: Any = None) -> "CorrelationDisplay":
         """Draw on `ax`, or on a new figure."""

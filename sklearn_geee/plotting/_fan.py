@@ -7,15 +7,13 @@ import numpy as np
 import pandas as pd
 from sklearn.isotonic import isotonic_regression
 
-from sklearn_geee._estimators.linear import last_step
+from sklearn_geee._estimators.fitted import fitted_model, last_step
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._input.frames import as_table
-from sklearn_geee._input.numbers import Gaps
-from sklearn_geee._input.reader import evaluate_complete
-from sklearn_geee._input.sweep import sweep
-from sklearn_geee._input.training import Arguments, read_response, read_vectors
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.plotting._canvas import Display, literal, style
+from sklearn_geee.plotting._sweep import sweep
 
 
 class ExpectileFanDisplay(Display):
@@ -55,18 +53,12 @@ class ExpectileFanDisplay(Display):
         refuse_dask(X, "Plotting the rows")
         table = as_table(X)
         name, x, values, swept = sweep(table, feature)
-        model, swept = last_step(estimator, swept)
-        taus, reader, gaps = model._fitted().taus, model._reader, Gaps(table, True)
-        curves = model._expectiles(reader.design(swept, model))
-        observed = read_response(read_vectors(table, Arguments(X, y)).get("y"), gaps)
-        response = getattr(y, "name", None) or "y"
-        if reader.response is not None:
-            response = reader.response.names[0]
-            if observed is None:
-                transformed = last_step(estimator, table)[1]
-                observed = evaluate_complete(reader.response, transformed, gaps)[:, 0]
-        if observed is None:
-            raise ValueError("y is None. Pass y, or fit with a formula that has a left side.")
+        model, swept = fitted_model(estimator, swept)
+        taus, curves = model.result.taus, model.expectiles(model.read(swept))
+        observed = model.read_response(Arguments(last_step(estimator, X)[1], y))
+        response = y if isinstance(y, str) else getattr(y, "name", None) or "y"
+        if model.reader.response is not None:
+            response = model.reader.response.names[0]
         frame = pd.DataFrame(curves, pd.Index(values, name=name), taus)
         return cls(frame, x, observed, response=response).plot(ax)
 

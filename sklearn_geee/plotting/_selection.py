@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._estimators.linear import last_step
+from sklearn_geee._estimators.fitted import fitted_model, last_step
 from sklearn_geee._estimators.selector import CorrelationSelector
 from sklearn_geee.plotting._canvas import TAU_LABEL, Display, legend, literal, style
 
@@ -43,7 +43,9 @@ class SelectionDisplay(Display):
         check_is_fitted(selector)
         name, results = selector.criterion.removeprefix("asym_"), selector.cv_results_
         by_tau = {
-            label: {one.tau: getattr(one, name) for one in candidate._result.expectiles}
+            label: {
+                one.tau: getattr(one, name) for one in fitted_model(candidate)[0].result.expectiles
+            }
             for label, candidate in selector.candidates_.items()
         }
         totals = pd.Series(results[f"asym_{name}"], results["correlation"])

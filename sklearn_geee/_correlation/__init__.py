@@ -1,0 +1,1 @@
+"""The working correlations. The solver reaches them through `operations`."""

@@ -1,0 +1,67 @@
+"""What the other folders do with a working correlation, be it built in or the user's own."""
+
+import numpy as np
+
+from sklearn_geee._correlation import kernels
+from sklearn_geee._correlation.ar1 import AR1
+from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._correlation.unstructured import Unstructured
+from sklearn_geee._correlation.views import Clusters, Moments, Schedule
+from sklearn_geee._panel.blocks import Block, pick
+from sklearn_geee._panel.census import Census
+from sklearn_geee._panel.layout import Layout
+from sklearn_geee._typing import Array
+
+
+def prepare(structure: WorkingCorrelation, census: Census) -> WorkingCorrelation:
+    return structure.prepare(Schedule(census))
+
+
+def sums(structure: WorkingCorrelation, residuals: Array, layout: Layout) -> Array | None:
+    return structure.sums(residuals, Clusters._of(layout)) if structure.n_parameters else None
+
+
+def estimate(
+    structure: WorkingCorrelation, totals: Array, scale: float, n_terms: int, census: Census
+) -> WorkingCorrelation:
+    return structure.estimate(Moments(totals, scale, n_terms, Schedule(census)))
+
+
+def shrink(structure: WorkingCorrelation, floor: float, census: Census) -> WorkingCorrelation:
+    return structure.shrink(floor, Schedule(census))
+
+
+def solve(structure: WorkingCorrelation, values: Array, layout: Layout) -> Array:
+    """R⁻¹ applied along the last axis."""
+    if kernel := kernels.SOLVE.get(type(structure)):
+        return kernel(structure, values, layout)
+    return structure.solve(values, Clusters._of(layout))
+
+
+def products(structure: WorkingCorrelation, block: Block, rows: Array) -> tuple[Array, Array]:
+    """XᵀR⁻¹X, and XᵀR⁻¹DX where D picks `rows`, for a block with no weights."""
+    kernel = kernels.PRODUCTS.get(type(structure))
+    if kernel and (found := kernel(structure, block, rows)):
+        return found
+    solved = solve(structure, block.X, block.layout)
+    return solved @ block.X.T, pick(solved, rows) @ pick(block.X, rows).T
+
+
+def unstructured_at(visits: Array) -> Unstructured:
+    """A structure that is ready to estimate the correlation of each pair of `visits`."""
+    return Unstructured._of(None, visits)
+
+
+def is_zero(structure: WorkingCorrelation) -> bool:
+    """Whether an estimate came out as exactly zero, which only a fallback does."""
+    alpha = getattr(structure, "alpha", None)
+    return isinstance(alpha, float | tuple) and not np.any(alpha)
+
+
+def holds_visits_apart(structure: WorkingCorrelation) -> bool:
+    return isinstance(structure, AR1) and structure.limit is not None
+
+
+def was_shrunk(structure: WorkingCorrelation, floor: float) -> bool:
+    """Whether a structure that `shrink` changed had more done to it than visits held apart."""
+    return not isinstance(structure, AR1) or structure._is_at(floor)

@@ -1,0 +1,100 @@
+"""One correlation for each pair of visits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sklearn_geee._correlation.contract import WorkingCorrelation, not_estimated
+from sklearn_geee._correlation.matrices import frozen_array, shrinkage, submatrix
+from sklearn_geee._correlation.views import Clusters, Moments, Schedule
+from sklearn_geee._panel.census import MAX_VISITS
+from sklearn_geee._typing import Array
+
+_LIMIT = 100
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Unstructured(WorkingCorrelation):
+    """Each pair of visits has its own correlation, estimated from the clusters seen at both.
+
+    It takes at most 100 distinct times, and needs more clusters than times. A pair of visits
+    that no cluster has gets zero.
+
+    Attributes
+    ----------
+    alpha : ndarray of shape (n_visits, n_visits)
+        The correlation matrix, once fitted.
+    times : ndarray of shape (n_visits,)
+        The visits, once fitted.
+    """
+
+    alpha: Array | None = None
+    times: Array | None = None
+
+    @classmethod
+    def _of(cls, alpha: Array | None, times: Array | None) -> "Unstructured":
+        structure = cls()
+        for field, value in {"alpha": alpha, "times": times}.items():
+            object.__setattr__(structure, field, None if value is None else frozen_array(value))
+        return structure
+
+    def __init__(self) -> None:
+        vars(self).update(alpha=None, times=None)
+
+    @property
+    def n_parameters(self) -> int:
+        n_visits = 0 if self.times is None else len(self.times)
+        return max(n_visits * (n_visits - 1) // 2, 1) if self.alpha is None else 0
+
+    def matrix(self, times: ArrayLike) -> Array:
+        if self.alpha is None or self.times is None:
+            raise not_estimated(self)
+        return submatrix(self.alpha, self.times, times)
+
+    def prepare(self, schedule: Schedule) -> WorkingCorrelation:
+        if self.alpha is not None:
+            return super().prepare(schedule)
+        visits = schedule.visits
+        remedy = "Round the times to fewer planned visits, or use correlation='ar1'."
+        if visits is None or len(visits) > _LIMIT:
+            found = f"more than {MAX_VISITS}" if visits is None else len(visits)
+            raise ValueError(
+                f"The unstructured correlation has a limit of {_LIMIT} distinct visits, and the "
+                f"data has {found}. {remedy}"
+            )
+        if len(visits) >= max(schedule.n_clusters, 2):
+            raise ValueError(
+                f"The unstructured correlation needs more clusters than distinct visits, and the "
+                f"data has {schedule.n_clusters} clusters and {len(visits)} visits. {remedy}"
+            )
+        return self._of(None, visits)
+
+    def sums(self, residuals: Array, clusters: Clusters) -> Array:
+        assert self.times is not None
+        visits, visit_of_row = clusters._layout.visits
+        cells = clusters._layout.owner, self.times.searchsorted(visits)[visit_of_row]
+        wide, weights = np.zeros((2, len(clusters.sizes), len(self.times)))
+        wide[cells], weights[cells] = residuals, clusters._layout.root_weights
+        weighted = wide * weights
+        return np.array([weighted.T @ weighted, (weighted * wide).T @ weights])
+
+    def estimate(self, moments: Moments) -> "Unstructured":
+        products, squares = moments.sums
+        norms = np.sqrt(squares) * np.sqrt(squares.T)
+        alpha = np.divide(products, norms, out=np.zeros_like(products), where=norms > 0)
+        np.fill_diagonal(alpha, 1.0)
+        return self._of(alpha, self.times)
+
+    def shrink(self, floor: float, schedule: Schedule) -> "Unstructured":
+        assert self.alpha is not None
+        kept = shrinkage(np.linalg.eigvalsh(self.alpha)[0], floor)
+        if kept == 1:
+            return self
+        return self._of(kept * self.alpha + (1 - kept) * np.eye(len(self.alpha)), self.times)
+
+    def _describe(self) -> str:
+        if self.alpha is None or len(self.alpha) < 2:
+            return self.name
+        pairs = self.alpha[np.triu_indices(len(self.alpha), 1)]
+        return f"{self.name}, {len(self.alpha)} visits, {pairs.min():.3g} to {pairs.max():.3g}"

@@ -1,0 +1,98 @@
+"""A fitted model apart from its estimator: the door for `inspection` and `plotting`."""
+
+from collections.abc import Callable, Collection, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
+
+from sklearn_geee._inference.result import Result
+from sklearn_geee._input.dataset import Cases, read_cases, refuse_dask
+from sklearn_geee._input.frames import is_dask
+from sklearn_geee._input.partitions import predict_lazily
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.roles import Arguments
+from sklearn_geee._typing import Array, Data
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    estimator: BaseEstimator  # a regressor or a grid
+    reader: Reader
+    result: Result
+
+    @property
+    def tau_level(self) -> Array | None:
+        """The outer level of a table's index, which only a grid has."""
+        return self.result.taus if np.ndim(self.estimator.coef_) == 2 else None
+
+    @property
+    def slopes(self) -> list[int]:
+        """The terms that can be tested, other than the intercept."""
+        testable = self.result.testable_terms()
+        return [term for term in testable if term or not self.reader.has_intercept]
+
+    def read(self, X: Data) -> Cases:
+        """The rows of X, to predict."""
+        return read_cases(self.reader, self.estimator, Arguments(X))
+
+    def read_observed(self, given: Arguments, roles: Collection[str] = ()) -> Cases:
+        """The complete rows with their responses, weights and other `roles`, to judge the fit."""
+        refuse_dask(given.X, "Scoring")
+        roles = ("y", "sample_weight", *roles)
+        return read_cases(self.reader, self.estimator, given, roles).complete()
+
+    def read_response(self, given: Arguments) -> Array:
+        """The response of every row, with NaN where it is missing."""
+        lenient = replace(self.reader, drops_missing=True)
+        return read_cases(lenient, self.estimator, given, ["y"]).values["y"]
+
+    def rows_of_terms(self, cases: Cases) -> Array:
+        """The design, with the intercept's column if there is one."""
+        design = cases.design
+        return (
+            np.column_stack([np.ones(len(design)), design]) if self.reader.has_intercept else design
+        )
+
+    def expectiles(self, cases: Cases) -> Array:
+        """(rows, expectiles)."""
+        return cases.design @ np.atleast_2d(self.estimator.coef_).T + self.estimator.intercept_
+
+    def map_rows(
+        self, function: Callable[["FittedModel", Cases], Array], X: Data, names: Sequence[Any]
+    ) -> Data:
+        """`function` of this model and the rows of X; lazily if X is a Dask DataFrame."""
+        if not is_dask(X):
+            return _on_rows(function, self, X)
+        # From a copy, so that a later fit cannot change what is computed.
+        frozen = replace(self, estimator=copy(self.estimator))
+        return predict_lazily(partial(_on_rows, function, frozen), X, names)
+
+
+def last_step(estimator: Any, X: Data = None) -> tuple[Any, Data]:
+    """The expectile estimator, alone or at the end of a fitted Pipeline, and X as it reaches it."""
+    while isinstance(estimator, Pipeline):
+        if X is not None and len(estimator) > 1:
+            X = estimator[:-1].transform(X)
+        estimator = estimator[-1]
+    if not hasattr(estimator, "_fitted"):
+        raise TypeError(
+            "estimator must be an ExpectileGEERegressor, ExpectileGridRegressor or "
+            "CorrelationSelector, alone or at the end of a Pipeline; got "
+            f"{type(estimator).__name__}. Of a search or another wrapper, pass the inner one."
+        )
+    return estimator, X
+
+
+def fitted_model(estimator: Any, X: Data = None) -> tuple[FittedModel, Data]:
+    """The model of a fitted estimator or Pipeline, and X as it reaches it."""
+    estimator, X = last_step(estimator, X)
+    return estimator._fitted(), X
+
+
+def _on_rows(function: Callable[[FittedModel, Cases], Array], model: FittedModel, X: Data) -> Array:
+    return function(model, model.read(X))

@@ -1,0 +1,194 @@
+"""The methods that the regressor, the grid and the selector offer once they are fitted."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._inference.hypotheses import find_tau, read_contrast, read_value, zero_contrast
+from sklearn_geee._inference.result import Estimates
+from sklearn_geee._inference.wald import WaldTest, wald
+from sklearn_geee._input.clock import Clock
+from sklearn_geee._input.dataset import Cases, refuse_dask
+from sklearn_geee._input.frames import as_vector, is_dask
+from sklearn_geee._input.roles import Arguments
+from sklearn_geee._report import describe
+from sklearn_geee._report.summary import Summary
+from sklearn_geee._report.tables import interval_table, make_index
+from sklearn_geee._typing import Array, Data
+from sklearn_geee.metrics import d2_expectile_score
+
+
+class ModelMethods:
+    """A mixin with no state: all that it needs comes from `_fitted`."""
+
+    __metadata_request__predict: ClassVar = {"groups": True, "return_std": True}
+
+    def _fitted(self) -> FittedModel:
+        raise NotImplementedError
+
+    def predict(self, X: Data, groups: Data = None, *, return_std: bool = False) -> Data:
+        """Predict the expectile; for a grid, the weighted combination of its expectiles.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+            With or without the group and time columns. A Dask DataFrame is predicted lazily.
+        groups : ignored
+            Predictions are marginal: they are the same for a new subject and a known one.
+        return_std : bool, default=False
+            Also return the standard error of the estimate, which is not the spread of y. It is
+            NaN where the training data cannot support one.
+
+        Returns
+        -------
+        prediction : ndarray of shape (n_rows,)
+        std : ndarray of shape (n_rows,), if `return_std`
+        """
+        names = ["prediction", "std"][: 1 + bool(return_std)]
+        table = self._fitted().map_rows(partial(_combined, bool(return_std)), X, names)
+        columns = tuple(table[name] for name in names) if is_dask(table) else tuple(table.T)
+        return columns if return_std else columns[0]
+
+    def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
+        """D² of the expectile loss, which is R² at τ = 0.5.
+
+        For a grid it is the weighted mean of each expectile's D². With `missing="drop"`,
+        incomplete rows are left out.
+        """
+        model = self._fitted()
+        result, cases = model.result, model.read_observed(Arguments(X, y, sample_weight))
+        y, weights = cases.values["y"], cases.values.get("sample_weight")
+        scores = [
+            d2_expectile_score(y, predicted, tau=tau, sample_weight=weights)
+            for tau, predicted in zip(result.taus, model.expectiles(cases).T, strict=True)
+        ]
+        return float(result.tau_weights @ scores)
+
+    def coef_table(self, level: float = 0.95, *, interval: str = "wald") -> pd.DataFrame:
+        """The coefficients with their standard errors, tests and confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        interval : {"wald", "skew_corrected", "simultaneous"}, default="wald"
+            "wald" is the estimate plus and minus a multiple of its standard error.
+            "skew_corrected" intervals and p-values keep their level with few clusters and in
+            the tails; they need `cov_type="bias_reduced"`. "simultaneous" widens a grid's
+            intervals so that each term's hold at all expectiles at once.
+
+        Returns
+        -------
+        DataFrame
+            Columns `estimate`, `std_error`, `statistic`, `p_value`, `lower` and `upper`, by term
+            or, for a grid, by (tau, term). NaN marks what the data cannot support.
+        """
+        model = self._fitted()
+        result = model.result
+        index = make_index(model.tau_level, model.reader.names, "term")
+        return interval_table(result, index, result.term_estimates(), level, interval)
+
+    def predict_difference(self, X: Data, baseline: Data, level: float = 0.95) -> pd.DataFrame:
+        """The expectile at each row of `X` less that at `baseline`, with a confidence interval.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        baseline : array-like or DataFrame of shape (n_rows, n_columns) or (1, n_columns)
+        level : float, default=0.95
+
+        Returns
+        -------
+        DataFrame
+            The columns of `coef_table`, by row of `X` or, for a grid, by (tau, row).
+        """
+        model = self._fitted()
+        result = model.result
+        for data in (X, baseline):
+            refuse_dask(data, "predict_difference")
+        first, second = (model.rows_of_terms(model.read(one)) for one in (X, baseline))
+        if len(second) not in (1, len(first)):
+            raise ValueError(
+                f"X has {len(first)} rows and baseline has {len(second)}. It needs as many, or one."
+            )
+        rows = first - second
+        values = np.where(result.basis.estimable(rows), result.coefficients() @ rows.T, np.nan)
+        std_errors = np.array([result.std_errors(rows, one) for one in np.eye(len(values))])
+        labels = X.index if isinstance(X, pd.DataFrame) else range(len(rows))
+        index = make_index(model.tau_level, labels, getattr(labels, "name", None) or "row")
+        return interval_table(result, index, Estimates(values, std_errors), level)
+
+    def wald_test(self, hypothesis: Any = None, value: Any = 0.0) -> WaldTest:
+        """Test that linear combinations of the coefficients equal `value`.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict, list of dict or matrix, default=None
+            Term names test those terms, in a grid at every expectile. A dict is one combination:
+            `{"a": 1, "b": -1}`, or in a grid `{(0.9, "a"): 1, (0.1, "a"): -1}`. A matrix has one
+            column per row of `coef_table`. By default, all terms but the intercept.
+        value : float or array-like, default=0
+
+        Returns
+        -------
+        WaldTest
+        """
+        model = self._fitted()
+        result = model.result
+        if hypothesis is None:
+            shape = len(result.expectiles), len(model.reader.names)
+            contrast = zero_contrast(model.slopes, shape, result.shared)
+        else:
+            contrast = read_contrast(hypothesis, model.reader.terms, result.taus, result.shared)
+        return wald(result, contrast, read_value(value, len(contrast)))
+
+    def working_correlation(self, times: Data, tau: float | None = None) -> Array:
+        """The fitted correlation matrix of a subject seen at `times`, given as they were in fit.
+
+        A grid needs `tau` too.
+        """
+        model = self._fitted()
+        result = model.result
+        if tau is None and len(result.expectiles) > 1:
+            raise ValueError(
+                f"Each expectile has its own correlation. Pass tau, one of {result.taus}."
+            )
+        numbers = (model.reader.clock or Clock()).numbers(as_vector(times, "times"))
+        if np.isnan(numbers).any():
+            raise ValueError("times has a missing value or an unknown level. Leave it out.")
+        index = 0 if tau is None else find_tau(tau, result.taus)
+        return result.expectiles[index].correlation.matrix(numbers)
+
+    def summary(self, level: float = 0.95, *, interval: str = "wald") -> Summary:
+        """The model, the data, the coefficients, and anything that needs attention."""
+        model = self._fitted()
+        result = model.result
+        facts = describe.facts(result, model.reader, model.estimator.n_dropped_)
+        table = self.coef_table(level, interval=interval)
+        kind = "" if interval == "wald" else interval.replace("_", "-") + " "
+        tables = {f"Coefficients, with {100 * level:g}% {kind}intervals": table}
+        if len(result.expectiles) > 1:
+            tables = {"Expectiles": describe.expectile_table(result), **tables}
+        facts |= {name: describe.outcome_of(test) for name, test in self._overall_tests().items()}
+        return Summary(
+            "Expectile GEE", facts, tables, describe.notes(result, model.reader.names, interval)
+        )
+
+    def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
+        return {"Wald test, all slopes": self.wald_test}
+
+
+def _combined(with_std: bool, model: FittedModel, cases: Cases) -> Array:
+    result = model.result
+    columns = [model.expectiles(cases) @ result.tau_weights]
+    if with_std:
+        if result.cov_type == "naive" and np.count_nonzero(result.tau_weights) > 1:
+            raise ValueError(
+                "The naive covariance says nothing about how expectiles vary together. Refit with "
+                "cov_type='robust' or 'bias_reduced' for the standard error of their combination."
+            )
+        columns.append(result.std_errors(model.rows_of_terms(cases), result.tau_weights))
+    return np.array(columns).T

@@ -1,0 +1,73 @@
+"""From the ways to state a hypothesis to a contrast."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._inference.terms import Terms
+from sklearn_geee._typing import Array
+
+
+def read_contrast(hypothesis: Any, terms: Terms, taus: Array, shared: Sequence[int]) -> Array:
+    """(rows, expectiles, terms), from term names, mappings of weights, or a matrix."""
+    shape = len(taus), len(terms.names)
+    if isinstance(hypothesis, pd.DataFrame):
+        hypothesis = hypothesis.to_dict("records")
+    elif isinstance(hypothesis, pd.Series) and hypothesis.dtype.kind in "iuf":
+        hypothesis = hypothesis.to_dict()
+    rows: list[Any] = [hypothesis] if isinstance(hypothesis, str | Mapping) else list(hypothesis)
+    if all(isinstance(row, str) for row in rows):
+        return zero_contrast(terms.find(rows, "The hypothesis"), shape, shared)
+    if all(isinstance(row, Mapping) for row in rows):
+        return np.array([_weighted_row(row, terms, taus) for row in rows])
+    try:
+        matrix = np.atleast_2d(np.array(rows, dtype=float))
+    except (TypeError, ValueError):
+        matrix = np.full((1, 1), np.nan)
+    if matrix.shape[1:] != (shape[0] * shape[1],) or not np.isfinite(matrix).all():
+        raise ValueError(
+            f"A contrast matrix needs {shape[0] * shape[1]} columns of finite numbers, in the "
+            f"order of coef_table(); got shape {matrix.shape}. Or give the terms by name."
+        )
+    return matrix.reshape(-1, *shape)
+
+
+def zero_contrast(terms: Sequence[int], shape: tuple[int, int], shared: Sequence[int]) -> Array:
+    """One row for each of `terms` at each expectile, or only one if it is shared."""
+    cells = [(k, term) for k in range(shape[0]) for term in terms if k == 0 or term not in shared]
+    contrast = np.zeros((len(cells), *shape))
+    for row, (k, term) in enumerate(cells):
+        contrast[row, k, term] = 1.0
+    return contrast
+
+
+def read_value(value: Any, n_rows: int) -> Array:
+    values = np.asarray(value, dtype=float)
+    if values.shape not in ((), (n_rows,)) or not np.isfinite(values).all():
+        raise ValueError(f"value must be one finite number, or one for each of the {n_rows} rows.")
+    return np.broadcast_to(values, n_rows)
+
+
+def find_tau(tau: Any, taus: Array) -> int:
+    matches = np.isclose(taus, tau, rtol=0, atol=1e-9)
+    if not matches.any():
+        raise ValueError(f"tau={tau!r} was not fitted. Use one of {taus.tolist()}.")
+    return int(matches.argmax())
+
+
+def _weighted_row(weights: Mapping[Any, float], terms: Terms, taus: Array) -> Array:
+    row = np.zeros((len(taus), len(terms.names)))
+    for key, weight in weights.items():
+        if not isinstance(key, tuple) and len(taus) > 1:
+            raise ValueError(
+                f"In a grid, name a coefficient as (tau, term): ({taus[0]:g}, {key!r})."
+            )
+        tau, term = key if isinstance(key, tuple) else (taus[0], key)
+        found = terms.find([term], "The hypothesis")
+        if len(found) != 1 or not np.isfinite(weight):
+            names = [terms.names[position] for position in found]
+            raise ValueError(f"Give a finite weight to each of {names} on its own.")
+        row[find_tau(tau, taus), found[0]] += weight
+    return row

@@ -1,0 +1,138 @@
+"""Finding each role's values: among the columns of X, in its index, or in an argument."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import column_or_1d
+
+from sklearn_geee._input.frames import (
+    Table,
+    Vector,
+    as_table,
+    as_vector,
+    by_name,
+    column_at,
+    index_names,
+    locate,
+)
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.roles import ROLES, Arguments, Role
+from sklearn_geee._typing import Data
+
+
+def place_roles(reader: Reader, table: Table, given: Arguments) -> Reader:
+    """`reader` with the place of each role in X, and the other columns as its predictors."""
+    if isinstance(table, pd.DataFrame) and not table.columns.is_unique:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise ValueError(f"X has more than one column named {twice!r}. Rename or drop one.")
+    labels, positions = {}, {}
+    owners: dict[tuple[Hashable, int | None], str] = {}
+    for name, wanted in (reader.wanted | named_columns(given)).items():
+        role = ROLES[name]
+        places = [
+            _place(table, part, role.parameter or name) for part in _parts(role, wanted, table)
+        ]
+        for place in places:
+            if place in owners:
+                raise ValueError(
+                    f"{owners[place]} and {role.parameter or name} are the same column. Name two, "
+                    "or only one."
+                )
+            owners[place] = role.parameter or name
+        positions[name] = tuple(position for _, position in places if position is not None)
+        if isinstance(table, pd.DataFrame):
+            labels[name] = tuple(label for label, _ in places)
+    return _name_predictors(replace(reader, labels=labels, positions=positions), table)
+
+
+def named_columns(given: Arguments) -> dict[str, str]:
+    """The arguments that name a column of X instead of holding the values."""
+    may_name = (name for name, role in ROLES.items() if role.parameter is None)
+    return {name: value for name in may_name if isinstance(value := getattr(given, name), str)}
+
+
+def from_columns(role: Role, reader: Reader, table: Table) -> list[Vector] | None:
+    """The role's columns, if it has any and this table holds them."""
+    if isinstance(table, pd.DataFrame) and reader.labels:
+        labels = reader.labels.get(role.name, ())
+        if labels and all(one in table.columns or one in index_names(table) for one in labels):
+            return [by_name(table, label) for label in labels]
+        return None
+    if role_positions(reader, table) and (positions := reader.positions.get(role.name)):
+        return [column_at(table, position) for position in positions]
+    return None
+
+
+def from_argument(role: Role, values: Data, table: Table) -> list[Vector] | None:
+    """The role's argument, if it was given, checked to be as long as X."""
+    name = role.name
+    if values is None:
+        return None
+    if isinstance(values, str) and role.parameter is None:
+        label, _ = _place(table, values, name)
+        return [by_name(table, label)]
+    if name == "sample_weight" and isinstance(values, Real):
+        values = np.full(len(table), values)
+    shape: Any = getattr(values, "shape", ())
+    if role.has_parts and len(shape) == 2 and shape[1] > 1:
+        parts = as_table(values)
+        vectors = [column_at(parts, position) for position in range(shape[1])]
+    else:
+        vectors = [as_vector(values, name)]
+    if name == "y" and getattr(values, "ndim", 1) == 2:
+        column_or_1d(np.empty((1, 1)), warn=True)  # scikit-learn's usual warning
+    if len(vectors[0]) != len(table):
+        raise ValueError(
+            f"X has {len(table)} rows and {name} has {len(vectors[0])}: inconsistent numbers of "
+            "samples. Filter them together, or keep them in one table and use group_column."
+        )
+    return vectors
+
+
+def role_positions(reader: Reader, table: Table) -> list[int]:
+    """Of the columns that have a role. New data may come without them."""
+    if isinstance(table, pd.DataFrame) and reader.labels:
+        labels = [label for found in reader.labels.values() for label in found]
+        return [k for k, label in enumerate(table.columns) if label in labels]
+    positions = [position for found in reader.positions.values() for position in found]
+    in_training = not reader.names or table.shape[1] == reader.n_features + len(positions)
+    return positions if in_training else []
+
+
+def _parts(role: Role, wanted: Any, table: Table) -> list[Any]:
+    is_label = isinstance(wanted, tuple) and wanted in list(getattr(table, "columns", ()))
+    is_list = isinstance(wanted, list | tuple) and not is_label
+    # A longer list holds the values themselves, which `locate` refuses in words.
+    return list(wanted) if role.has_parts and is_list and 0 < len(wanted) <= 10 else [wanted]
+
+
+def _place(table: Table, column: Any, parameter: str) -> tuple[Hashable, int | None]:
+    """The label, and the position unless it is a level of the index."""
+    if isinstance(column, str) and column in index_names(table):
+        return column, None
+    position = locate(table, column, parameter)
+    return table.columns[position] if isinstance(table, pd.DataFrame) else None, position
+
+
+def _name_predictors(reader: Reader, table: Table) -> Reader:
+    taken = role_positions(reader, table)
+    n_features = table.shape[1] - len(taken)
+    names, features = [f"x{k}" for k in range(n_features)], None
+    if isinstance(table, pd.DataFrame):
+        labels = [label for k, label in enumerate(table.columns) if k not in taken]
+        if labels and all(isinstance(label, str) for label in labels):
+            names, features = labels, tuple(labels)
+        elif any(isinstance(label, str) for label in labels) and reader.formula is None:
+            raise TypeError(
+                "Some column names of X are text and some are not. Make them all text with "
+                "X.columns = X.columns.astype(str)."
+            )
+    intercept = "Intercept"
+    while intercept in names:
+        intercept = f"({intercept})"
+    terms = (intercept, *names) if reader.has_intercept else tuple(names)
+    return replace(reader, names=terms, features=features, n_features=n_features)

@@ -1,0 +1,154 @@
+"""The one way in for data: find each role, read and diagnose it, mask rows, build the design.
+
+Fitting, predicting, scoring and each partition on Dask all take these steps.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from sklearn_geee._checks import listed
+from sklearn_geee._input import finding, formula
+from sklearn_geee._input.audit import Audit, no_rows_error
+from sklearn_geee._input.frames import Table, as_table, check_aligned, without_columns
+from sklearn_geee._input.numbers import numeric_columns
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.roles import ROLES, Arguments, Reading
+from sklearn_geee._input.room import check_room
+from sklearn_geee._input.side import Side, as_frame
+from sklearn_geee._typing import Array
+
+
+def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
+    """Read training data, from which the reader learns."""
+    if given.y is None and reader.formula is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    if sparse.issparse(given.X) and given.X.ndim == 2:
+        n_rows, n_columns = given.X.shape
+        check_room(n_rows, n_columns, n_expectiles, "X is sparse, and has to be made dense")
+    table = as_table(given.X)
+    reader = describe(reader, table, given)
+    if reader.formula is None:
+        check_room(len(table), reader.n_features, n_expectiles)
+    return _read(reader, table, given, ROLES, n_expectiles)
+
+
+def read_again(
+    reader: Reader, given: Arguments, roles: Collection[str], fitted: BaseEstimator | None = None
+) -> Reading:
+    """Read the predictors and `roles` as in training. Names are checked against `fitted`."""
+    table = as_table(given.X)
+    if fitted is not None and reader.predictors is None:
+        features = without_columns(table, finding.role_positions(reader, table))
+        if features.shape[1] or reader.n_features:
+            validate_data(fitted, features, reset=False, skip_check_array=True)
+    return _read(reader, table, given, roles, None)
+
+
+def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
+    """What the columns' names alone tell: the place of each role, and the formula's terms."""
+    reader = finding.place_roles(reader, table, given)
+    if reader.formula is None:
+        return reader
+    reserved = [label for labels in reader.labels.values() for label in labels]
+    left, right = formula.parse(reader.formula, table, reserved, reader.has_intercept)
+    return replace(reader, response=left, predictors=right)
+
+
+def _read(
+    reader: Reader, table: Table, given: Arguments, roles: Collection[str], n_expectiles: int | None
+) -> Reading:
+    """A formula learns if `n_expectiles` is given, which tells how much room the fit will need."""
+    reading = Reading(reader, table, Audit(table, reader.drops_missing))
+    check_aligned(given._asdict())
+    for name in filter(roles.__contains__, ROLES):
+        _read_role(reading, name, given)
+    if reader.predictors is None:
+        features = without_columns(table, finding.role_positions(reader, table))
+        names = reader.names[reader.has_intercept :]
+        reading.design = numeric_columns(features, names, reading.audit)
+    else:
+        _apply_formula(reading, "y" in roles, n_expectiles)
+    if "y" in roles and "y" not in reading.values:
+        raise ValueError("y is None and the formula has no left side. Pass y, or write 'y ~ ...'.")
+    return reading
+
+
+def _read_role(reading: Reading, name: str, given: Arguments) -> None:
+    role, table = ROLES[name], reading.table
+    argument = finding.from_argument(role, getattr(given, name, None), table)
+    # A response that was named in training is found again; weights count only where asked for.
+    is_sought = role.parameter is not None or (name == "y" and argument is None)
+    columns = finding.from_columns(role, reading.reader, table) if is_sought else None
+    if columns is not None:
+        label = getattr(columns[0], "name", None)
+        what = f"The {role.parameter or name}" if label is None else f"Column {label!r}"
+        reading.vectors[name], reading.values[name] = columns, role.read(columns, what, reading)
+    if argument is not None and columns is None:
+        reading.vectors[name], reading.values[name] = argument, role.read(argument, name, reading)
+    elif argument is not None:
+        other = role.read(argument, name, replace(reading))
+        reading.audit.check_same(reading.values[name], other, name, str(role.parameter))
+
+
+def _apply_formula(reading: Reading, with_response: bool, n_expectiles: int | None) -> None:
+    reader, frame, learns = reading.reader, as_frame(reading.table), n_expectiles is not None
+    left, right = reader.response if with_response else None, reader.predictors
+    assert right is not None
+    if not learns and "y" in reading.values:
+        left = None
+    for side in filter(None, (left, right)):
+        side.audit_columns(frame, reading.audit)
+    # Transforms and levels must learn from the rows that are fitted, and from no others.
+    keep = reading.audit.usable(reading.values.get("sample_weight"))
+    complete, audit = (
+        (frame, reading.audit) if keep is None else (frame[keep], reading.audit.of(keep))
+    )
+    if learns and not len(complete):
+        raise no_rows_error(audit.empty)
+
+    def apply(side: Side) -> tuple[Side, list[Array]]:
+        if n_expectiles is None:
+            return side, [_spread(one, keep) for one in side.evaluate(complete, audit)]
+        side, columns = side.fit(complete, audit, n_expectiles)
+        return side, [_spread(one, keep) for one in columns]
+
+    if left is not None:
+        left.check_numeric(complete, audit)
+        left, columns = apply(left)
+        _set_response(reading, left, columns, keep)
+    right, reading.design = apply(right)
+    if learns:
+        reading.reader = replace(
+            reader,
+            names=right.names,
+            has_intercept=right.has_intercept,
+            features=right.columns,
+            n_features=len(right.columns),
+            response=left,
+            predictors=right,
+        )
+
+
+def _set_response(reading: Reading, left: Side, columns: list[Array], keep: Array | None) -> None:
+    if len(left.names) != 1 or any(one.levels is not None for one in left.factors.values()):
+        raise ValueError(
+            f"The formula's left side must be one numeric column; got {listed(left.names)}."
+        )
+    if (y := reading.values.get("y")) is not None:
+        y = y if keep is None else np.where(keep, y, np.nan)
+        reading.audit.check_same(y, columns[0], "y", "the formula's left side")
+    reading.values["y"] = columns[0]
+
+
+def _spread(values: Array, keep: Array | None) -> Array:
+    """The values of the kept rows among all rows, with NaN in the others."""
+    if keep is None:
+        return values
+    spread = np.full(len(keep), np.nan)
+    spread[keep] = values
+    return spread

@@ -1,0 +1,102 @@
+"""The roles that a column can have beside that of a predictor. A new role is one entry."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sklearn_geee._input import dates
+from sklearn_geee._input.audit import Audit
+from sklearn_geee._input.clock import make_clock, standardize, survey, text_spelling
+from sklearn_geee._input.frames import Table, Vector
+from sklearn_geee._input.labels import read_ids
+from sklearn_geee._input.numbers import as_floats
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._typing import Array, Data
+
+
+class Arguments(NamedTuple):
+    """The arguments of `fit`, as given."""
+
+    X: Data
+    y: Data = None
+    sample_weight: Data = None
+    groups: Data = None
+    time: Data = None
+
+
+@dataclass
+class Reading:
+    """One table on its way in. Each step adds to it."""
+
+    reader: Reader
+    table: Table
+    audit: Audit
+    vectors: dict[str, Sequence[Vector]] = field(default_factory=dict)  # by role, as found
+    values: dict[str, Array] = field(default_factory=dict)  # by role, as numbers
+    group_labels: Any = None  # of each code
+    design: Array | list[Array] = field(default_factory=list)  # a matrix, or its columns
+
+
+class Role(NamedTuple):
+    name: str  # also that of its argument of `fit`, if it has one
+    parameter: str | None  # of the estimator, that names its column; if None the argument can
+    read: Callable[[Sequence[Vector], str, Reading], Array]
+    has_parts: bool = False  # several columns can make it up
+
+
+def _read_groups(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
+    codes, reading.group_labels = read_ids(vectors, what, reading.audit)
+    return codes
+
+
+def _read_time(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
+    (times,), clock, audit = vectors, reading.reader.clock, reading.audit
+    if "groups" not in reading.values:
+        raise ValueError(
+            "time was given without groups, so there is no subject whose visits it could order. "
+            "Pass groups= to fit or set group_column; in cross-validation, set group_column or "
+            "turn on metadata routing."
+        )
+    if clock is None:
+        spelling = text_spelling(times)
+        times = standardize(times, spelling, audit)
+        clock = make_clock(times, survey(times, reading.values["groups"]), spelling)
+        reading.reader = replace(reading.reader, clock=clock)
+    numbers = clock.numbers(times)
+    audit.add_numbers(numbers, what)
+    if clock.kind == "number" and (doubt := dates.packed_dates(numbers)):
+        audit.doubt("packed", "time", doubt)
+    if doubt := dates.levels_out_of_order(clock.levels):
+        audit.doubt("order", "time", doubt)
+    return numbers
+
+
+def _read_numbers(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
+    values = as_floats(vectors[0], what, audit=reading.audit)
+    reading.audit.add_numbers(values, what)
+    return values
+
+
+def _read_weights(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
+    weights = _read_numbers(vectors, what, reading)
+    if (negative := np.less(weights, 0)).any():
+        row = int(negative.argmax())
+        raise ValueError(
+            f"{what} is negative ({weights[row]:g}) in {reading.audit.where(row)}. Weights must be "
+            "zero or more; zero leaves a row out."
+        )
+    return weights
+
+
+# In the order in which they are read.
+ROLES = {
+    role.name: role
+    for role in (
+        Role("groups", "group_column", _read_groups, has_parts=True),
+        Role("time", "time_column", _read_time),
+        Role("sample_weight", None, _read_weights),
+        Role("y", None, _read_numbers),
+    )
+}

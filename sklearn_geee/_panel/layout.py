@@ -1,0 +1,123 @@
+"""The layout of the clusters in one block of rows."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_geee._typing import Array
+
+# Below this many values per run, one general NumPy call beats one BLAS call per run.
+_LONG_RUN = 2048
+
+
+class Run(NamedTuple):
+    """Adjacent clusters of one size: their rows reshape to (clusters, size) without a copy."""
+
+    size: int
+    clusters: slice
+    rows: slice
+
+
+class Layout:
+    """Whole clusters laid end to end, each in time order.
+
+    Arrays that go with it have the rows on their last axis.
+    """
+
+    def __init__(self, sizes: Array, times: Array, weights: Array | None = None) -> None:
+        self.sizes = sizes  # rows in each cluster
+        self.times = times
+        self.weights = weights  # of the rows; positive
+
+    def sum(self, values: Array) -> Array:
+        """Add up the rows of each cluster: (..., n_rows) to (..., n_clusters)."""
+        if values.size < _LONG_RUN * len(self.runs):
+            return np.add.reduceat(values, self.starts, axis=-1)
+        lead = values.shape[:-1]
+        totals = np.empty((*lead, len(self.sizes)))
+        for size, clusters, rows in self.runs:
+            totals[..., clusters] = values[..., rows].reshape(*lead, -1, size) @ np.ones(size)
+        return totals
+
+    def pairs(self, offset: int = 1) -> tuple[Array, Array]:
+        """Indices of the earlier and the later row of all pairs `offset` rows apart."""
+        first = np.flatnonzero(self.owner[offset:] == self.owner[:-offset])
+        return first, first + offset
+
+    def pair_weights(self, first: Array, second: Array) -> Array:
+        """A pair weighs the geometric mean of its rows' weights."""
+        return self.root_weights[first] * self.root_weights[second]
+
+    def dot(self, X: Array, values: Array) -> Array:
+        """X_iᵀ·values_i for each cluster: (columns, clusters)."""
+        return self.sum(X * values)
+
+    def weigh(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def root_weigh(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.root_weights
+
+    def select(self, chosen: Array) -> tuple["Layout", Array]:
+        """The clusters marked in `chosen`, and the indices of their rows."""
+        rows = np.flatnonzero(chosen[self.owner])
+        weights = None if self.weights is None else self.weights[rows]
+        return Layout(self.sizes[chosen], self.times[rows], weights), rows
+
+    @cached_property
+    def starts(self) -> Array:
+        return self.sizes.cumsum() - self.sizes
+
+    @cached_property
+    def owner(self) -> Array:
+        """The cluster of each row."""
+        return np.arange(len(self.sizes)).repeat(self.sizes)
+
+    @cached_property
+    def root_weights(self) -> Array:
+        return np.ones(len(self.times)) if self.weights is None else np.sqrt(self.weights)
+
+    @cached_property
+    def linked(self) -> Array:
+        """1.0 where a row and the next belong to one cluster, else 0.0."""
+        linked = np.ones(len(self.times) - 1)
+        linked[self.starts[1:] - 1] = 0.0
+        return linked
+
+    @cached_property
+    def gap_counts(self) -> tuple[Array, Array]:
+        """The distinct gaps between consecutive visits, and how often each occurs."""
+        gaps = self.gaps()
+        if len(gaps) and gaps.min() == gaps.max():
+            return gaps[:1].copy(), np.array([len(gaps)])
+        return np.unique(gaps, return_counts=True)
+
+    def gaps(self) -> Array:
+        return (self.times[1:] - self.times[:-1])[self.linked > 0]
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        edges = [0, *((self.sizes[1:] != self.sizes[:-1]).nonzero()[0] + 1).tolist()]
+        rows = [*self.starts[edges].tolist(), len(self.times)]
+        edges.append(len(self.sizes))
+        return [
+            Run(int(self.sizes[edges[k]]), slice(*edges[k : k + 2]), slice(*rows[k : k + 2]))
+            for k in range(len(edges) - 1)
+        ]
+
+    @cached_property
+    def visits(self) -> tuple[Array, Array]:
+        """The distinct times, and the index of each row's time among them."""
+        return np.unique(self.times, return_inverse=True)
+
+    @cached_property
+    def patterns(self) -> list[tuple[Array, Array]]:
+        """Per run: the distinct sets of visits, and which of them each cluster has."""
+        found = []
+        for size, _, rows in self.runs:
+            visits = self.visits[1][rows].reshape(-1, size)
+            as_bytes = visits.view(np.dtype((np.void, visits.itemsize * size))).ravel()
+            _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
+            found.append((visits[first], which))
+        return found

@@ -1,0 +1,103 @@
+"""Bringing the state that an earlier release stored up to the current format.
+
+Each step takes the state of one format to the next. Format 1 (release 0.1.0) held the records
+themselves; they come out of the pickle as bare objects with the fields that they had then.
+"""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+from sklearn_geee._input.factors import names_in
+from sklearn_geee._stored.plain import record, to_plain
+
+FORMAT = 2
+State = dict[str, Any]
+
+
+def migrate(state: State, version: int) -> State:
+    if version > FORMAT:
+        raise ValueError(
+            f"This estimator was stored in format {version}, and this release of sklearn-geee "
+            f"reads up to {FORMAT}. Upgrade it."
+        )
+    for step in _STEPS[version - 1 :]:
+        state = step(state)
+    return state
+
+
+def _from_format_1(state: State) -> State:
+    if (best := state.get("best_estimator_")) is not None:  # a selector held a copy of its state
+        copied = [name for name in vars(best) if name.endswith("_")] + ["_reader", "_result"]
+        return {name: value for name, value in state.items() if name not in copied}
+    if "mean_estimator_" in state:
+        return {name: value for name, value in state.items() if name != "_reader"}
+    steps = {"_reader": _reader_1, "_result": _result_1, "_index": to_plain}
+    return {name: steps[name](value) if name in steps else value for name, value in state.items()}
+
+
+def _fields(old: Any) -> State:
+    return {name: to_plain(value) for name, value in vars(old).items()}
+
+
+def _result_1(old: Any) -> Any:
+    values = _fields(old) | {
+        "expectiles": ("tuple", *(record("expectile", **_fields(one)) for one in old.expectiles)),
+        "basis": record("basis", **_fields(old.basis)),
+    }
+    del values["sample"]
+    return record("result", **values, **_fields(old.sample))
+
+
+def _reader_1(old: Any) -> Any:
+    old = vars(old)
+    roles = ["groups", "time"] if old["has_group_column"] else ["time"]
+
+    def by_role(values: tuple[Any, ...]) -> Any:
+        return to_plain({role: (one,) for role, one in zip(roles, values, strict=False)})
+
+    same = ("has_intercept", "drops_missing", "features", "n_features")
+    return record(
+        "reader",
+        **{name: to_plain(old[name]) for name in same},
+        labels=by_role(old["id_labels"]),
+        positions=by_role(old["id_positions"]),
+        names=to_plain(old["terms"]),
+        clock=record("clock", **_fields(old["clock"])),
+        response=old["response"] and _side_1(old["response"]),
+        predictors=old["predictors"] and _side_1(old["predictors"]),
+    )
+
+
+def _side_1(side: Any) -> Any:
+    old = SimpleNamespace(**vars(side))  # today's class has properties with the same names
+
+    def factor(text: str, method: str) -> Any:
+        names = names_in(text) if method == "python" else [text] * (method == "lookup")
+        return record(
+            "factor",
+            text=text,
+            method=method,
+            columns=to_plain(tuple(name for name in dict.fromkeys(names) if name in old.columns)),
+            state=to_plain(old.transforms) if method == "python" else {},
+            levels=to_plain(old.levels.get(text)),
+            is_rowwise=None,
+        )
+
+    # That release read numbers as floats, except for integers that were marked as levels.
+    texts = (text for term in old.terms for text, _ in term if text.startswith("C("))
+    marked = {name for text in texts for name in names_in(text)}
+    kinds = {
+        name: ("whole" if name in marked else "float") if is_numeric else "other"
+        for name, is_numeric in zip(old.columns, old.numeric, strict=True)
+    }
+    return record(
+        "side",
+        terms=("tuple", *(("tuple", *(factor(*one) for one in term)) for term in old.terms)),
+        types={name: record("column type", kind=kind) for name, kind in kinds.items()},
+        names=to_plain(old.names),
+        spans=old.positions,
+    )
+
+
+_STEPS: list[Callable[[State], State]] = [_from_format_1]

@@ -1,0 +1,119 @@
+"""Records as plain data, and back.
+
+The plain form has only Python's own types, NumPy's arrays and numbers, and the public correlation
+structures. A record is a tuple ("record", name, fields), so its class is free to move; a field
+that is added later needs only a default.
+"""
+
+import datetime
+from dataclasses import fields, is_dataclass
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from sklearn_geee._inference.influence import Lone
+from sklearn_geee._inference.result import Expectile, Result
+from sklearn_geee._input.casting import ColumnType
+from sklearn_geee._input.clock import Clock
+from sklearn_geee._input.factors import Factor
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.side import Side
+from sklearn_geee._panel.basis import Basis
+
+# The names are part of the format: keep them when a class is renamed.
+_CLASSES: dict[str, Any] = {
+    "basis": Basis,
+    "clock": Clock,
+    "column type": ColumnType,
+    "expectile": Expectile,
+    "factor": Factor,
+    "lone": Lone,
+    "reader": Reader,
+    "result": Result,
+    "side": Side,
+}
+_NAMES = {kind: name for name, kind in _CLASSES.items()}
+
+
+def record(name: str, /, **values: Any) -> tuple[Any, ...]:
+    """The plain form of a record, from fields that are plain already."""
+    return "record", name, values
+
+
+def to_plain(value: Any) -> Any:
+    """Every tuple in what comes out starts with the name of its kind."""
+    if type(value) in _NAMES:
+        names = [one.name for one in fields(value)] if is_dataclass(value) else value._fields
+        return record(_NAMES[type(value)], **{one: to_plain(getattr(value, one)) for one in names})
+    if isinstance(value, tuple):
+        return "tuple", *map(to_plain, value)
+    if isinstance(value, list):
+        return list(map(to_plain, value))
+    if isinstance(value, dict):
+        return {key: to_plain(one) for key, one in value.items()}
+    if isinstance(value, datetime.tzinfo):
+        return "zone", _zone_key(value)
+    if isinstance(value, datetime.datetime):
+        instant = pd.Timestamp(value).to_datetime64()
+        return "timestamp", instant, to_plain(value.tzinfo)
+    if isinstance(value, pd.Timedelta):
+        return "timedelta", value.to_timedelta64()
+    if isinstance(value, pd.Period):
+        return "period", value.ordinal, value.freqstr
+    if isinstance(value, pd.Interval):
+        return "interval", to_plain(value.left), to_plain(value.right), value.closed
+    if isinstance(value, pd.Index):
+        return "index", to_plain(value.tolist()), list(value.names)
+    return value
+
+
+def from_plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(from_plain, value))
+    if isinstance(value, dict):
+        return {key: from_plain(one) for key, one in value.items()}
+    if not isinstance(value, tuple):
+        return value
+    kind, *parts = value[0], *map(from_plain, value[1:])
+    return _BUILDERS[kind](*parts)
+
+
+def _zone_key(zone: datetime.tzinfo) -> str | float:
+    """Its name in the time zone database, or else its offset in seconds."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    path = str(getattr(zone, "_filename", ""))  # dateutil's zones know only their file
+    if name or path:
+        return name or path.rpartition("zoneinfo/")[2]
+    offset = zone.utcoffset(None) or zone.utcoffset(datetime.datetime(2000, 1, 1))
+    return offset.total_seconds() if offset else 0.0
+
+
+def _zone(key: str | float) -> datetime.tzinfo:
+    if not isinstance(key, str):
+        return datetime.timezone(datetime.timedelta(seconds=key))
+    if key.startswith("/"):  # the machine's own zone, from a file outside the database
+        with open(key, "rb") as file:
+            return ZoneInfo.from_file(file, key)
+    return ZoneInfo(key)
+
+
+def _timestamp(instant: Any, zone: datetime.tzinfo | None) -> pd.Timestamp:
+    stamp = pd.Timestamp(instant)
+    return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(zone)
+
+
+def _index(labels: list[Any], names: list[Any]) -> pd.Index:
+    return pd.Index(labels).set_names(names)
+
+
+_BUILDERS: dict[str, Any] = {
+    "record": lambda name, values: _CLASSES[name](**values),
+    "tuple": lambda *parts: parts,
+    "zone": _zone,
+    "timestamp": _timestamp,
+    "timedelta": pd.Timedelta,
+    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    "interval": pd.Interval,
+    "index": _index,
+}
