@@ -13,7 +13,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
-from sklearn_geee.exceptions import SafeguardWarning
+from sklearn_geee.exceptions import InferenceWarning, SafeguardWarning
 
 HERE = Path(__file__).parent
 Cell = dict[str, Any]
@@ -61,6 +61,7 @@ def _run_cell(replicate: Replicate, cell: Cell, count: int, work: Path) -> dict[
         seeds = np.random.SeedSequence(zlib.crc32(key.encode())).spawn(count)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SafeguardWarning)
+            warnings.simplefilter("ignore", InferenceWarning)
             found = [replicate(np.random.default_rng(seed), **cell) for seed in seeds]
         partial = path.with_suffix(".partial.npz")
         np.savez(partial, **{name: np.array([one[name] for one in found]) for name in found[0]})

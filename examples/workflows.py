@@ -39,7 +39,7 @@ search = GridSearchCV(pipeline, {"geee__alpha": [0, 10, 100, 1000]}, cv=folds)
 print(f"Best penalty: {search.fit(X, y, groups=subject).best_params_}")
 
 # The selector chooses anew inside each outer fold.
-selector = CorrelationSelector(ExpectileGridRegressor(regressor))
+selector = CorrelationSelector(ExpectileGridRegressor(regressor), min_agreement=0.01)
 scores = cross_val_score(selector, X, y, groups=subject, cv=folds)
 print(f"Mean D² over nine expectiles, by fold: {scores.round(3)}")
 

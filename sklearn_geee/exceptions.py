@@ -14,7 +14,8 @@ class MissingGroupsWarning(UserWarning):
 class SafeguardWarning(UserWarning):
     """The solver limited the working correlation or held it fixed.
 
-    The coefficients and their robust standard errors remain valid.
+    That costs at most some precision, provided that each visit's expectile is right given the
+    predictors at all visits. `inspection.agreement_test` checks this.
     """
 
 

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pandas as pd
 import pytest
@@ -40,3 +41,10 @@ def labor():
         )
     R, T = frame["treatment"], frame["time"] / 30
     return frame.assign(R=R, T=T, RT=R * T, T2=T**2, RT2=R * T**2)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

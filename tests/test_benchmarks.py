@@ -19,6 +19,9 @@ def run(name, *arguments):
 @pytest.mark.parametrize(
     ("name", "result"),
     [
+        ("agreement", "agreement"),
+        ("optimal_weights", "optimal_weights"),
+        ("trust", "trust"),
         ("beyond_memory", "beyond_memory"),
         ("efficiency", "loglinear"),
         ("intervals", "intervals"),

@@ -10,12 +10,12 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._estimators.steps import check_times, warn_without_groups
-from sklearn_geee._inference.conclusion import fit_model
+from sklearn_geee._inference.agreement import AgreementTest, Fit, agreement, why_no_agreement
+from sklearn_geee._inference.conclusion import solve_and_conclude
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Problem
-from sklearn_geee._solver.strategy import solve_independence
 from sklearn_geee._warn import warn
 
 _TIE = 1e-10
@@ -27,21 +27,37 @@ def fit_all(
     model: Model,
     structures: list[WorkingCorrelation],
     n_jobs: int | None,
-) -> list[Result | Exception]:
+) -> tuple[list[Result | Exception], list[AgreementTest | None]]:
+    """Each candidate's result or error, and its agreement with independence if that is known."""
     warn_without_groups(max(structures, key=_complexity), dataset, problem)
-    solve_independence(problem, model)  # once, before the threads ask for it
-    return Parallel(n_jobs=n_jobs, require="sharedmem")(
-        delayed(_attempt)(dataset, problem, replace(model, correlation=structure))
+    independent = _attempt(dataset, problem, replace(model, correlation=Independence()))
+    fits = Parallel(n_jobs=n_jobs, require="sharedmem")(
+        delayed(_attempt)(dataset, problem, replace(model, correlation=structure), independent)
         for structure in structures
     )
+    comparable = [fit for fit in fits if _is_comparable(fit) and _is_comparable(independent)]
+    tests: dict[int, AgreementTest] = {}
+    if comparable and not isinstance(independent, Exception):
+        found = agreement(independent, comparable, dataset.reader.terms)
+        tests = dict(zip(map(id, comparable), found, strict=True))
+    outcomes = [fit if isinstance(fit, Exception) else fit[1] for fit in fits]
+    return outcomes, [tests.get(id(fit)) for fit in fits]
 
 
-def _attempt(dataset: Dataset, problem: Problem, model: Model) -> Result | Exception:
+def _attempt(
+    dataset: Dataset, problem: Problem, model: Model, independent: Fit | Exception | None = None
+) -> Fit | Exception:
+    if independent is not None and type(model.correlation) is Independence:
+        return independent
     try:
         check_times(model.correlation, dataset)
-        return fit_model(problem, model)
+        return solve_and_conclude(problem, model)
     except Exception as error:  # as GridSearchCV does: a candidate may be the user's own code
         return error
+
+
+def _is_comparable(fit: Fit | Exception) -> bool:
+    return not isinstance(fit, Exception) and not why_no_agreement(fit[1])
 
 
 def tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str, Any]:
@@ -90,13 +106,17 @@ def _complexity(structure: WorkingCorrelation) -> tuple[int, bool, bool]:
     return structure.n_parameters, structure.uses_time, not isinstance(structure, Independence)
 
 
-def rank(scores: Any, converged: Any, structures: list[WorkingCorrelation]) -> Any:
-    """From 1, by score. Scores that differ by rounding alone tie, and the simpler goes first."""
-    left = sorted(range(len(scores)), key=lambda k: (not converged[k], _complexity(structures[k])))
+def rank(scores: Any, eligible: Any, structures: list[WorkingCorrelation]) -> Any:
+    """From 1, by score, the eligible first.
+
+    Scores that differ by rounding alone tie, and the simpler goes first.
+    """
+    left = sorted(range(len(scores)), key=lambda k: (not eligible[k], _complexity(structures[k])))
     ranks = np.empty(len(scores), dtype=int)
     for rank in range(1, len(scores) + 1):
-        top = np.fmax.reduce(scores[left])
-        best = next((k for k in left if scores[k] >= top - _TIE * abs(top)), left[0])
+        peers = [k for k in left if eligible[k] == eligible[left[0]]]
+        top = np.fmax.reduce(scores[peers])
+        best = next((k for k in peers if scores[k] >= top - _TIE * abs(top)), left[0])
         ranks[best] = rank
         left.remove(best)
     return ranks

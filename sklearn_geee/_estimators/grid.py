@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._checks import check_nonnegative, check_share
+from sklearn_geee._checks import check_nonnegative, check_option, check_share
 from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.columns import ExpectileColumns
 from sklearn_geee._estimators.fitted import FittedModel
@@ -34,9 +34,11 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
     estimator : ExpectileGEERegressor, default=None
         The model at each expectile; its own `tau` is not used. By default, under independence.
     taus : sequence of float, default=(0.1, 0.2, ..., 0.9)
-    weights : sequence of float, default=None
+    weights : sequence of float or "optimal", default=None
         One weight per expectile, equal by default. They act in `predict`, `score`, the criteria
-        and `shared`. They do not move coefficients that are not shared.
+        and `shared`. They do not move coefficients that are not shared. "optimal" chooses those
+        that make the shared coefficients most precise, and warns if the data contradicts the
+        sharing; the criteria then keep equal weights.
     shared : list of names or positions, or "all", default=None
         Predictors that have one coefficient for all expectiles. The intercept is never shared.
 
@@ -72,7 +74,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
         estimator: ExpectileGEERegressor | None = None,
         taus: Sequence[float] = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
         *,
-        weights: Sequence[float] | None = None,
+        weights: str | Sequence[float] | None = None,
         shared: str | Sequence[str | int] | None = None,
     ) -> None:
         self.estimator = estimator
@@ -100,13 +102,25 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
         taus, weights = self._taus_and_weights()
         dataset, model = self._inner()._prepare(self._routed(given), len(taus))
         shared = self._shared_terms(dataset.reader)
-        return dataset, replace(model, taus=taus, tau_weights=weights, shared=shared)
+        if self._is_optimal() and not shared:
+            raise ValueError(
+                "weights='optimal' makes shared coefficients precise, and none is shared. Name "
+                "some, as in shared=['treatment'], or leave the weights out."
+            )
+        model = replace(model, taus=taus, tau_weights=weights, shared=shared)
+        return dataset, replace(model, optimal=self._is_optimal())
+
+    def _is_optimal(self) -> bool:
+        if isinstance(self.weights, str):
+            check_option("weights", self.weights, ["optimal"], "a list of numbers")
+        return isinstance(self.weights, str)
 
     def _taus_and_weights(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         taus = [check_share("Each of taus", tau) for tau in _as_list("taus", self.taus)]
         if not taus or len(set(taus)) < len(taus):
             raise ValueError(f"taus needs at least one expectile, and each only once; got {taus}.")
-        weights = [1.0] * len(taus) if self.weights is None else _as_list("weights", self.weights)
+        is_given = self.weights is not None and not self._is_optimal()
+        weights = _as_list("weights", self.weights) if is_given else [1.0] * len(taus)
         weights = [check_nonnegative("Each of weights", weight) for weight in weights]
         if len(weights) != len(taus) or not any(weights):
             raise ValueError(
@@ -158,7 +172,8 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
         method : {"trend", "differences"}, default="trend"
             "trend" tests one contrast per predictor, its slopes against the standard-normal
             expectiles, with the bias-reduced covariance and an F reference. "differences" tests
-            all differences with the fit's own covariance; it needs many clusters.
+            all differences with the fit's own covariance; it needs hundreds of clusters, and
+            warns if it lacks them.
 
         Returns
         -------

@@ -1,14 +1,22 @@
 """The methods that the regressor, the grid and the selector offer once they are fitted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._checks import check_option
 from sklearn_geee._estimators.fitted import FittedModel
-from sklearn_geee._inference.hypotheses import find_tau, read_contrast, read_value, zero_contrast
+from sklearn_geee._inference.across import level_and_trend, warned_wald
+from sklearn_geee._inference.hypotheses import (
+    find_tau,
+    named_terms,
+    read_contrast,
+    read_value,
+    zero_contrast,
+)
 from sklearn_geee._inference.result import Estimates
 from sklearn_geee._inference.wald import WaldTest, wald
 from sklearn_geee._input.clock import Clock
@@ -77,8 +85,8 @@ class ModelMethods:
         interval : {"wald", "skew_corrected", "simultaneous"}, default="wald"
             "wald" is the estimate plus and minus a multiple of its standard error.
             "skew_corrected" intervals and p-values keep their level with few clusters and in
-            the tails; they need `cov_type="bias_reduced"`. "simultaneous" widens a grid's
-            intervals so that each term's hold at all expectiles at once.
+            the tails; their standard errors are the bias-reduced ones. "simultaneous" widens
+            a grid's intervals so that each term's hold at all expectiles at once.
 
         Returns
         -------
@@ -88,6 +96,8 @@ class ModelMethods:
         """
         model = self._fitted()
         result = model.result
+        if interval == "skew_corrected":
+            result = result.bias_reduced()
         index = make_index(model.tau_level, model.reader.names, "term")
         return interval_table(result, index, result.term_estimates(), level, interval)
 
@@ -121,7 +131,9 @@ class ModelMethods:
         index = make_index(model.tau_level, labels, getattr(labels, "name", None) or "row")
         return interval_table(result, index, Estimates(values, std_errors), level)
 
-    def wald_test(self, hypothesis: Any = None, value: Any = 0.0) -> WaldTest:
+    def wald_test(
+        self, hypothesis: Any = None, value: Any = 0.0, *, method: str = "trend"
+    ) -> WaldTest:
         """Test that linear combinations of the coefficients equal `value`.
 
         Parameters
@@ -131,6 +143,10 @@ class ModelMethods:
             `{"a": 1, "b": -1}`, or in a grid `{(0.9, "a"): 1, (0.1, "a"): -1}`. A matrix has one
             column per row of `coef_table`. By default, all terms but the intercept.
         value : float or array-like, default=0
+        method : {"trend", "all"}, default="trend"
+            For named terms in a grid. "trend" tests each term's mean over τ and its trend, with
+            the bias-reduced covariance and an F reference. "all" tests it at each τ, as a `value`
+            for each does; that needs hundreds of clusters, and warns if it lacks them.
 
         Returns
         -------
@@ -138,12 +154,19 @@ class ModelMethods:
         """
         model = self._fitted()
         result = model.result
-        if hypothesis is None:
-            shape = len(result.expectiles), len(model.reader.names)
-            contrast = zero_contrast(model.slopes, shape, result.shared)
+        check_option("method", method, ("trend", "all"))
+        terms, is_grid = model.reader.terms, len(result.expectiles) > 1
+        if isinstance(hypothesis, Iterator):
+            hypothesis = list(hypothesis)
+        named = model.slopes if hypothesis is None else named_terms(hypothesis, terms)
+        if named is None:
+            contrast = read_contrast(hypothesis, terms, result.taus, result.shared)
+        elif is_grid and method == "trend" and np.ndim(value) == 0:
+            return level_and_trend(result, named, read_value(value, 1)[0])
         else:
-            contrast = read_contrast(hypothesis, model.reader.terms, result.taus, result.shared)
-        return wald(result, contrast, read_value(value, len(contrast)))
+            contrast = zero_contrast(named, (len(result.taus), len(terms.names)), result.shared)
+        test = wald if named is not None and not is_grid else warned_wald
+        return test(result, contrast, read_value(value, len(contrast)))
 
     def working_correlation(self, times: Data, tau: float | None = None) -> Array:
         """The fitted correlation matrix of a subject seen at `times`, given as they were in fit.
@@ -167,7 +190,7 @@ class ModelMethods:
         model = self._fitted()
         result = model.result
         facts = describe.facts(result, model.reader, model.estimator.n_dropped_)
-        table = self.coef_table(level, interval=interval)
+        table = describe.with_support(self.coef_table(level, interval=interval), result)
         kind = "" if interval == "wald" else interval.replace("_", "-") + " "
         tables = {f"Coefficients, with {100 * level:g}% {kind}intervals": table}
         if len(result.expectiles) > 1:

@@ -7,13 +7,12 @@ from sklearn.base import clone
 from sklearn_geee._estimators.fitted import FittedModel, last_step
 from sklearn_geee._estimators.selector import CorrelationSelector
 from sklearn_geee._estimators.steps import check_structure, open_problem
-from sklearn_geee._inference.conclusion import conclude
+from sklearn_geee._inference.conclusion import solve_and_conclude
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._input.dataset import Dataset, refuse_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report import describe
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.strategy import solve
 
 
 class Refit(NamedTuple):
@@ -40,8 +39,7 @@ def refit(estimator: Any, given: Arguments, what: str) -> Refit:
         )
     with open_problem(dataset, model, what) as problem:
         check_structure(model.correlation, dataset, problem)
-        sandwich = Sandwich(problem, model, solve(problem, model))
-        result = conclude(sandwich, model)
+        sandwich, result = solve_and_conclude(problem, model)
     if not result.converged:
         raise ValueError(f"{what} needs a converged fit. {describe.failure_notes(result)[0]}")
     if result.withheld:

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._checks import check_option
+from sklearn_geee._checks import check_nonnegative, check_option
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.names import as_structure, label
 from sklearn_geee._estimators import candidates
@@ -26,6 +26,7 @@ from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._report import describe
 from sklearn_geee._report.summary import Summary
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
@@ -56,6 +57,9 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         Around a single regressor these are CIC and QIC, and may be spelt "cic" and "qic".
     n_jobs : int, default=None
         Threads over the candidates.
+    min_agreement : float, default=0.0
+        A candidate whose `agreement_test` has a smaller p-value cannot win. The criteria are blind
+        to bias, so a winner with a p-value below 0.01 gets a warning in any case.
 
     Attributes
     ----------
@@ -68,8 +72,8 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         Minus the criterion, since scikit-learn's scores rise with quality.
     best_index_ : int
     cv_results_ : dict of columns
-        Per candidate: `correlation`, `asym_cic`, `asym_qic`, `converged`, `error`, `params`,
-        `mean_test_score` and `rank_test_score`.
+        Per candidate: `correlation`, `asym_cic`, `asym_qic`, `agreement_p`, `converged`,
+        `error`, `params`, `mean_test_score` and `rank_test_score`.
     candidates_ : dict of str to estimator
         Every candidate that could be fitted, by name.
 
@@ -82,6 +86,7 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
     """
 
     _wraps = (ExpectileGridRegressor, ExpectileGEERegressor)
+    _disagreement: Sequence[str] = ()
 
     def __init__(
         self,
@@ -90,11 +95,13 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         *,
         criterion: str = "asym_cic",
         n_jobs: int | None = None,
+        min_agreement: float = 0.0,
     ) -> None:
         self.estimator = estimator
         self.correlations = correlations
         self.criterion = criterion
         self.n_jobs = n_jobs
+        self.min_agreement = min_agreement
 
     def fit(
         self,
@@ -109,13 +116,16 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         self._forget()
         criterion = check_option("criterion", self.criterion, _CRITERIA).removeprefix("asym_")
         structures = self._structures()
+        if check_nonnegative("min_agreement", self.min_agreement) > 1:
+            raise ValueError(f"min_agreement is a p-value, at most 1; got {self.min_agreement!r}.")
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given)
         with open_problem(dataset, model, type(self).__name__) as problem:
-            outcomes = candidates.fit_all(dataset, problem, model, structures, self.n_jobs)
+            outcomes, tests = candidates.fit_all(dataset, problem, model, structures, self.n_jobs)
         columns = candidates.tabulate(list(map(label, self.correlations)), outcomes)
+        columns["agreement_p"] = np.array([test.pvalue if test else np.nan for test in tests])
         scores = -columns[f"asym_{criterion}"]
-        ranks = candidates.rank(scores, columns["converged"], structures)
+        ranks = candidates.rank(scores, self._eligible(columns), structures)
         self._store(dataset, outcomes, columns, scores, ranks)
         result = self._fitted().result
         if np.isnan(self.best_score_):
@@ -125,8 +135,22 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
                 f"errors: {result.withheld}.",
                 InferenceWarning,
             )
+        name = columns["correlation"][self.best_index_]
+        self._disagreement = describe.disagreement_notes(name, tests[self.best_index_])
+        for note in self._disagreement:
+            warn(note, InferenceWarning)
         warn_of(result, dataset)
         return self
+
+    def _eligible(self, columns: dict[str, Any]) -> Array:
+        eligible = columns["converged"] & ~(columns["agreement_p"] < self.min_agreement)
+        if not eligible.any():
+            raise ValueError(
+                f"No candidate agrees with independence at min_agreement={self.min_agreement:g}; "
+                f"the best has p = {np.nanmax(columns['agreement_p']):.2g}. Add 'independence' to "
+                "the correlations."
+            )
+        return eligible
 
     def _structures(self) -> list[WorkingCorrelation]:
         if isinstance(self.correlations, str | WorkingCorrelation) or not len(self.correlations):
@@ -201,8 +225,10 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         failures = [
             f"Candidate {name} failed: {error}" for name, error in table["error"].dropna().items()
         ]
-        tables = {heading: shown.assign(rank=table["rank"]), **summary.tables}
-        return replace(summary, tables=tables, notes=summary.notes + failures)
+        tables = {heading: shown.join(table[["agreement_p", "rank"]]), **summary.tables}
+        return replace(
+            summary, tables=tables, notes=[*self._disagreement, *summary.notes, *failures]
+        )
 
     def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
         return self.best_estimator_._overall_tests()

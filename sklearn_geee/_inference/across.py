@@ -10,10 +10,41 @@ from scipy import stats
 from sklearn_geee._checks import check_option
 from sklearn_geee._expectiles import normal_expectile
 from sklearn_geee._inference.result import Result
-from sklearn_geee._inference.wald import WaldTest, wald
+from sklearn_geee._inference.wald import WaldTest, strain_of, wald
 from sklearn_geee._typing import Array
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import InferenceWarning
 
 _METHODS = ("trend", "differences")
+
+
+def trend(taus: Array) -> Array:
+    """The standard-normal expectiles, centred."""
+    positions = np.array([normal_expectile(tau) for tau in taus])
+    return positions - positions.mean()
+
+
+def contrast_of(patterns: Array, terms: Sequence[int], n_terms: int) -> Array:
+    """Each pattern of weights over the expectiles, for each of `terms`."""
+    contrast = np.einsum("ak,bj->abkj", patterns, np.eye(n_terms)[list(terms)])
+    return contrast.reshape(-1, patterns.shape[1], n_terms)
+
+
+def level_and_trend(result: Result, terms: Sequence[int], value: float) -> WaldTest:
+    """Whether `terms` equal `value` at every expectile: their mean over τ, and their trend."""
+    q, n_terms = len(result.taus), len(result.basis.aliased)
+    free = [term for term in terms if term not in result.shared]
+    levels = contrast_of(np.full((1, q), 1 / q), terms, n_terms)
+    contrast = np.concatenate([levels, contrast_of(trend(result.taus)[None], free, n_terms)])
+    return wald(result, contrast, np.repeat([value, 0.0], [len(terms), len(free)]), reduced=True)
+
+
+def warned_wald(result: Result, contrast: Array, value: Array) -> WaldTest:
+    """A test with the fit's own covariance, which warns if it asks too much of the clusters."""
+    test = wald(result, contrast, value)
+    if strain := strain_of(result, contrast, test):
+        warn(strain, InferenceWarning)
+    return test
 
 
 def heteroscedasticity(
@@ -24,8 +55,7 @@ def heteroscedasticity(
     if len(taus) < 2:
         raise ValueError("Comparing slopes needs at least two expectiles. Add some to `taus`.")
     if check_option("method", method, _METHODS) == "trend":
-        positions = np.array([normal_expectile(tau) for tau in taus])
-        patterns = (positions - positions.mean())[None]
+        patterns = trend(taus)[None]
     else:
         patterns = np.diff(np.eye(len(taus)), axis=0)
     return _test_patterns(result, patterns, terms, names, method)
@@ -56,9 +86,9 @@ def _test_patterns(
     """Test that each pattern of weights over the expectiles gives zero, for each of `terms`."""
 
     def test(chosen: Sequence[int]) -> WaldTest:
-        selection = np.eye(len(names))[list(chosen)]
-        contrast = np.einsum("ak,bj->abkj", patterns, selection)
-        contrast = contrast.reshape(-1, patterns.shape[1], len(names))
+        contrast = contrast_of(patterns, chosen, len(names))
+        if method != "trend" and chosen is terms:
+            return warned_wald(result, contrast, np.zeros(len(contrast)))
         return wald(result, contrast, np.zeros(len(contrast)), reduced=method == "trend")
 
     if not terms:

@@ -1,10 +1,13 @@
 """From a problem and a model to a result: solve, then add covariances and criteria."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sklearn_geee._correlation import operations
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._inference.result import Expectile, Result
+from sklearn_geee._inference.sharing import optimal_weights
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.newton import Root, Stop
 from sklearn_geee._solver.problem import Problem
@@ -13,28 +16,35 @@ from sklearn_geee._typing import Array
 
 
 def fit_model(problem: Problem, model: Model) -> Result:
-    return conclude(Sandwich(problem, model, solve(problem, model)), model)
+    return solve_and_conclude(problem, model)[1]
 
 
-def conclude(sandwich: Sandwich, model: Model) -> Result:
-    problem, census = sandwich.problem, sandwich.problem.census
+def solve_and_conclude(problem: Problem, model: Model) -> tuple[Sandwich, Result]:
+    """The result, and the sums behind it for whoever needs the clusters' influence."""
+    if not model.optimal:
+        sandwich = Sandwich(problem, model, solve(problem, model))
+        return sandwich, _conclude(sandwich)
+    separate = solve_and_conclude(problem, replace(model, shared=(), optimal=False))
+    weights, sharing_p = optimal_weights(*separate, model.shared)
+    model = replace(model, tau_weights=weights, optimal=False)
+    sandwich, result = solve_and_conclude(problem, model)
+    return sandwich, replace(result, sharing_p=sharing_p)
+
+
+def _conclude(sandwich: Sandwich) -> Result:
+    problem, model, census = sandwich.problem, sandwich.model, sandwich.problem.census
     withheld = _reason_to_withhold(problem)
     unsupported = (sandwich.failed | (withheld is not None)).repeat(problem.rank)
 
-    robust = covariance = sandwich.robust
-    reduced = shape = None
+    robust = covariance = reduced = sandwich.robust
+    shape = None
     if not unsupported.all():
-        if model.cov_type == "bias_reduced":
-            covariance, shape = sandwich.bias_reduced()
-            reduced = covariance
-        elif len(model.taus) > 1:
-            reduced = sandwich.nearly_bias_reduced()
-        if model.cov_type == "naive":
-            covariance = sandwich.naive()
+        reduced, shape = sandwich.bias_reduced()
+        if model.cov_type != "robust":
+            covariance = sandwich.naive() if model.cov_type == "naive" else reduced
     if unsupported.any():
         for matrix in (robust, covariance, reduced):
-            if matrix is not None:
-                matrix[unsupported] = matrix[:, unsupported] = np.nan
+            matrix[unsupported] = matrix[:, unsupported] = np.nan
 
     return Result(
         expectiles=tuple(_expectile(sandwich, model, robust, k) for k in range(len(model.taus))),
@@ -48,13 +58,14 @@ def conclude(sandwich: Sandwich, model: Model) -> Result:
         theta=np.array([one.theta for one in sandwich.fits]),
         cov_type=model.cov_type,
         covariance=covariance,
-        reduced_covariance=reduced if len(model.taus) > 1 else None,
+        reduced_covariance=reduced,
         influence_shape=shape,
         withheld=withheld,
         lone=None if withheld else sandwich.sums.lone,
         variance=model.variance if isinstance(model.variance, str) else "a function of the fit",
         alpha=model.alpha,
         shared=model.shared,
+        effective_clusters=sandwich.effective_clusters(),
     )
 
 

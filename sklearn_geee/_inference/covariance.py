@@ -1,14 +1,15 @@
 """The last passes over the data: the covariances at a root."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from sklearn_geee._inference.influence import Lone, cluster_scores, deletion_influence, find_lone
-from sklearn_geee._panel.blocks import Block
+from sklearn_geee._inference.influence import Influence, Lone, cluster_scores, find_lone
+from sklearn_geee._inference.support import Shares, effective_clusters, shares_of
+from sklearn_geee._panel.blocks import Block, add
 from sklearn_geee._solver import shortcuts
 from sklearn_geee._solver.equation import Curvature, Equation, Parameters
 from sklearn_geee._solver.model import Model
@@ -18,9 +19,11 @@ from sklearn_geee._solver.strategy import system_of
 from sklearn_geee._solver.system import Shared
 from sklearn_geee._typing import Array
 
-# The tests of a grid skip the bias reduction of clusters below this leverage: it is negligible
-# there, and with many clusters it would cost more than the fit.
-_NEGLIGIBLE_LEVERAGE = 1e-3
+# With more clusters than this, the bias reduction of those below a leverage is left out unless
+# cov_type asks for it: it is negligible there, and would cost more than the fit. A grid's tests
+# take differences between expectiles, which need it sooner than an interval does.
+_MANY_CLUSTERS = 1000
+_NEGLIGIBLE_IN_GRID, _NEGLIGIBLE_ALONE = 1e-3, 2e-2
 
 
 class _AtTau(NamedTuple):
@@ -34,27 +37,42 @@ class _Sums(NamedTuple):
     at_tau: list[_AtTau]
     meat: Array  # Σ s_i s_iᵀ
     lone: Lone | None
+    shares: Shares | None
     n_leveraged: int
+    powers: Array | None  # Σd², Σd³ and Σd⁴ by coefficient, over the clusters of little leverage
 
 
 class Sandwich:
     """The sums at the roots, and the covariances that follow from them."""
 
     def __init__(self, problem: Problem, model: Model, roots: Sequence[Root]) -> None:
-        self.problem, self.roots, system = problem, roots, system_of(problem, model)
+        self.problem, self.model, self.roots = problem, model, roots
         self.fits = [root.parameters for root in roots]
-        self.sums = problem.panel.sum(partial(_sums, self.fits))
-        self.scales = [problem.scale(sums.tilted_squares) for sums in self.sums.at_tau]
         self.failed = np.array([root.stop is not Stop.CONVERGED for root in roots])
-        slopes = [
-            # The slope of a failed fit may be singular, and nothing is reported from it.
-            np.eye(problem.rank) if failed else problem.penalized(sums.curvature).slope
-            for sums, failed in zip(self.sums.at_tau, self.failed, strict=True)
-        ]
-        self.inverse = system.inverse(slopes, [one.scale for one in self.fits])
+        self._system = system_of(problem, model)
+        rows = problem.basis.term_rows
+        self._unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
+        self._power_rows = self._unit_rows / (problem.residual_norm or 1.0)
+
+        least = _NEGLIGIBLE_IN_GRID if len(roots) > 1 else _NEGLIGIBLE_ALONE
+        if model.cov_type == "bias_reduced" or problem.census.n_clusters <= _MANY_CLUSTERS:
+            least = -1.0
+        # The solver's last B is near enough for the shape of the small clusters' influence.
+        rough = self._invert([root.curvature for root in roots]) if least > 0 else None
+        job = partial(_sums, self.fits, self._unit_rows, self._power_rows, least, rough)
+        self.sums = problem.panel.sum(job)
+        self.scales = [problem.scale(sums.tilted_squares) for sums in self.sums.at_tau]
+        self.inverse = self._invert([problem.penalized(one.curvature) for one in self.sums.at_tau])
         self.robust = self.inverse @ self.sums.meat @ self.inverse.T
-        joint = isinstance(system, Shared)
-        self.influence = partial(deletion_influence, self.fits, self.inverse, joint)
+        self.influence = Influence(self.fits, self.inverse, isinstance(self._system, Shared), least)
+
+    def _invert(self, curvatures: Sequence[Curvature | None]) -> Array:
+        # The slope of a failed fit may be singular, and nothing is reported from it.
+        slopes = [
+            np.eye(self.problem.rank) if failed or one is None else one.slope
+            for one, failed in zip(curvatures, self.failed, strict=True)
+        ]
+        return self._system.inverse(slopes, [one.scale for one in self.fits])
 
     def naive(self) -> Array:
         """NaN between expectiles, of which the working covariance says nothing."""
@@ -67,23 +85,31 @@ class Sandwich:
 
     def bias_reduced(self) -> tuple[Array, Array]:
         """The covariance, and the skewness and kurtosis of each coefficient's influence."""
-        basis = self.problem.basis
-        rows = basis.term_rows
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
-        job = partial(_powers, self.influence, rows / self.problem.residual_norm)
-        covariance, (second, third, fourth) = self.problem.panel.sum(job)
+        covariance, powers = self.robust.copy(), self.sums.powers
+        if self.sums.n_leveraged:
+            found = self.problem.panel.sum(partial(_reduction, self.influence, self._power_rows))
+            assert found is not None
+            is_whole = self.influence.least < 0
+            covariance = found[0] if is_whole else covariance + found[0]
+            powers = add(powers, found[1])
+        assert powers is not None
+        second, third, fourth = powers
         with np.errstate(divide="ignore", invalid="ignore"):
             return covariance, np.array([third / second**1.5, fourth / second**2])
 
-    def nearly_bias_reduced(self) -> Array:
-        """The same covariance, with the correction left out where it is negligible."""
-        if not self.sums.n_leveraged:
-            return self.robust.copy()
-        job = partial(_correction, self.influence, self.fits, self.inverse)
-        return self.robust + self.problem.panel.sum(job)
+    def effective_clusters(self) -> Array:
+        shape = self.problem.census.n_clusters, len(self._unit_rows)
+        return effective_clusters(self.sums.shares, *shape)
 
 
-def _sums(fits: Sequence[Parameters], block: Block) -> _Sums:
+def _sums(
+    fits: Sequence[Parameters],
+    unit_rows: Array,
+    power_rows: Array,
+    least: float,
+    rough_inverse: Array | None,
+    block: Block,
+) -> _Sums:
     equations = [Equation(one, block) for one in fits]
     weigh = block.layout.weigh
     at_tau = [
@@ -95,27 +121,36 @@ def _sums(fits: Sequence[Parameters], block: Block) -> _Sums:
         )
         for one in equations
     ]
-    scores = cluster_scores(equations)
-    n_leveraged = int(np.count_nonzero(block.leverage > _NEGLIGIBLE_LEVERAGE))
-    return _Sums(at_tau, scores @ scores.T, find_lone(block), n_leveraged)
+    scores, is_leveraged, powers = cluster_scores(equations), block.leverage > least, None
+    if rough_inverse is not None:
+        small = scores[:, ~is_leveraged] if is_leveraged.any() else scores
+        powers = _powers(_by_term(power_rows, rough_inverse).reshape(-1, len(scores)) @ small)
+        powers = powers.reshape(3, len(fits), -1)
+    lone, shares = find_lone(block), shares_of(block, unit_rows)
+    return _Sums(at_tau, scores @ scores.T, lone, shares, int(is_leveraged.sum()), powers)
 
 
-def _powers(influence: Callable[[Block], Array], rows: Array, block: Block) -> tuple[Array, Array]:
-    changes = influence(block)
-    by_term = rows @ changes.reshape(-1, rows.shape[1], changes.shape[1])
-    squares = by_term * by_term
-    powers = np.array([squares, squares * by_term, squares * squares])
-    return changes @ changes.T, powers.sum(axis=-1)
-
-
-def _correction(
-    influence: Callable[[Block], Array], fits: Sequence[Parameters], inverse: Array, block: Block
-) -> Array | None:
-    """What the bias reduction of the leveraged clusters adds to the robust covariance."""
-    chosen = block.leverage > _NEGLIGIBLE_LEVERAGE
+def _reduction(influence: Influence, rows: Array, block: Block) -> tuple[Array, Array] | None:
+    """What the leveraged clusters add to the robust covariance (or all of it), and their powers."""
+    chosen = block.leverage > influence.least
     if not chosen.any():
         return None
     block = block.select(chosen)
-    reduced = influence(block)
-    plain = inverse @ cluster_scores([Equation(one, block) for one in fits])
-    return reduced @ reduced.T - plain @ plain.T
+    reduced = influence.deleted(block)
+    covariance = reduced @ reduced.T
+    if influence.least > 0:
+        plain = influence.plain(block)
+        covariance -= plain @ plain.T
+    return covariance, _powers(_by_term(rows, reduced))
+
+
+def _by_term(rows: Array, changes: Array) -> Array:
+    """From (expectiles × rank, columns) to (expectiles, terms, columns)."""
+    return rows @ changes.reshape(-1, rows.shape[1], changes.shape[1])
+
+
+def _powers(changes: Array) -> Array:
+    squares = changes * changes
+    return np.array(
+        [squares.sum(axis=-1), np.vecdot(squares, changes), np.vecdot(squares, squares)]
+    )

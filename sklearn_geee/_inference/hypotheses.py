@@ -10,6 +10,14 @@ from sklearn_geee._inference.terms import Terms
 from sklearn_geee._typing import Array
 
 
+def named_terms(hypothesis: Any, terms: Terms) -> list[int] | None:
+    """The terms, if the hypothesis consists of their names."""
+    if isinstance(hypothesis, Mapping | pd.DataFrame):
+        return None
+    rows = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
+    return terms.find(rows, "The hypothesis") if all(isinstance(row, str) for row in rows) else None
+
+
 def read_contrast(hypothesis: Any, terms: Terms, taus: Array, shared: Sequence[int]) -> Array:
     """(rows, expectiles, terms), from term names, mappings of weights, or a matrix."""
     shape = len(taus), len(terms.names)
@@ -18,8 +26,8 @@ def read_contrast(hypothesis: Any, terms: Terms, taus: Array, shared: Sequence[i
     elif isinstance(hypothesis, pd.Series) and hypothesis.dtype.kind in "iuf":
         hypothesis = hypothesis.to_dict()
     rows: list[Any] = [hypothesis] if isinstance(hypothesis, str | Mapping) else list(hypothesis)
-    if all(isinstance(row, str) for row in rows):
-        return zero_contrast(terms.find(rows, "The hypothesis"), shape, shared)
+    if (named := named_terms(rows, terms)) is not None:
+        return zero_contrast(named, shape, shared)
     if all(isinstance(row, Mapping) for row in rows):
         return np.array([_weighted_row(row, terms, taus) for row in rows])
     try:

@@ -57,13 +57,36 @@ def find_lone(block: Block) -> Lone | None:
     return add_all(Lone(1, axes @ axes.T) for axes in lone_directions(block).values())
 
 
-def deletion_influence(
+class Influence(NamedTuple):
+    """How a block's clusters move θ. Each method gives (expectiles × rank, clusters)."""
+
+    fits: Sequence[Parameters]
+    inverse: Array  # B⁻¹
+    joint: bool  # B⁻¹ has blocks between the expectiles
+    least: float  # the leverage up to which the bias reduction is negligible
+
+    def plain(self, block: Block) -> Array:
+        """B⁻¹s_i."""
+        return self.inverse @ cluster_scores([Equation(one, block) for one in self.fits])
+
+    def deleted(self, block: Block) -> Array:
+        """(B − B_i)⁻¹s_i: the bias-reduced influence, and the one-step effect of deletion."""
+        return _deletion_influence(self.fits, self.inverse, self.joint, block)
+
+    def reduced(self, block: Block) -> Array:
+        """The second where it matters, and else the first."""
+        chosen = block.leverage > self.least
+        if chosen.all():
+            return self.deleted(block)
+        changes = self.plain(block)
+        if chosen.any():
+            changes[:, chosen] = self.deleted(block.select(chosen))
+        return changes
+
+
+def _deletion_influence(
     fits: Sequence[Parameters], inverse: Array, joint: bool, block: Block
 ) -> Array:
-    """d_i = (B − B_i)⁻¹ s_i, as (expectiles × rank, clusters), where `inverse` is B⁻¹.
-
-    `joint` says that B⁻¹ has blocks between the expectiles.
-    """
     equations = [Equation(one, block) for one in fits]
     left, right = map(np.array, zip(*(one.factors() for one in equations), strict=True))
     tilted = block.layout.weigh(np.array([one.tilted for one in equations]))[:, None]

@@ -8,6 +8,7 @@ from scipy.special import stdtr, stdtrit
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._inference.influence import Lone
+from sklearn_geee._inference.support import FEW
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._typing import Array
 
@@ -47,13 +48,15 @@ class Result:
     theta: Array  # (expectiles, rank)
     cov_type: str
     covariance: Array  # of θ, expectile by expectile
-    reduced_covariance: Array | None  # bias-reduced, for a grid's tests
+    reduced_covariance: Array | None  # bias-reduced; None in some fits of release 0.1.0
     influence_shape: Array | None  # (2, expectiles, terms): Σd³ and Σd⁴ where Σd² is 1
     withheld: str | None  # why there are no standard errors at all
     lone: Lone | None
     variance: str
     alpha: float
     shared: tuple[int, ...]
+    effective_clusters: Array | None = None  # by term
+    sharing_p: float | None = None  # of the shared terms' trend, where W was chosen
 
     @property
     def taus(self) -> Array:
@@ -81,11 +84,31 @@ class Result:
     def criterion(self, name: str) -> float:
         """asymCIC or asymQIC, for "cic" or "qic"."""
         values = [getattr(expectile, name) for expectile in self.expectiles]
+        if self.sharing_p is not None:  # weights that differ by candidate would bar comparison
+            return float(sum(values))
         return float(len(values) * self.tau_weights @ values)
+
+    def bias_reduced(self) -> "Result":
+        """The same fit as if `cov_type` had been "bias_reduced"."""
+        if self.cov_type == "bias_reduced":
+            return self
+        covariance = self.reduced_covariance
+        if covariance is None:
+            covariance = np.full_like(self.covariance, np.nan)
+        return replace(self, cov_type="bias_reduced", covariance=covariance)
+
+    def cautious_df(self) -> Array:
+        """By term: n − p, or less where few of the clusters stand behind the term."""
+        most = np.full(len(self.basis.aliased), float(max(self.residual_df, 1)))
+        if (effective := self.effective_clusters) is None:
+            return most
+        is_scarce = effective < min(FEW, self.n_clusters / 2)
+        return np.where(is_scarce, (effective - 2).clip(1, most), most)
 
     def at(self, index: int) -> "Result":
         """The part that concerns one expectile."""
         rank, shape = self.theta.shape[1], self.influence_shape
+        reduced = self.reduced_covariance
         own = slice(index * rank, (index + 1) * rank)
         return replace(
             self,
@@ -93,7 +116,7 @@ class Result:
             tau_weights=np.ones(1),
             theta=self.theta[index : index + 1],
             covariance=self.covariance[own, own].copy(),
-            reduced_covariance=None,
+            reduced_covariance=None if reduced is None else reduced[own, own].copy(),
             influence_shape=None if shape is None else shape[:, index : index + 1],
         )
 

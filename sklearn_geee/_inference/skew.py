@@ -14,17 +14,24 @@ from sklearn_geee._typing import Array
 
 
 class SkewedReference:
-    """The distribution of T for each coefficient, as (expectiles, terms)."""
+    """The distribution of T, from Σd³ and Σd⁴ of an influence that is scaled to Σd² = 1."""
 
-    def __init__(self, result: Result) -> None:
-        if result.cov_type != "bias_reduced":
-            raise ValueError("Skew-corrected intervals need a fit with cov_type='bias_reduced'.")
-        shape = len(result.expectiles), len(result.basis.aliased)
-        unknown = np.full((2, *shape), np.nan)
-        skewness, kurtosis = unknown if result.influence_shape is None else result.influence_shape
+    def __init__(self, skewness: Array, kurtosis: Array, n_clusters: int, most_df: Array) -> None:
         self._bend = skewness / 3
-        most = max(result.residual_df, 1)
-        self._df = 2 / np.maximum(kurtosis - 1 / result.n_clusters, 2 / most)
+        self._df = 2 / np.maximum(kurtosis - 1 / n_clusters, 2 / most_df)
+
+    @classmethod
+    def of_terms(cls, result: Result) -> "SkewedReference":
+        """For each coefficient, as (expectiles, terms)."""
+        shape = result.influence_shape
+        if shape is None:
+            if result.converged and not result.withheld:
+                raise ValueError(
+                    "This estimator was stored by release 0.1.0 without what skew-corrected "
+                    "intervals need. Fit it again."
+                )
+            shape = np.full((2, len(result.expectiles), len(result.basis.aliased)), np.nan)
+        return cls(shape[0], shape[1], result.n_clusters, result.cautious_df())
 
     def p_values(self, statistics: Array) -> Array:
         bent = self._bend * statistics

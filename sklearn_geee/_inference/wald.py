@@ -10,6 +10,9 @@ from scipy.linalg import solve_triangular
 from sklearn_geee._inference.result import Result
 from sklearn_geee._typing import Array
 
+# The clusters that a test needs for each of its restrictions.
+_CLUSTERS_WITHIN, _CLUSTERS_ACROSS = 10, 50
+
 
 @dataclass(frozen=True)
 class WaldTest:
@@ -24,7 +27,8 @@ class WaldTest:
     pvalue : float
         The probability of a larger statistic under the hypothesis.
     df_denominator : int or None
-        Clusters less terms under an F reference; None under χ².
+        Under an F reference, clusters less terms, or fewer for a term that rests on few
+        clusters; None under χ².
     by_term : DataFrame or None
         For the tests across expectiles, the same test on each term alone.
     """
@@ -45,9 +49,12 @@ class WaldTest:
 def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False) -> WaldTest:
     """Test contrast·β = value, for a contrast of shape (rows, expectiles, terms).
 
-    `reduced` asks for the bias-reduced covariance whatever the fit's own is.
+    `reduced` asks for the bias-reduced covariance whatever the fit's own is, and for degrees of
+    freedom that allow for terms with few clusters behind them.
     """
-    _check_supported(result, contrast, reduced)
+    result = result.bias_reduced() if reduced else result
+    _check_supported(result, contrast)
+    in_play = contrast.any(axis=(0, 1))
     contrast, value = _independent_rows(contrast, value)
     df = len(contrast)
     if df > result.residual_df:
@@ -58,9 +65,7 @@ def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False
         )
     used = contrast.any(axis=(0, 2))
     own = used.repeat(result.theta.shape[1])
-    covariance = result.reduced_covariance if reduced else result.covariance
-    assert covariance is not None
-    covariance = covariance[np.ix_(own, own)]
+    covariance = result.covariance[np.ix_(own, own)]
     rows = result.basis.to_basis(contrast[:, used]).reshape(df, -1)
     excess = rows @ result.theta[used].ravel() + result.basis.offset(contrast).sum(axis=1) - value
 
@@ -74,13 +79,30 @@ def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False
         )
     along = solve_triangular(triangle, excess, trans="T") @ directions
     statistic = float((along**2 / variances).sum())
-    if reduced or result.cov_type == "bias_reduced":
-        pvalue = stats.f.sf(statistic / df, df, result.residual_df)
-        return WaldTest(statistic / df, df, float(pvalue), result.residual_df)
+    if result.cov_type == "bias_reduced":
+        denominator = round(result.cautious_df()[in_play].min()) if reduced else result.residual_df
+        pvalue = stats.f.sf(statistic / df, df, denominator)
+        return WaldTest(statistic / df, df, float(pvalue), denominator)
     return WaldTest(statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
-def _check_supported(result: Result, contrast: Array, reduced: bool) -> None:
+def strain_of(result: Result, contrast: Array, test: WaldTest) -> str | None:
+    """A warning, if the clusters are too few to estimate the covariance that `test` inverted."""
+    in_play, effective = contrast.any(axis=(0, 1)), result.effective_clusters
+    n_clusters = result.n_clusters if effective is None else effective[in_play].min()
+    # Neighbouring expectiles are nearly collinear, so what sets them apart rests on a few rows.
+    is_across = contrast.any(axis=(0, 2)).sum() > 2 and test.df > 2
+    needed = test.df * (_CLUSTERS_ACROSS if is_across else _CLUSTERS_WITHIN)
+    if n_clusters >= needed:
+        return None
+    return (
+        f"This test has {test.df} restriction{'s' * (test.df > 1)} and about {n_clusters:.0f} "
+        f"clusters behind it. With fewer than {needed} it rejects too often, and its p-value is "
+        "too small. Test fewer restrictions; in a grid, name the terms and keep method='trend'."
+    )
+
+
+def _check_supported(result: Result, contrast: Array) -> None:
     if result.withheld:
         raise ValueError(f"This fit has no standard errors or tests: {result.withheld}.")
     used = np.asarray(contrast.any(axis=(0, 2)))
@@ -90,7 +112,7 @@ def _check_supported(result: Result, contrast: Array, reduced: bool) -> None:
                 f"The fit at tau={expectile.tau:g} did not converge, so it cannot be tested. Raise "
                 "max_iter, or use a simpler correlation."
             )
-    if result.cov_type == "naive" and not reduced and used.sum() > 1:
+    if result.cov_type == "naive" and used.sum() > 1:
         raise ValueError(
             "The naive covariance says nothing about how expectiles vary together. Refit with "
             "cov_type='robust' or 'bias_reduced' to test across them."

@@ -134,9 +134,9 @@ def _check_lookalikes(codes: Array, labels: Any, keys: list[str], what: str, aud
         "lookalike",
         what,
         f"{what} has both {first_shown} and, in {audit.where((codes == second).argmax())}, "
-        f"{second_shown}, which differ only in spaces, case, Unicode form or a full stop ({repeats.sum()} "
-        "such). They are kept apart. If they are one, tidy the column first, as with "
-        ".str.normalize('NFKC').str.strip().str.lower().",
+        f"{second_shown}, which differ only in spaces, case, Unicode form or a full stop "
+        f"({repeats.sum()} such). They are kept apart. If they are one, tidy the column first, "
+        "as with .str.normalize('NFKC').str.strip().str.lower().",
     )
 
 

@@ -1,18 +1,24 @@
 """Putting a result into words."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._checks import listed
 from sklearn_geee._correlation.names import describe
+from sklearn_geee._inference.agreement import AgreementTest
 from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.support import FEW
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._report.tables import PENALTY_NOTE
 
 # With this few clusters' worth of weight in the tail, the robust intervals are too short.
 _FEW_IN_TAIL = 30
+_TOO_FEW = 4
+_ALARM = 0.01  # the p-value below which a check of the model speaks up
 
 
 def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
@@ -37,6 +43,7 @@ def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
         "Expectile" if is_single else "Expectiles": _numbers(result.taus),
         "Weights": weights,
         "Shared": ", ".join(reader.names[term] for term in result.shared) or None,
+        "Test of the sharing": result.sharing_p and f"p = {result.sharing_p:.2g}",
         "Correlation": correlation,
         "Variance": result.variance,
         "Ridge penalty": f"{result.alpha:g}" if result.alpha else None,
@@ -53,7 +60,7 @@ def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
         found["CIC, QIC" if is_single else "asymCIC, asymQIC"] = (
             f"{cic:.5g}, {result.criterion('qic'):.8g}"
         )
-    return {name: value for name, value in found.items() if value is not None}
+    return {name: str(value) for name, value in found.items() if value is not None}
 
 
 def outcome_of(test: Callable[[], WaldTest]) -> str:
@@ -85,8 +92,9 @@ def failure_notes(result: Result) -> list[str]:
 def safeguard_notes(result: Result) -> list[str]:
     acts = (None if one.failure else one.safeguard for one in result.expectiles)
     return [
-        f"Safeguard at {where}: the working correlation {act}. The estimates and their robust "
-        "standard errors remain valid."
+        f"Safeguard at {where}: the working correlation {act}. That costs at most some "
+        "precision, provided that each visit's expectile is right given the predictors at all "
+        "visits, which agreement_test checks."
         for act, where in _grouped(result, acts)
     ]
 
@@ -117,14 +125,72 @@ def notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
         found.append(PENALTY_NOTE)
     if result.max_size == 1:
         found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
-    in_tail = result.n_clusters * np.minimum(result.taus, 1 - result.taus).min()
-    if not result.withheld and in_tail <= _FEW_IN_TAIL and interval != "skew_corrected":
-        found.append(
-            "With few clusters or an extreme tau, these intervals tend to be too short. Use "
-            + ("cov_type='bias_reduced', and " if result.cov_type != "bias_reduced" else "")
-            + "interval='skew_corrected' in coef_table or summary."
+    return found + sharing_notes(result) + _interval_advice(result, terms, interval)
+
+
+def _interval_advice(result: Result, terms: Sequence[str], interval: str) -> list[str]:
+    if result.withheld:
+        return []
+    effective = np.full(len(terms), np.inf)
+    if result.effective_clusters is not None:
+        tested = result.testable_terms()
+        effective[tested] = result.effective_clusters[tested]
+    advice, remedy = [], "Use interval='skew_corrected' in coef_table or summary."
+    if (effective < _TOO_FEW).any():
+        advice.append(
+            f"Fewer than {_TOO_FEW} clusters in effect stand behind "
+            f"{_names(terms, effective < _TOO_FEW)}. No interval or test can be trusted there."
         )
-    return found
+    if interval == "skew_corrected":
+        return advice
+    if (effective < FEW).any():
+        advice.append(
+            f"Few clusters in effect stand behind {_names(terms, effective < FEW)} (down to "
+            f"{effective.min():.0f} of {result.n_clusters:,}), so these intervals tend to be too "
+            f"short there. {remedy}"
+        )
+    elif result.n_clusters * np.minimum(result.taus, 1 - result.taus).min() <= _FEW_IN_TAIL:
+        advice.append(
+            f"With few clusters or an extreme tau, these intervals tend to be too short. {remedy}"
+        )
+    return advice
+
+
+def with_support(table: pd.DataFrame, result: Result) -> pd.DataFrame:
+    """A table of coefficients, with the effective number of clusters behind each."""
+    if result.effective_clusters is None:
+        return table
+    effective = np.where(result.basis.aliased, np.nan, result.effective_clusters)
+    return table.assign(effective_clusters=np.tile(effective, len(result.taus)))
+
+
+def sharing_notes(result: Result) -> list[str]:
+    if result.sharing_p is None or result.sharing_p >= _ALARM:
+        return []
+    return [
+        f"The data contradicts the sharing: the shared terms' slopes change with tau (p = "
+        f"{result.sharing_p:.2g}). A shared coefficient is then only a weighted mean of those "
+        "slopes. Fit without `shared`, and see heteroscedasticity_test().by_term."
+    ]
+
+
+def disagreement_notes(name: str, test: AgreementTest | None) -> list[str]:
+    if test is None or test.pvalue >= _ALARM:
+        return []
+    table = test.by_term.sort_values("p_value")
+    table = table[table["p_value"] * len(table) < _ALARM]
+    terms = "; ".join(
+        f"{term!r} is {row['correlated']:.3g} under {name} and {row['independence']:.3g} under "
+        "independence"
+        for term, row in table.head(5).iterrows()
+    ) + f"; and {len(table) - 5} more" * (len(table) > 5)
+    return [
+        f"The chosen correlation disagrees with independence (p = {test.pvalue:.2g}), so one of "
+        f"the two fits is biased: {terms}. If a predictor responds to earlier responses "
+        "(feedback), use independence, as min_agreement=0.01 would. If effects within subjects "
+        "differ from those between them, split the predictor with preprocessing.WithinBetween. If "
+        "dropout depends on the response, set dropout=DropoutModel()."
+    ]
 
 
 def _grouped(result: Result, texts: Iterable[str | None]) -> list[tuple[str, str]]:
@@ -141,4 +207,4 @@ def _numbers(values: Iterable[float]) -> str:
 
 
 def _names(terms: Sequence[str], chosen: Iterable[bool]) -> str:
-    return ", ".join(repr(term) for term, is_chosen in zip(terms, chosen, strict=True) if is_chosen)
+    return listed(list(compress(terms, chosen)), 8)

@@ -56,7 +56,7 @@ def interval_table(
 ) -> pd.DataFrame:
     level, (values, std_errors) = check_share("level", level), estimates
     if check_option("interval", interval, INTERVALS) == "skew_corrected":
-        skewed = SkewedReference(result)
+        skewed = SkewedReference.of_terms(result)
         p_values, (low, high) = skewed.p_values(statistics(estimates)), skewed.bounds(level)
     else:
         p_values = 2 * result.tail(abs(statistics(estimates)))

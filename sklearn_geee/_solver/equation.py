@@ -46,6 +46,9 @@ class Equation:
     def amplify(self, values: Array) -> Array:
         return values if self.gain is None else values * self.gain
 
+    def psi(self) -> Array:
+        return np.where(self.residuals > 0, self.tau, 1 - self.tau)
+
     def decorrelate(self, values: Array) -> Array:
         """R⁻¹·values."""
         return operations.solve(self.correlation, values, self.layout)
@@ -61,8 +64,7 @@ class Equation:
     def factors(self) -> tuple[Array, Array]:
         """P and Q, each (columns, rows), with B = P Qᵀ and S = P·W·tilted."""
         X = self.amplify(self.block.X)
-        psi = np.where(self.residuals > 0, self.tau, 1 - self.tau)
-        return self.decorrelate(X), X * self.layout.weigh(psi)
+        return self.decorrelate(X), X * self.layout.weigh(self.psi())
 
     def slope(self) -> Array:
         """B."""

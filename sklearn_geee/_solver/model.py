@@ -20,6 +20,7 @@ class Model:
     has_intercept: bool
     max_iter: int
     tol: float
+    optimal: bool = False  # the weights are to be chosen for the shared terms
     verbose: bool = False
     rounding: Array | None = None  # of the columns that came in short floats
     shared: tuple[int, ...] = ()  # terms with one coefficient for all expectiles

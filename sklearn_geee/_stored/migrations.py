@@ -8,6 +8,8 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from sklearn_geee._input.factors import names_in
 from sklearn_geee._stored.plain import record, to_plain
 
@@ -29,7 +31,9 @@ def migrate(state: State, version: int) -> State:
 def _from_format_1(state: State) -> State:
     if (best := state.get("best_estimator_")) is not None:  # a selector held a copy of its state
         copied = [name for name in vars(best) if name.endswith("_")] + ["_reader", "_result"]
-        return {name: value for name, value in state.items() if name not in copied}
+        state = {name: value for name, value in state.items() if name not in copied}
+        unknown = np.full(len(state["cv_results_"]["correlation"]), np.nan)
+        return state | {"cv_results_": state["cv_results_"] | {"agreement_p": unknown}}
     if "mean_estimator_" in state:
         return {name: value for name, value in state.items() if name != "_reader"}
     steps = {"_reader": _reader_1, "_result": _result_1, "_index": to_plain}

@@ -54,7 +54,7 @@ def cluster_influence(
     sandwich = fit.sandwich
     basis, panel = sandwich.problem.basis, sandwich.problem.panel
     assert isinstance(panel, MemoryPanel)
-    changes = np.hstack([sandwich.influence(block) for block in panel.blocks])
+    changes = np.hstack([sandwich.influence.deleted(block) for block in panel.blocks])
     changes = changes.reshape(*fit.fitted.result.theta.shape, -1)
     distances = _cooks_distances(sandwich, changes)
     by_term = basis.term_rows @ changes

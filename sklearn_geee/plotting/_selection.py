@@ -22,15 +22,24 @@ class SelectionDisplay(Display):
         One column per candidate that could be fitted.
     criterion : {"CIC", "QIC"}
     best : str
+    agreement : Series, default=None
+        By candidate, the p-value of its agreement with independence.
     """
 
     def __init__(
-        self, totals: pd.Series, by_tau: pd.DataFrame, *, criterion: str, best: str
+        self,
+        totals: pd.Series,
+        by_tau: pd.DataFrame,
+        *,
+        criterion: str,
+        best: str,
+        agreement: pd.Series | None = None,
     ) -> None:
         self.totals = totals
         self.by_tau = by_tau
         self.criterion = criterion
         self.best = best
+        self.agreement = agreement
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> "SelectionDisplay":
@@ -51,7 +60,11 @@ class SelectionDisplay(Display):
         totals = pd.Series(results[f"asym_{name}"], results["correlation"])
         best = totals.index[selector.best_index_]
         return cls(
-            totals, pd.DataFrame(by_tau).sort_index(), criterion=name.upper(), best=best
+            totals,
+            pd.DataFrame(by_tau).sort_index(),
+            criterion=name.upper(),
+            best=best,
+            agreement=pd.Series(results["agreement_p"], totals.index),
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> "SelectionDisplay":
@@ -64,15 +77,28 @@ class SelectionDisplay(Display):
             axes[0].annotate(
                 f"{total:.6g}", (total, index), (0, 8), textcoords="offset points", ha="center"
             )
+            self._show_agreement(axes[0], name, (total, index))
             remark = "\n(chosen)" if name == self.best else "\n(no value)" * bool(np.isnan(total))
             labels.append(literal(name) + remark)
             if is_grid and name in self.by_tau:
                 lines[name] = axes[1].plot(self.by_tau[name], **style(index))[0]
         axes[0].set_yticks(range(len(labels)), labels)
-        axes[0].set(ylim=(len(labels) - 0.5, -0.7), xmargin=0.15, ylabel="Working correlation")
+        axes[0].set(ylim=(len(labels) - 0.5, -0.7), xmargin=0.3, ylabel="Working correlation")
         axes[0].set_xlabel(f"{'asym' * is_grid}{self.criterion} (lower is better)")
         axes[0].grid(axis="y", color="0.9")
         if is_grid:
             axes[1].set(xlabel=TAU_LABEL, ylabel=self.criterion)
             legend(axes[1], [*lines.values()], [*lines])
         return self
+
+    def _show_agreement(self, ax: Any, name: str, place: tuple[float, int]) -> None:
+        p_value = np.nan if self.agreement is None else self.agreement[name]
+        if name == "independence" or np.isnan(p_value):
+            return
+        text = "agreement p " + ("< 0.001" if p_value < 0.001 else f"= {p_value:.2g}")
+        look = (
+            {"color": style(1)["color"], "weight": "bold"} if p_value < 0.01 else {"color": "0.3"}
+        )
+        ax.annotate(
+            text, place, (0, -15), textcoords="offset points", ha="center", fontsize="small", **look
+        )

@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee.datasets import make_panel
+from sklearn_geee.exceptions import InferenceWarning
 from tests.helpers import assert_same_fit, build, coefficients, fit, gappy_panel
 
 TAUS = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -100,15 +101,15 @@ def test_skipping_clusters_of_negligible_leverage_hardly_moves_the_test():
 
 def test_all_differences(data):
     model = fit(grid(), data)
-    test = model.heteroscedasticity_test(method="differences")
+    with pytest.warns(InferenceWarning, match="rejects too often"):
+        test = model.heteroscedasticity_test(method="differences")
+        symmetry = model.symmetry_test(method="differences")
     assert (test.df, test.df_denominator) == (12, None)
     assert test.statistic == pytest.approx(
         chi2(model, np.kron(np.eye(5)[1:] - np.eye(5)[0], np.eye(4)[1:]))
     )
     newey_powell = np.kron([[1, 0, -2, 0, 1], [0, 1, -2, 1, 0]], np.eye(4))
-    assert model.symmetry_test(method="differences").statistic == pytest.approx(
-        chi2(model, newey_powell)
-    )
+    assert symmetry.statistic == pytest.approx(chi2(model, newey_powell))
 
 
 def test_the_tests_find_what_is_there():
@@ -122,7 +123,59 @@ def test_a_contrast_across_expectiles(data):
     row = np.kron([-1, 0, 0, 0, 1], [0, 0, 1, 0])
     assert model.wald_test({(0.9, "x1"): 1, (0.1, "x1"): -1}) == model.wald_test(row)
     assert model.wald_test(row).statistic == pytest.approx(chi2(model, row[None]))
-    assert model.wald_test("x1").df == 5
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "bias_reduced", "naive"])
+def test_named_terms_are_tested_by_level_and_trend(data, cov_type):
+    model, reduced = fit(grid(cov_type=cov_type), data), fit(grid(cov_type="bias_reduced"), data)
+    contrast = np.kron([np.ones(5), [normal_expectile(tau) for tau in TAUS]], [0, 1, 0, 0])
+    test = model.wald_test("x0")
+    assert (test.df, test.df_denominator) == (2, 76)
+    assert test.statistic == pytest.approx(chi2(reduced, contrast) / 2)
+    shifted = fit(grid(cov_type=cov_type), data, y=data.y + 3 * data.X[:, 0])
+    assert shifted.wald_test("x0", 3).statistic == pytest.approx(test.statistic)
+    assert model.wald_test().df == 6
+
+
+def test_a_test_that_asks_too_much_warns(data):
+    model, each = fit(grid(), data), np.kron(np.eye(5), [0, 1, 0, 0])
+    for arguments, options in (
+        (["x0"], {"method": "all"}),
+        ([each], {}),
+        (["x0", np.zeros(5)], {}),
+    ):
+        with pytest.warns(InferenceWarning, match="5 restrictions .* rejects too often"):
+            test = model.wald_test(*arguments, **options)
+        assert test.statistic == pytest.approx(chi2(model, each))
+    assert fit(grid(), gappy_panel(400)).wald_test("x0", method="all").df == 5
+
+
+def test_few_treated_clusters_lower_the_degrees_of_freedom(data):
+    data.X[:, 0] = data.groups < 6
+    model = fit(grid(), data)
+    assert model.wald_test("x0").df_denominator <= 5
+    assert model.heteroscedasticity_test("x0").df_denominator <= 5
+    assert model.wald_test("x1").df_denominator == 76
+
+
+def test_optimal_weights_follow_the_errors():
+    for errors, side in (("chi2", slice(0, 2)), ("normal", slice(1, 4))):
+        panel = make_panel(400, errors=errors, random_state=0)
+        model = fit(grid(weights="optimal", shared="all"), panel)
+        assert model.weights_.min() >= 0
+        assert model.weights_.sum() == pytest.approx(1)
+        assert model.weights_[side].sum() > 0.7
+        assert_same_fit(model, fit(grid(weights=model.weights_, shared="all"), panel))
+        equal = fit(grid(shared="all"), panel)
+        assert (model.covariance_.diagonal() < equal.covariance_.diagonal())[1:3].all()
+        assert "Test of the sharing" in model.summary().facts
+
+
+def test_optimal_weights_say_when_the_sharing_is_wrong():
+    panel = make_panel(200, gamma=0.3, random_state=0)
+    with pytest.warns(InferenceWarning, match="contradicts the sharing"):
+        model = fit(grid(weights="optimal", shared=[1]), panel)
+    assert "contradicts the sharing" in " ".join(model.summary().notes)
 
 
 def test_tests_that_cannot_be_made(data):
@@ -130,7 +183,7 @@ def test_tests_that_cannot_be_made(data):
     with pytest.raises(ValueError, match=r"12 restrictions, and 14 clusters .* at most 10"):
         few.heteroscedasticity_test(method="differences")
     with pytest.raises(ValueError, match="naive covariance"):
-        fit(grid(cov_type="naive"), data).wald_test("x1")
+        fit(grid(cov_type="naive"), data).wald_test("x1", method="all")
     with pytest.raises(ValueError, match="at least two"):
         fit(grid([0.3]), data).heteroscedasticity_test()
     with pytest.raises(ValueError, match="needs a pair"):
@@ -168,6 +221,8 @@ def test_simultaneous_bands_hold_the_stated_share_of_draws(data):
         ({"taus": 0.5}, "list of numbers"),
         ({"weights": [1, 2]}, "each of the 9"),
         ({"taus": [0.1, 0.9], "weights": [1, -1]}, "zero or more"),
+        ({"weights": "optimal"}, "none is shared"),
+        ({"weights": "best"}, "one of 'optimal'"),
         ({"shared": ["x7"]}, "not a term"),
         ({"shared": [True, False, True]}, "not a term"),
         ({"shared": "Intercept"}, "intercept cannot be shared"),

@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn_geee import ExpectileGEERegressor
 from sklearn_geee.exceptions import InferenceWarning
 from tests import dense
-from tests.helpers import assert_close_covariance, build, coefficients, fit
+from tests.helpers import assert_close_covariance, build, coefficients, fit, gappy_panel
 
 
 @pytest.mark.parametrize(
@@ -89,8 +89,20 @@ def test_skew_corrected_intervals_follow_their_formula(data):
         [tail(table["lower"]), tail(table["upper"])], [[0.05] * 4, [0.95] * 4], rtol=1e-5
     )
     assert_allclose(table["p_value"][1:], 2 * np.minimum(tail(0), 1 - tail(0))[1:], rtol=1e-4)
-    with pytest.raises(ValueError, match="cov_type='bias_reduced'"):
-        fit(build("single"), data).coef_table(interval="skew_corrected")
+    for cov_type in ("robust", "naive"):
+        other = fit(build("single", cov_type=cov_type), data)
+        pd.testing.assert_frame_equal(other.coef_table(0.9, interval="skew_corrected"), table)
+
+
+def test_skew_corrected_intervals_of_a_large_fit_take_a_shortcut(kind):
+    data = gappy_panel(3000)
+    data.X[:, 0] = data.groups < 8  # these keep their bias reduction
+    found, expected = (
+        fit(build(kind, cov_type=name), data).coef_table(interval="skew_corrected")
+        for name in ("robust", "bias_reduced")
+    )
+    gaps = (found - expected)[["lower", "upper"]].div(expected["std_error"], axis=0)
+    assert_allclose(gaps, 0, atol=0.02)
 
 
 @pytest.mark.parametrize("rows", [1, 4])

@@ -26,12 +26,6 @@ from sklearn_geee.plotting import (
 from tests.helpers import build, fit
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def texts(display):
     """All text of the figure, once it has been drawn."""
     display.figure_.savefig(BytesIO(), format="png", dpi=30)

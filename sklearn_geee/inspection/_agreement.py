@@ -1,0 +1,54 @@
+"""The check of a working correlation against independence."""
+
+from dataclasses import replace
+from typing import Any
+
+from sklearn_geee._correlation.independence import Independence
+from sklearn_geee._estimators.refit import refit
+from sklearn_geee._inference.agreement import AgreementTest, agreement, why_no_agreement
+from sklearn_geee._inference.conclusion import solve_and_conclude
+from sklearn_geee._input.roles import Arguments
+from sklearn_geee._typing import Data
+
+
+def agreement_test(
+    estimator: Any,
+    X: Data,
+    y: Data = None,
+    sample_weight: Data = None,
+    *,
+    groups: Data = None,
+    time: Data = None,
+) -> AgreementTest:
+    """Test that the slopes under the working correlation are those under independence.
+
+    A rejection does not say which fit is wrong. Feedback from the response to a predictor, and
+    effects within subjects that differ from those between them, bias the correlated fit. Dropout
+    that depends on the response biases independence more.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A regressor, grid or selector. Its model is fitted to the data given; it is not changed.
+    X, y, sample_weight, groups, time
+        As in `fit`.
+
+    Returns
+    -------
+    AgreementTest
+
+    Examples
+    --------
+    >>> from sklearn_geee import ExpectileGEERegressor
+    >>> from sklearn_geee.datasets import make_panel
+    >>> data = make_panel(200, random_state=0)
+    >>> model = ExpectileGEERegressor(0.8, correlation="ar1")
+    >>> agreement_test(model, data.X, data.y, groups=data.groups).pvalue > 0.05
+    True
+    """
+    fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "agreement_test")
+    model = replace(fit.model, correlation=Independence())
+    independent = solve_and_conclude(fit.sandwich.problem, model)
+    if reason := why_no_agreement(independent[1]):
+        raise ValueError(f"The fits cannot be compared: {reason}.")
+    return agreement(independent, [(fit.sandwich, fit.fitted.result)], fit.fitted.reader.terms)[0]
