@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
+from scipy.special import expit, logit
 
 
 def split(groups, time):
@@ -65,11 +66,19 @@ def estimate_correlation(name, clusters, time, u, w, scale, p):
     return lambda t: matrix[np.ix_(visits.searchsorted(t), visits.searchsorted(t))]
 
 
-def pieces(X, y, clusters, time, w, tau, beta, correlation, variance):
+LINKS = {  # the inverse, and its derivative
+    "identity": (lambda eta: eta, np.ones_like),
+    "log": (np.exp, np.exp),
+    "logit": (expit, lambda eta: expit(eta) * expit(-eta)),
+}
+
+
+def pieces(X, y, clusters, time, w, tau, beta, correlation, variance, link="identity", offset=0):
     """Per cluster s_i and B_i, and their sum's companions, at `beta`."""
-    r = y - X @ beta
+    mu, derivative = (function(X @ beta + offset) for function in LINKS[link])
+    r, X = y - mu, X * derivative[:, None]
     psi = np.where(r > 0, tau, 1 - tau)
-    std = np.sqrt(variance(X @ beta)) if variance else np.ones(len(y))
+    std = np.sqrt(variance(mu)) if variance else np.ones(len(y))
     scale = w @ (psi * r / std) ** 2 / (len(y) - X.shape[1])
     R = estimate_correlation(correlation, clusters, time, psi * r / std, w, scale, X.shape[1])
     s, B, G = [], [], 0
@@ -95,6 +104,8 @@ def fit(
     shared=(),
     tau_weights=None,
     ridge=0.0,
+    link="identity",
+    offset=0,
 ):
     """All expectiles at once, as one system in the free coefficients."""
     w = np.ones(len(y)) if w is None else w
@@ -108,10 +119,13 @@ def fit(
     L = C * np.repeat(np.ones(q) if tau_weights is None else tau_weights, p)[:, None]
     penalty = np.diag([0.0] + [ridge / 2] * (p - 1))
 
-    beta = np.tile(np.linalg.lstsq(X, y)[0], q)
+    beta = np.linalg.lstsq(X, y - offset)[0]
+    if link != "identity":
+        beta = np.eye(p)[0] * ({"log": np.log, "logit": logit}[link](y.mean()) - np.mean(offset))
+    beta = np.tile(beta, q)
     for _ in range(300):
         at = [
-            pieces(X, y, clusters, time, w, tau, b, correlation, variance)
+            pieces(X, y, clusters, time, w, tau, b, correlation, variance, link, offset)
             for tau, b in zip(taus, beta.reshape(q, p), strict=True)
         ]
         K = block_diag(*(penalty / one.scale for one in at))

@@ -63,3 +63,27 @@ def assert_matches(model, coef, covariance, tolerance=1e-6):
 
 def assert_same_fit(model, other, tolerance=1e-6):
     assert_matches(model, coefficients(other), other.covariance_, tolerance)
+
+
+VARIANCES = {
+    "gaussian": np.ones_like,
+    "poisson": lambda mu: mu,
+    "gamma": np.square,
+    1.5: lambda mu: mu**1.5,
+    "binomial": lambda mu: mu * (1 - mu),
+}
+
+
+def family_panel(family, n_groups=80):
+    """`gappy_panel` with a response that suits the family, and an offset as the last column."""
+    data, rng = gappy_panel(n_groups), np.random.default_rng(1)
+    data.offset = rng.uniform(-0.4, 0.4, len(data.y))
+    eta = data.X @ [0.4, 0.3, -0.2] + data.offset + 0.4 * rng.normal(size=n_groups)[data.groups]
+    if family == "binomial":
+        data.y = rng.binomial(8, 1 / (1 + np.exp(-eta))) / 8
+    elif family in ("poisson", 1.5):
+        data.y = rng.poisson(np.exp(1 + eta)).astype(float)
+    else:
+        data.y = rng.gamma(5, np.exp(1 + eta) / 5)
+    data.X = np.column_stack([data.X, data.offset])
+    return data

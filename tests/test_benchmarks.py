@@ -24,6 +24,7 @@ def run(name, *arguments):
         ("trust", "trust"),
         ("beyond_memory", "beyond_memory"),
         ("efficiency", "loglinear"),
+        ("families", "families"),
         ("intervals", "intervals"),
         ("near_ties", "near_ties"),
         ("quantiles", "quantiles"),

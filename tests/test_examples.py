@@ -14,6 +14,8 @@ EXAMPLES = {
     "growth_curves": (["Held-out D²: 0.63"], 1),
     "labor_pain": (["95.467", "88.255", "87.208", "Correlation           ar1"], 7),
     "mean_and_expectiles": (["Five expectiles"], 1),
+    "medical_costs": (["mean $173, 0 below zero"], 1),
+    "seizure_counts": (["F(2, 55)"], 1),
     "shared_effects": (["times as large"], 0),
     "union_wages": (["<- chosen", "union premium", "F(7, 537)"], 1),
     "workflows": (["Permutation importance"], 1),

@@ -52,4 +52,5 @@ class Estimator(Stored, RegressorMixin, BaseEstimator):
         while getattr(inner, "estimator", None) is not None:
             inner = inner.estimator
         tags.input_tags.allow_nan = getattr(inner, "missing", None) == "drop"
+        tags.target_tags.positive_only = getattr(inner, "family", 0) not in ("gaussian", 0)
         return tags

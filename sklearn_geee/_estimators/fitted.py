@@ -60,7 +60,17 @@ class FittedModel:
 
     def expectiles(self, cases: Cases) -> Array:
         """(rows, expectiles)."""
-        return cases.design @ np.atleast_2d(self.estimator.coef_).T + self.estimator.intercept_
+        eta = cases.design @ np.atleast_2d(self.estimator.coef_).T + self.estimator.intercept_
+        if "offset" in cases.values:
+            eta += cases.values["offset"][:, None]
+        return self.result.response.link.inverse(eta)
+
+    def linearized(self, cases: Cases) -> tuple[Array, Array]:
+        """The expectiles (expectiles, rows), and their gradients (expectiles, rows, terms)."""
+        values, rows = self.expectiles(cases).T, self.rows_of_terms(cases)
+        if (derivative := self.result.response.link.derivative(values)) is None:
+            return values, np.broadcast_to(rows, (len(values), *rows.shape))
+        return values, derivative[..., None] * rows
 
     def map_rows(
         self, function: Callable[["FittedModel", Cases], Array], X: Data, names: Sequence[Any]

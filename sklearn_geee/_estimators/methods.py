@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._checks import check_option
+from sklearn_geee._checks import check_flag, check_option
 from sklearn_geee._estimators.fitted import FittedModel
 from sklearn_geee._inference.across import level_and_trend, warned_wald
 from sklearn_geee._inference.hypotheses import (
@@ -17,7 +17,6 @@ from sklearn_geee._inference.hypotheses import (
     read_value,
     zero_contrast,
 )
-from sklearn_geee._inference.result import Estimates
 from sklearn_geee._inference.wald import WaldTest, wald
 from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.dataset import Cases, refuse_dask
@@ -25,7 +24,7 @@ from sklearn_geee._input.frames import as_vector, is_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report import describe
 from sklearn_geee._report.summary import Summary
-from sklearn_geee._report.tables import interval_table, make_index
+from sklearn_geee._report.tables import exponentiated, interval_table, make_index
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.metrics import d2_expectile_score
 
@@ -76,7 +75,9 @@ class ModelMethods:
         ]
         return float(result.tau_weights @ scores)
 
-    def coef_table(self, level: float = 0.95, *, interval: str = "wald") -> pd.DataFrame:
+    def coef_table(
+        self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
+    ) -> pd.DataFrame:
         """The coefficients with their standard errors, tests and confidence intervals.
 
         Parameters
@@ -87,6 +88,9 @@ class ModelMethods:
             "skew_corrected" intervals and p-values keep their level with few clusters and in
             the tails; their standard errors are the bias-reduced ones. "simultaneous" widens
             a grid's intervals so that each term's hold at all expectiles at once.
+        exponentiate : bool, default=False
+            Give exp of the estimates and their limits: ratios under a log link, and odds ratios
+            under a logit. The standard errors follow by the delta method; the tests stay.
 
         Returns
         -------
@@ -99,10 +103,13 @@ class ModelMethods:
         if interval == "skew_corrected":
             result = result.bias_reduced()
         index = make_index(model.tau_level, model.reader.names, "term")
-        return interval_table(result, index, result.term_estimates(), level, interval)
+        table = interval_table(result, index, result.term_estimates(), level, interval)
+        return exponentiated(table) if check_flag("exponentiate", exponentiate) else table
 
     def predict_difference(self, X: Data, baseline: Data, level: float = 0.95) -> pd.DataFrame:
         """The expectile at each row of `X` less that at `baseline`, with a confidence interval.
+
+        Both are on the response's scale, whatever the link.
 
         Parameters
         ----------
@@ -119,17 +126,18 @@ class ModelMethods:
         result = model.result
         for data in (X, baseline):
             refuse_dask(data, "predict_difference")
-        first, second = (model.rows_of_terms(model.read(one)) for one in (X, baseline))
-        if len(second) not in (1, len(first)):
+        (first, rows), (second, baseline_rows) = (
+            model.linearized(model.read(one)) for one in (X, baseline)
+        )
+        if second.shape[1] not in (1, first.shape[1]):
             raise ValueError(
-                f"X has {len(first)} rows and baseline has {len(second)}. It needs as many, or one."
+                f"X has {first.shape[1]} rows and baseline has {second.shape[1]}. It needs as "
+                "many, or one."
             )
-        rows = first - second
-        values = np.where(result.basis.estimable(rows), result.coefficients() @ rows.T, np.nan)
-        std_errors = np.array([result.std_errors(rows, one) for one in np.eye(len(values))])
-        labels = X.index if isinstance(X, pd.DataFrame) else range(len(rows))
+        estimates = result.estimates(first - second, rows - baseline_rows)
+        labels = X.index if isinstance(X, pd.DataFrame) else range(first.shape[1])
         index = make_index(model.tau_level, labels, getattr(labels, "name", None) or "row")
-        return interval_table(result, index, Estimates(values, std_errors), level)
+        return interval_table(result, index, estimates, level)
 
     def wald_test(
         self, hypothesis: Any = None, value: Any = 0.0, *, method: str = "trend"
@@ -185,14 +193,19 @@ class ModelMethods:
         index = 0 if tau is None else find_tau(tau, result.taus)
         return result.expectiles[index].correlation.matrix(numbers)
 
-    def summary(self, level: float = 0.95, *, interval: str = "wald") -> Summary:
+    def summary(
+        self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
+    ) -> Summary:
         """The model, the data, the coefficients, and anything that needs attention."""
         model = self._fitted()
         result = model.result
         facts = describe.facts(result, model.reader, model.estimator.n_dropped_)
-        table = describe.with_support(self.coef_table(level, interval=interval), result)
+        table = describe.with_support(
+            self.coef_table(level, interval=interval, exponentiate=exponentiate), result
+        )
         kind = "" if interval == "wald" else interval.replace("_", "-") + " "
-        tables = {f"Coefficients, with {100 * level:g}% {kind}intervals": table}
+        heading = "Ratios" if exponentiate else "Coefficients"
+        tables = {f"{heading}, with {100 * level:g}% {kind}intervals": table}
         if len(result.expectiles) > 1:
             tables = {"Expectiles": describe.expectile_table(result), **tables}
         facts |= {name: describe.outcome_of(test) for name, test in self._overall_tests().items()}
@@ -206,12 +219,15 @@ class ModelMethods:
 
 def _combined(with_std: bool, model: FittedModel, cases: Cases) -> Array:
     result = model.result
-    columns = [model.expectiles(cases) @ result.tau_weights]
+    expectiles = model.expectiles(cases)
+    columns = [expectiles @ result.tau_weights]
     if with_std:
         if result.cov_type == "naive" and np.count_nonzero(result.tau_weights) > 1:
             raise ValueError(
                 "The naive covariance says nothing about how expectiles vary together. Refit with "
                 "cov_type='robust' or 'bias_reduced' for the standard error of their combination."
             )
-        columns.append(result.std_errors(model.rows_of_terms(cases), result.tau_weights))
+        derivative, weights = result.response.link.derivative(expectiles), result.tau_weights
+        weights = weights if derivative is None else weights * derivative
+        columns.append(result.std_errors(model.rows_of_terms(cases), weights))
     return np.array(columns).T

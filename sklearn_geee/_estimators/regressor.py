@@ -19,6 +19,7 @@ from sklearn_geee._estimators.enclosing import check_enclosing
 from sklearn_geee._estimators.fitted import FittedModel
 from sklearn_geee._estimators.methods import ModelMethods
 from sklearn_geee._estimators.steps import fit_one_model
+from sklearn_geee._family.families import as_response
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset, read_dataset
 from sklearn_geee._input.reader import Reader
@@ -28,10 +29,11 @@ from sklearn_geee._typing import Array, Data
 
 
 class ExpectileGEERegressor(ModelMethods, Estimator):
-    """Linear regression of one expectile, for repeated measurements.
+    """Regression of one expectile, for repeated measurements.
 
-    It solves Σ Xᵢᵀ Vᵢ⁻¹ Ψᵢ (yᵢ − Xᵢβ) = 0 over the clusters i, where Ψ weighs a positive residual
-    by τ and any other by 1 − τ, and V is the working covariance. At τ = 0.5 it is a Gaussian GEE.
+    It solves Σ Dᵢᵀ Vᵢ⁻¹ Ψᵢ (yᵢ − μᵢ) = 0 over the clusters i. Here μ = g⁻¹(Xβ + offset), D is its
+    derivative in β, Ψ weighs a positive residual by τ and any other by 1 − τ, and V is the working
+    covariance. At τ = 0.5 it is an ordinary GEE.
 
     Parameters
     ----------
@@ -42,8 +44,9 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         "independence", "exchangeable", "ar1", "unstructured", "stationary", or an object from
         `sklearn_geee.correlation`.
     variance : "constant", "loglinear" or callable, default="constant"
-        The working variance of a row. "loglinear" fits the spread as exp(xᵀγ). A callable maps
-        an array of fitted expectiles to positive variances.
+        The working variance of a row. "constant" is the family's, and the others replace that.
+        "loglinear" fits the spread as exp(xᵀγ). A callable maps an array
+        of fitted expectiles to positive variances.
     cov_type : {"robust", "bias_reduced", "naive"}, default="robust"
         The sandwich; its small-sample form, with t and F references; or the model-based one.
     alpha : float, default=0.0
@@ -64,6 +67,15 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         Stop once a step is shorter than this many standard errors.
     verbose : bool, default=False
         Show a progress bar of the passes over the data.
+    family : {"gaussian", "poisson", "gamma", "binomial"} or float, default="gaussian"
+        The variance function: 1, μ, μ² or μ(1 − μ); a number is a Tweedie power, for μ^power. The
+        scale is always estimated, so overdispersion is allowed for. "binomial" takes any response
+        from 0 to 1.
+    link : {"auto", "identity", "log", "logit"}, default="auto"
+        "auto" is the identity for "gaussian", the logit for "binomial", and else the log.
+    offset_column : column name or position, default=None
+        A column of X that is added to the linear predictor, such as the log of an exposure. A
+        formula can have `offset(...)` instead. Predictions need it too.
 
     Attributes
     ----------
@@ -119,6 +131,9 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         max_iter: int = 100,
         tol: float = 1e-7,
         verbose: bool = False,
+        family: str | float = "gaussian",
+        link: str = "auto",
+        offset_column: Hashable | None = None,
     ) -> None:
         self.tau = tau
         self.correlation = correlation
@@ -133,6 +148,9 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+        self.family = family
+        self.link = link
+        self.offset_column = offset_column
 
     def fit(
         self,
@@ -184,6 +202,7 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
             has_intercept=check_flag("fit_intercept", self.fit_intercept),
             drops_missing=check_option("missing", self.missing, ("raise", "drop")) == "drop",
             formula=self.formula,
+            family=as_response(self.family, self.link),
             wanted={role: column for role, column in columns.items() if column is not None},
         )
 
@@ -200,6 +219,7 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
             has_intercept=self.fit_intercept,
             max_iter=check_count("max_iter", self.max_iter),
             tol=check_nonnegative("tol", self.tol),
+            response=as_response(self.family, self.link),
             verbose=bool(self.verbose),
         )
 

@@ -216,9 +216,12 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         check_is_fitted(self)
         return self.best_estimator_.symmetry_test(terms, method=method)
 
-    def summary(self, level: float = 0.95, *, interval: str = "wald") -> Summary:
+    def summary(
+        self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
+    ) -> Summary:
         """The best estimator's summary, with the criteria of every candidate."""
-        summary, table = super().summary(level, interval=interval), pd.DataFrame(self.cv_results_)
+        summary = super().summary(level, interval=interval, exponentiate=exponentiate)
+        table = pd.DataFrame(self.cv_results_)
         table = table.set_index("correlation").rename(columns={"rank_test_score": "rank"})
         shown = table[["asym_cic", "asym_qic"]].map("{:.8g}".format).replace("nan", "-")
         heading = f"Candidates, chosen by {self.criterion}"

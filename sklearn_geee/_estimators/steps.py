@@ -1,7 +1,7 @@
 """The steps of `fit` between reading the data and storing the result."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
@@ -12,6 +12,7 @@ from sklearn_geee._inference.conclusion import fit_model
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._report import describe
+from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._warn import warn
@@ -44,12 +45,13 @@ def fit_one_model(dataset: Dataset, model: Model, name: str) -> Result:
 @contextmanager
 def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[Problem]:
     """The data made ready for solving, with a progress bar called `name` if the model asks."""
-    if not model.verbose:
-        yield Problem(dataset.panel, model)
-        return
-    with tqdm(desc=name, unit=" passes") as bar:
-        dataset.panel.on_pass = bar.update
-        yield Problem(dataset.panel, model)
+    with ExitStack() as stack:
+        if model.verbose:
+            dataset.panel.on_pass = stack.enter_context(tqdm(desc=name, unit=" passes")).update
+        try:
+            yield Problem(dataset.panel, model)
+        except Separation as error:
+            raise ValueError(describe.separation(error.terms, dataset.reader.names)) from None
 
 
 def check_structure(structure: WorkingCorrelation, dataset: Dataset, problem: Problem) -> None:

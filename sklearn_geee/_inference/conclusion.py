@@ -9,8 +9,8 @@ from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._inference.result import Expectile, Result
 from sklearn_geee._inference.sharing import optimal_weights
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.newton import Root, Stop
 from sklearn_geee._solver.problem import Problem
+from sklearn_geee._solver.root import Root, Stop
 from sklearn_geee._solver.strategy import solve, solve_independence
 from sklearn_geee._typing import Array
 
@@ -64,6 +64,8 @@ def _conclude(sandwich: Sandwich) -> Result:
         lone=None if withheld else sandwich.sums.lone,
         variance=model.variance if isinstance(model.variance, str) else "a function of the fit",
         alpha=model.alpha,
+        response=model.response,
+        is_binary=problem.mean.is_binary,
         shared=model.shared,
         effective_clusters=sandwich.effective_clusters(),
     )
@@ -79,7 +81,7 @@ def _expectile(sandwich: Sandwich, model: Model, robust: Array, index: int) -> E
         correlation=root.parameters.correlation,
         scale=0.0 if is_exact else sandwich.scales[index],
         cic=cic,
-        qic=sums.squares + 2 * cic,
+        qic=sums.deviance + 2 * cic,
         share_below=0.0 if is_exact else sums.weight_below / problem.census.n_rows,
         n_iter=root.n_iter,
         failure=None if root.stop is Stop.CONVERGED else root.stop.value,

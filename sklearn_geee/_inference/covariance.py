@@ -13,8 +13,8 @@ from sklearn_geee._panel.blocks import Block, add
 from sklearn_geee._solver import shortcuts
 from sklearn_geee._solver.equation import Curvature, Equation, Parameters
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.newton import Root, Stop
 from sklearn_geee._solver.problem import Problem
+from sklearn_geee._solver.root import Root, Stop
 from sklearn_geee._solver.strategy import system_of
 from sklearn_geee._solver.system import Shared
 from sklearn_geee._typing import Array
@@ -28,7 +28,7 @@ _NEGLIGIBLE_IN_GRID, _NEGLIGIBLE_ALONE = 1e-3, 2e-2
 
 class _AtTau(NamedTuple):
     tilted_squares: float
-    squares: float
+    deviance: float
     weight_below: float
     curvature: Curvature
 
@@ -115,7 +115,7 @@ def _sums(
     at_tau = [
         _AtTau(
             one.squares(),
-            float(weigh(one.residuals) @ one.residuals),
+            float(one.deviances().sum()),
             float(weigh(one.residuals < 0).sum()),
             shortcuts.curvature(one),
         )

@@ -1,12 +1,13 @@
 """The record of a fit: all that an estimator keeps. It holds nothing per row or per cluster."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._family.families import Response
 from sklearn_geee._inference.influence import Lone
 from sklearn_geee._inference.support import FEW
 from sklearn_geee._panel.basis import Basis
@@ -56,6 +57,8 @@ class Result:
     alpha: float
     shared: tuple[int, ...]
     effective_clusters: Array | None = None  # by term
+    response: Response = field(default_factory=Response)
+    is_binary: bool = False  # a binomial response that is always 0 or 1
     sharing_p: float | None = None  # of the shared terms' trend, where W was chosen
 
     @property
@@ -146,14 +149,26 @@ class Result:
         values = np.where(self.basis.aliased, np.nan, self.coefficients())
         return Estimates(values, np.sqrt(self.term_covariance().diagonal()).reshape(values.shape))
 
+    def estimates(self, values: Array, gradients: Array) -> Estimates:
+        """Functions of each expectile's coefficients, with gradients (expectiles, rows, terms)."""
+        std_errors = list(map(self.std_errors, gradients, np.eye(len(values))))
+        known = np.where(self.basis.estimable(gradients), values, np.nan)
+        return Estimates(known, np.array(std_errors))
+
     def std_errors(self, rows: Array, tau_weights: Array) -> Array:
-        """Of Σ_k w_k · rows·β_k, for rows of terms."""
+        """Of Σ_k w_k · rows·β_k, for rows of terms. The weights may have a row for each row."""
         q, rank = self.theta.shape
-        used = tau_weights.nonzero()[0]
+        used = np.flatnonzero(np.atleast_2d(tau_weights).any(axis=0))
         blocks = self.covariance.reshape(q, rank, q, rank).swapaxes(1, 2)[np.ix_(used, used)]
-        covariance = np.einsum("k,l,klij->ij", tau_weights[used], tau_weights[used], blocks)
-        in_basis = self.basis.to_basis(rows)
-        variances = np.einsum("ij,ij->i", in_basis @ covariance, in_basis)
+        in_basis, weights = self.basis.to_basis(rows), tau_weights[..., used]
+        if weights.ndim == 1:
+            covariance = np.einsum("k,l,klij->ij", weights, weights, blocks)
+            variances = np.vecdot(in_basis @ covariance, in_basis)
+        else:
+            variances = np.zeros(len(rows))
+            for k, other in np.ndindex(len(used), len(used)):
+                between = np.vecdot(in_basis @ blocks[k, other], in_basis)
+                variances += weights[:, k] * weights[:, other] * between
         variances[~self.basis.estimable(rows) | self.rests_on_one_cluster(in_basis)] = np.nan
         return np.sqrt(np.maximum(variances, 0))
 

@@ -39,4 +39,6 @@ def effective_clusters(shares: Shares | None, n_clusters: int, n_terms: int) -> 
     rest = (1 - total).clip(0) if counted < n_clusters else 0.0
     spread = squares + rest**2 / max(n_clusters - counted, 1)
     effective = np.full(n_terms, float(n_clusters))  # also for an aliased term, which has no shares
-    return np.divide((total + rest) ** 2, spread, out=effective, where=spread > 0).clip(1, n_clusters)
+    return np.divide((total + rest) ** 2, spread, out=effective, where=spread > 0).clip(
+        1, n_clusters
+    )

@@ -221,6 +221,8 @@ def _run_python(expression: str, columns: Columns, state: dict[str, Any]) -> Any
         return Marked(data, contrasts, **options)
 
     names = {**formulaic("transforms").TRANSFORMS, "C": mark, "Q": columns.__getitem__, **columns}
+    if expression.startswith("offset("):  # which may well hold a column called offset
+        expression = expression.removeprefix("offset")
     spec = formulaic().ModelSpec(formula=[], output="numpy")
     with np.errstate(all="ignore"):
         run = formulaic("utils.stateful_transforms").stateful_eval

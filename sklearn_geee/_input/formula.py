@@ -18,22 +18,42 @@ _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`])")
 
 def parse(
     formula: Any, table: Table, reserved: Collection[Any], intercept: bool
-) -> tuple[Side | None, Side]:
-    """The left and right sides. A `.` stands for the columns that have no other role."""
+) -> tuple[Side | None, Side, Side | None]:
+    """The left side, the right one and its offsets.
+
+    A `.` stands for the columns that have no other role.
+    """
     formulaic()
     frame = as_frame(table)
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {formula!r}.")
     left, right = _parse(formula, frame, [])
     if _DOT.search(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "name", formula)):
-        taken = {*reserved, *(left.columns if left else ())}
+        taken = {
+            *reserved,
+            *(name for side in (left, _offsets(right)) if side for name in side.columns),
+        }
         available = [name for name in frame.columns if name not in taken]
         if any(not isinstance(name, str) or name == "1" for name in available):
             raise ValueError("A '.' needs column names that are text other than '1'. Rename them.")
         left, right = _parse(formula, frame, available)
-    if not intercept:
-        right = Side(tuple(term for term in right.terms if any(one.columns for one in term)))
-    return left, right
+    offsets = _offsets(right)
+    terms = (term for term in right.terms if not _is_offset(term[0]))
+    kept = (term for term in terms if intercept or any(one.method != "literal" for one in term))
+    return left, Side(tuple(kept)), offsets
+
+
+def _offsets(right: Side) -> Side | None:
+    terms = tuple(term for term in right.terms if any(map(_is_offset, term)))
+    if any(len(term) > 1 for term in terms):
+        raise ValueError(
+            "offset(...) must be a term of its own, as in 'y ~ x + offset(np.log(t))'."
+        )
+    return Side(terms) if terms else None
+
+
+def _is_offset(factor: Factor) -> bool:
+    return factor.method == "python" and factor.text.startswith("offset(")
 
 
 def _parse(formula: str, frame: pd.DataFrame, dot: list[str]) -> tuple[Side | None, Side]:

@@ -42,8 +42,10 @@ def order(reading: Reading) -> tuple[Rows, Findings]:
     values, audit = reading.values, reading.audit
     weights = values.get("sample_weight")
     codes = values["groups"] if "groups" in values else np.arange(len(reading.table))
-    layout = order_rows(codes, values.get("time"), audit.usable(weights))
-    rows = Rows(reading.design, values["y"], weights, *layout)
+    usable = audit.usable(weights)
+    _check_range(reading, usable)
+    layout = order_rows(codes, values.get("time"), usable)
+    rows = Rows(reading.design, values["y"], weights, *layout, offset=values.get("offset"))
     rows = rows.take(np.arange(len(rows.sizes)))
     n_dropped = 0 if audit.incomplete is None else int(audit.incomplete.sum())
     return rows, Findings(
@@ -55,6 +57,16 @@ def order(reading: Reading) -> tuple[Rows, Findings]:
         audit.doubts,
         _rounding(reading),
     )
+
+
+def _check_range(reading: Reading, usable: Array | None) -> None:
+    y, response = reading.values["y"], reading.reader.family
+    is_out, allowed = response.family.refuses(y)
+    if (is_out := is_out if usable is None else is_out & usable).any():
+        raise ValueError(
+            f"The response is {y[is_out.argmax()]:g} in {reading.audit.where(is_out.argmax())}, "
+            f"one of {is_out.sum()} out of range. The {response} family needs responses {allowed}."
+        )
 
 
 def _repeat(reading: Reading, rows: Rows) -> str | None:

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+from sklearn_geee._family.families import Response
 from sklearn_geee._inference.terms import Terms
 from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.side import Side
@@ -15,6 +16,7 @@ class Reader:
     drops_missing: bool
     formula: str | None = None
     wanted: dict[str, Any] = field(default_factory=dict)  # by role, its column as it was named
+    family: Response = field(default_factory=Response)
     # What training adds:
     labels: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)  # by role, in a frame
     positions: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by role, of its columns
@@ -24,6 +26,7 @@ class Reader:
     clock: Clock | None = None
     response: Side | None = None
     predictors: Side | None = None
+    offsets: Side | None = None  # the formula's
 
     @property
     def terms(self) -> Terms:

@@ -55,8 +55,8 @@ def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
     if reader.formula is None:
         return reader
     reserved = [label for labels in reader.labels.values() for label in labels]
-    left, right = formula.parse(reader.formula, table, reserved, reader.has_intercept)
-    return replace(reader, response=left, predictors=right)
+    left, right, offsets = formula.parse(reader.formula, table, reserved, reader.has_intercept)
+    return replace(reader, response=left, predictors=right, offsets=offsets)
 
 
 def _read(
@@ -65,8 +65,9 @@ def _read(
     """A formula learns if `n_expectiles` is given, which tells how much room the fit will need."""
     reading = Reading(reader, table, Audit(table, reader.drops_missing))
     check_aligned(given._asdict())
-    for name in filter(roles.__contains__, ROLES):
-        _read_role(reading, name, given)
+    for name, role in ROLES.items():
+        if name in roles or role.is_needed:
+            _read_role(reading, name, given)
     if reader.predictors is None:
         features = without_columns(table, finding.role_positions(reader, table))
         names = reader.names[reader.has_intercept :]
@@ -84,6 +85,11 @@ def _read_role(reading: Reading, name: str, given: Arguments) -> None:
     # A response that was named in training is found again; weights count only where asked for.
     is_sought = role.parameter is not None or (name == "y" and argument is None)
     columns = finding.from_columns(role, reading.reader, table) if is_sought else None
+    if columns is None and role.is_needed and name in reading.reader.wanted:
+        raise ValueError(
+            f"X lacks the {name} ({role.parameter}={reading.reader.wanted[name]!r}), which every "
+            "prediction needs. Add that column."
+        )
     if columns is not None:
         label = getattr(columns[0], "name", None)
         what = f"The {role.parameter or name}" if label is None else f"Column {label!r}"
@@ -98,10 +104,11 @@ def _read_role(reading: Reading, name: str, given: Arguments) -> None:
 def _apply_formula(reading: Reading, with_response: bool, n_expectiles: int | None) -> None:
     reader, frame, learns = reading.reader, as_frame(reading.table), n_expectiles is not None
     left, right = reader.response if with_response else None, reader.predictors
+    offsets = reader.offsets
     assert right is not None
     if not learns and "y" in reading.values:
         left = None
-    for side in filter(None, (left, right)):
+    for side in filter(None, (left, right, offsets)):
         side.audit_columns(frame, reading.audit)
     # Transforms and levels must learn from the rows that are fitted, and from no others.
     keep = reading.audit.usable(reading.values.get("sample_weight"))
@@ -122,15 +129,24 @@ def _apply_formula(reading: Reading, with_response: bool, n_expectiles: int | No
         left, columns = apply(left)
         _set_response(reading, left, columns, keep)
     right, reading.design = apply(right)
+    if offsets is not None:
+        offsets, columns = apply(offsets)
+        if len(columns) != len(offsets.terms) or any(
+            one.levels for one in offsets.factors.values()
+        ):
+            raise ValueError(f"An offset must be one numeric column; got {listed(offsets.names)}.")
+        reading.values["offset"] = sum(columns, reading.values.get("offset", np.zeros(len(frame))))
     if learns:
+        needed = tuple(dict.fromkeys(right.columns + (offsets.columns if offsets else ())))
         reading.reader = replace(
             reader,
             names=right.names,
             has_intercept=right.has_intercept,
-            features=right.columns,
-            n_features=len(right.columns),
+            features=needed,
+            n_features=len(needed),
             response=left,
             predictors=right,
+            offsets=offsets,
         )
 
 

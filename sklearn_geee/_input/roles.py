@@ -44,6 +44,7 @@ class Role(NamedTuple):
     parameter: str | None  # of the estimator, that names its column; if None the argument can
     read: Callable[[Sequence[Vector], str, Reading], Array]
     has_parts: bool = False  # several columns can make it up
+    is_needed: bool = False  # by every prediction, once a model has it
 
 
 def _read_groups(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
@@ -96,6 +97,7 @@ ROLES = {
     for role in (
         Role("groups", "group_column", _read_groups, has_parts=True),
         Role("time", "time_column", _read_time),
+        Role("offset", "offset_column", _read_numbers, is_needed=True),
         Role("sample_weight", None, _read_weights),
         Role("y", None, _read_numbers),
     )

@@ -63,7 +63,12 @@ class Basis:
 
 
 def orthonormalize(
-    panel: Panel, n_rows: int, has_intercept: bool, alpha: float, rounding: Array | None = None
+    panel: Panel,
+    n_rows: int,
+    has_intercept: bool,
+    alpha: float,
+    rounding: Array | None = None,
+    centers_y: bool = True,
 ) -> tuple[Basis, Array | None]:
     """Rewrite the panel so that XᵀWX + K = I and the weights average 1.
 
@@ -104,7 +109,7 @@ def orthonormalize(
     transform = np.zeros((n_terms, len(factor)))
     transform[kept] = np.linalg.inv(factor) * np.sqrt(mean_weight)
 
-    y_center = scatter.y_total / scatter.weight if has_intercept else 0.0
+    y_center = scatter.y_total / scatter.weight if has_intercept and centers_y else 0.0
     basis = Basis(
         has_intercept, center, transform, y_center, ~kept, relations, spread, coarse.max()
     )
@@ -214,4 +219,4 @@ def _rewrite(basis: Basis, mean_weight: float, block: Block) -> Block:
         X += (basis.transform[0] - basis.center @ basis.transform)[:, None]
     else:
         X = basis.transform.T @ _centered_terms(basis.center, basis.has_intercept, block)
-    return Block(X, block.y - basis.y_center, layout)
+    return Block(X, block.y - basis.y_center, layout, block.offset)

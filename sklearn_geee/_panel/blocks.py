@@ -23,6 +23,12 @@ class Block:
     X: Array  # (columns, rows); in the orthonormal basis, each column is contiguous
     y: Array
     layout: Layout
+    offset: Array | None = None
+
+    def predictor(self, theta: Array) -> Array:
+        """η, on the link's scale."""
+        eta = np.dot(theta, self.X)
+        return eta if self.offset is None else eta + self.offset
 
     @cached_property
     def gram(self) -> Array:
@@ -53,7 +59,7 @@ class Block:
         if chosen.all():
             return self
         layout, rows = self.layout.select(chosen)
-        return Block(self.X.take(rows, axis=1), self.y[rows], layout)
+        return Block(self.X.take(rows, axis=1), self.y[rows], layout, at(self.offset, rows))
 
     def __sizeof__(self) -> int:
         # Dask spills by this figure. The layout caches a few more vectors of one value per row.
@@ -63,6 +69,10 @@ class Block:
 def pick(values: Array, indices: Array) -> Array:
     """Along the last axis. An index past either end gives that end, which spares a check."""
     return values.take(indices, axis=-1, mode="clip")
+
+
+def at(values: Array | None, rows: Array) -> Array | None:
+    return None if values is None else values[rows]
 
 
 def add(left: Any, right: Any) -> Any:

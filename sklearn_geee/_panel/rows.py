@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.blocks import Block, at
 from sklearn_geee._panel.layout import Layout
 from sklearn_geee._typing import Array
 
@@ -25,6 +25,7 @@ class Rows:
     times: Array  # of those rows
     sizes: Array  # of the clusters
     codes: Array  # the group of each cluster
+    offset: Array | None = None
 
     def take(self, clusters: Array) -> "Rows":
         """The given clusters, repeats allowed, sorted by size so that equal sizes are adjacent."""
@@ -56,9 +57,10 @@ class Rows:
         for first, last in pairwise(cuts):
             span = slice(starts[first], starts[last - 1] + sizes[last - 1])
             rows = self.order[span]
-            weights = None if self.weights is None else self.weights[rows]
-            layout = Layout(sizes[first:last], self.times[span], weights)
-            blocks.append(Block(self._gather(rows, width), self.y[rows], layout))
+            layout = Layout(sizes[first:last], self.times[span], at(self.weights, rows))
+            blocks.append(
+                Block(self._gather(rows, width), self.y[rows], layout, at(self.offset, rows))
+            )
         return blocks
 
     def _gather(self, rows: Array, width: int) -> Array:

@@ -38,6 +38,9 @@ def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
         correlation += f" (time in {reader.clock.unit})"
     weights = _numbers(result.tau_weights.round(4)) if np.ptp(result.tau_weights) else None
     dropped = f" ({n_dropped:,} dropped for missing values)" if n_dropped else ""
+    response = result.response
+    offsets = [*(reader.offsets.names if reader.offsets else ())]
+    offsets += [reader.wanted["offset"]] if "offset" in reader.wanted else []
     found = {
         "Response": None if reader.response is None else reader.response.names[0],
         "Expectile" if is_single else "Expectiles": _numbers(result.taus),
@@ -45,7 +48,11 @@ def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
         "Shared": ", ".join(reader.names[term] for term in result.shared) or None,
         "Test of the sharing": result.sharing_p and f"p = {result.sharing_p:.2g}",
         "Correlation": correlation,
-        "Variance": result.variance,
+        "Family": None if response.is_linear else f"{response}, with the {response.link_name} link",
+        "Offset": ", ".join(map(str, offsets)) or None,
+        "Variance": "the family's"
+        if result.variance == "constant" and not response.is_linear
+        else result.variance,
         "Ridge penalty": f"{result.alpha:g}" if result.alpha else None,
         "Covariance": covariance,
         "Rows": f"{result.n_rows:,}{dropped}",
@@ -99,6 +106,19 @@ def safeguard_notes(result: Result) -> list[str]:
     ]
 
 
+def separation(positions: Sequence[int], terms: Sequence[str]) -> str:
+    if not positions:
+        return (
+            "Separation: the responses lie at or beyond the edge of the range that the family and "
+            "link allow, as when all are zero, so no finite fit exists. Check y, or the link."
+        )
+    return (
+        f"Separation: the terms {listed([terms[k] for k in positions])} single out rows whose "
+        "responses are all at the edge of their range, such as a level with only zeros, so a "
+        "coefficient is infinite. Merge or drop that level or term, or set a penalty alpha."
+    )
+
+
 def lone_notes(result: Result, terms: Sequence[str]) -> list[str]:
     if result.lone is None or result.cov_type == "naive":
         return []
@@ -123,6 +143,11 @@ def notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
     found += lone_notes(result, terms)
     if result.alpha:
         found.append(PENALTY_NOTE)
+    if result.is_binary and (result.taus != 0.5).any():
+        found.append(
+            "The response is 0 or 1, so its expectiles say no more than its mean: on the logit "
+            "scale tau moves only the intercept, by logit(tau). Use tau=0.5."
+        )
     if result.max_size == 1:
         found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
     return found + sharing_notes(result) + _interval_advice(result, terms, interval)

@@ -67,3 +67,9 @@ def interval_table(
         low = -high
     lower, upper = values - high * std_errors, values - low * std_errors
     return make_table(result, index, estimates, p_values, lower, upper)
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    with np.errstate(over="ignore"):
+        ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+    return table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])

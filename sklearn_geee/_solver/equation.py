@@ -1,8 +1,9 @@
 """One block's share of the estimating equation at one expectile, as docs/method.md writes it.
 
-With V = A^½ R A^½ and u = ψ·r, the score is S = XᵀV⁻¹Wu, its slope is B = XᵀV⁻¹WΨX, and the
-information is G = XᵀW^½V⁻¹W^½X. The scale σ² is left out of all three, and applied where it
-matters. Matrices have the rows on their last axis, so X here is the page's Xᵀ.
+With μ = g⁻¹(Xβ + offset), D = ∂μ/∂β, V = A^½ R A^½ and u = ψ·(y − μ), the score is S = DᵀV⁻¹Wu, its
+slope is B = DᵀV⁻¹WΨD, and the information is G = DᵀW^½V⁻¹W^½D. The scale σ² is left out of all
+three, and applied where it matters. Matrices have the rows on their last axis, so X here is
+the page's Xᵀ.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from sklearn_geee._correlation import operations
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._expectiles import tilt
+from sklearn_geee._family.families import Response
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._solver.variance import Spread
 from sklearn_geee._typing import Array
@@ -23,9 +25,10 @@ class Parameters(NamedTuple):
     tau: float
     theta: Array
     correlation: WorkingCorrelation
-    spread: Spread | None = None  # None where A = I
+    spread: Spread | None = None  # None where A is the family's
     scale: float = 1.0
     floor: float | None = None  # R was shrunk until its eigenvalues reached this
+    response: Response = Response()
 
 
 class Curvature(NamedTuple):
@@ -34,14 +37,21 @@ class Curvature(NamedTuple):
 
 
 class Equation:
-    """The equation on one block. Dividing X and u by A^½ leaves R in the place of V."""
+    """The equation on one block. Dividing D and u by A^½ leaves R in the place of V."""
 
     def __init__(self, parameters: Parameters, block: Block) -> None:
         self.tau, self.correlation = parameters.tau, parameters.correlation
         self.block, self.layout = block, block.layout
-        self.residuals = block.y - parameters.theta @ block.X
-        self.gain = None if parameters.spread is None else 1 / parameters.spread.std(block)
-        self.tilted = self.amplify(tilt(self.residuals, self.tau))
+        self.response, spread = parameters.response, parameters.spread
+        self.fitted = self.response.link.inverse(block.predictor(parameters.theta))
+        self.residuals = block.y - self.fitted
+        self._has_family_variance = spread is None
+        std = self.response.family.std(self.fitted) if spread is None else spread.std(block)
+        self.tilted = tilt(self.residuals, self.tau)
+        self.gain = self.response.link.derivative(self.fitted)  # A^-½·D is X times this
+        if std is not None:
+            self.tilted /= std
+            self.gain = (1 if self.gain is None else self.gain) / std
 
     def amplify(self, values: Array) -> Array:
         return values if self.gain is None else values * self.gain
@@ -54,7 +64,7 @@ class Equation:
         return operations.solve(self.correlation, values, self.layout)
 
     def row_scores(self) -> Array:
-        """V⁻¹Wu."""
+        """What each row's x is multiplied by in S."""
         return self.amplify(self.decorrelate(self.layout.weigh(self.tilted)))
 
     def score(self) -> Array:
@@ -70,6 +80,20 @@ class Equation:
         """B."""
         left, right = self.factors()
         return left @ right.T
+
+    def jacobian(self) -> Array:
+        """−∂S/∂θ with R held: B, plus the terms from D and A whose mean is zero at the truth."""
+        X, link = self.block.X, self.response.link
+        growth = self.response.family.growth(self.fitted) if self._has_family_variance else 0.0
+        if (derivative := link.derivative(self.fitted)) is not None:
+            growth = growth * derivative
+        left = self.decorrelate(self.amplify(X))
+        left = left * self.layout.weigh(self.amplify(self.psi()) + self.tilted * growth)
+        left -= X * (self.row_scores() * (link.bend(self.fitted) - growth))
+        return left @ X.T
+
+    def deviances(self) -> Array:
+        return self.layout.weigh(self.response.family.deviance(self.block.y, self.fitted))
 
     def information(self) -> Array:
         """G. Weighting both sides alike keeps it symmetric when weights vary within a cluster."""

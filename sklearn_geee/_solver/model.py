@@ -1,9 +1,10 @@
 """What is to be fitted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._family.families import Response
 from sklearn_geee._typing import Array
 
 
@@ -20,6 +21,7 @@ class Model:
     has_intercept: bool
     max_iter: int
     tol: float
+    response: Response = field(default_factory=Response)
     optimal: bool = False  # the weights are to be chosen for the shared terms
     verbose: bool = False
     rounding: Array | None = None  # of the columns that came in short floats

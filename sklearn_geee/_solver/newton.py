@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import Enum
 from functools import partial
 from itertools import zip_longest
-from math import inf, isfinite, sqrt
-from typing import NamedTuple, TypeAlias
+from math import inf, isfinite, nan, sqrt
+from typing import TypeAlias
 
 import numpy as np
 
-from sklearn_geee._panel.basis import EPS
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._solver import shortcuts
 from sklearn_geee._solver.equation import Curvature, Equation, Parameters
 from sklearn_geee._solver.passes import Passes
 from sklearn_geee._solver.problem import Problem
+from sklearn_geee._solver.root import Root, Stop
 from sklearn_geee._solver.system import Separate, Shared
 from sklearn_geee._typing import Array
 
@@ -25,22 +24,6 @@ _STALE_DRIFT = 0.02
 _STALE_RATE = 0.25
 _PATIENCE = 6  # steps allowed for halving the distance to the root
 _MAX_HALVINGS = 10
-
-
-class Stop(Enum):
-    CONVERGED = "converged"
-    STALLED = "the steps stopped shrinking"
-    MAX_ITER = "it reached max_iter"
-
-
-class Root(NamedTuple):
-    """Where the solver stopped at one expectile, and why."""
-
-    parameters: Parameters
-    n_iter: int
-    stop: Stop
-    curvature: Curvature | None = None  # the last that was worked out, with the penalty
-    held: bool = False  # the working covariance is the one from the independence fit
 
 
 Reestimate: TypeAlias = Callable[[Sequence[Parameters]], Passes[list[Parameters]]]
@@ -61,56 +44,61 @@ class Newton:
         """Step to a root, calling `reestimate` for a new working covariance after each step.
 
         With a fixed one the distance to the root is a fixed function of θ, and steps are halved
-        until it falls.
+        until it falls. Under a family they are also halved if it rises much.
         """
-        residual_norm, tolerance = self.problem.residual_norm, self._tolerance(current)
+        reach, tolerance = self.problem.mean.reach, self.tolerance(current)
+        may_rise = 1.0 if reestimate is None else inf if self.problem.response.is_linear else 2.0
         step = np.zeros((len(current), len(current[0].theta)))
         last = best = drift = inf
         best_at = 0
         curvatures: list[Curvature] = []
 
         def stopped(stop: Stop, n_iter: int) -> list[Root]:
-            return [
-                Root(one, n_iter, stop, found) for one, found in zip_longest(current, curvatures)
-            ]
+            pairs = zip_longest(current, curvatures)
+            return [Root(one, n_iter, stop, curvature) for one, curvature in pairs]
 
         for n_iter in range(1, max_iter + 1):
-            if reestimate is not None and n_iter > 1:
-                current = yield from reestimate(current)
-            for halvings in range(_MAX_HALVINGS + 1):
-                stale = drift > self.stale_drift * residual_norm
-                score, fresh = yield from self._evaluate(current, stale)
-                if stale:
-                    curvatures, drift = fresh, 0.0
-                # Shared equations are weighted by the scales, which must never be stale.
-                if stale or isinstance(self.system, Shared):
-                    if (metric := self._invert(curvatures, current)) is None:
-                        return stopped(Stop.STALLED, n_iter)
-                    inverse, precision = metric
-                # The length of the step in model-based standard errors: free of all units.
-                distance = sqrt(abs(score @ precision @ score))
-                if reestimate is not None or distance < last or halvings == _MAX_HALVINGS:
+            before = current
+            for _ in range(_MAX_HALVINGS + 1):
+                current, distance = moved(before, step), nan
+                if reestimate is not None and n_iter > 1:
+                    current = yield from reestimate(current)
+                if _is_in_range(current, before, may_rise):
+                    stale = drift > self.stale_drift * reach
+                    score, fresh = yield from self._evaluate(current, stale)
+                    if stale:
+                        curvatures, drift = fresh, 0.0
+                    # Shared equations are weighted by the scales, which must never be stale.
+                    if stale or isinstance(self.system, Shared):
+                        if (metric := self._invert(curvatures, current)) is None:
+                            return stopped(Stop.STALLED, n_iter)
+                        inverse, precision = metric
+                    # The length of the step in model-based standard errors: free of all units.
+                    distance = sqrt(abs(score @ precision @ score))
+                if distance < may_rise * last or n_iter == 1:
                     break
-                step = step / 2
-                current, drift = moved(current, -step), inf
+                step, drift = step / 2, inf
+            if not isfinite(distance):
+                current = before
             if distance <= best / 2:
                 best, best_at = distance, n_iter
             if not isfinite(distance) or n_iter - best_at > _PATIENCE:
                 return stopped(Stop.STALLED, n_iter)
             step = (inverse @ score).reshape(step.shape)
-            current = moved(current, step)
+            if distance <= tolerance or n_iter == max_iter:
+                current = moved(current, step)
             if distance <= tolerance:
                 return stopped(Stop.CONVERGED, n_iter)
             drift += sqrt(np.vdot(step, step)) if distance < _STALE_RATE * last else inf
             last = distance
         return stopped(Stop.MAX_ITER, max_iter)
 
-    def _tolerance(self, current: Sequence[Parameters]) -> float:
+    def tolerance(self, current: Sequence[Parameters]) -> float:
         """`tol`, plus the distance that rounding θ alone can cause when the fit is near exact."""
         problem = self.problem
         smallest_psi = min(min(one.tau, 1 - one.tau) for one in current)
         noise = smallest_psi * problem.residual_norm / sqrt(problem.census.n_rows)
-        return self.tol + 16 * EPS * problem.y_norm / noise
+        return self.tol + 16 * problem.mean.rounding / noise
 
     def _evaluate(
         self, current: Sequence[Parameters], with_curvature: bool
@@ -138,8 +126,19 @@ def moved(current: Sequence[Parameters], steps: Array) -> list[Parameters]:
     return [one._replace(theta=one.theta + step) for one, step in zip(current, steps, strict=True)]
 
 
+def _is_in_range(current: Sequence[Parameters], before: Sequence[Parameters], rise: float) -> bool:
+    """A scale that leaps shows a wild step, and would make the distance look short."""
+    return all(one.scale <= rise**2 * old.scale for one, old in zip(current, before, strict=True))
+
+
 def _score(
     parameters: Parameters, with_curvature: bool, block: Block
 ) -> tuple[Array, Curvature | None]:
-    equation = Equation(parameters, block)
-    return equation.score(), shortcuts.curvature(equation) if with_curvature else None
+    with np.errstate(all="ignore"):  # a step may have left the family's range
+        equation = Equation(parameters, block)
+        if not with_curvature:
+            return equation.score(), None
+        if parameters.response.is_linear:
+            return equation.score(), shortcuts.curvature(equation)
+        # With B alone, the steps of a family can circle the root for ever at an extreme τ.
+        return equation.score(), Curvature(equation.jacobian(), equation.information())

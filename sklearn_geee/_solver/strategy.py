@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import sqrt
+from math import isfinite, sqrt
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from sklearn_geee._correlation.matrices import eigenvalue_floor
 from sklearn_geee._expectiles import normal_expectile
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._solver import shortcuts
+from sklearn_geee._solver.descent import descend
 from sklearn_geee._solver.equation import Curvature, Equation, Parameters
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.newton import Newton, Root, Stop
+from sklearn_geee._solver.newton import Newton
 from sklearn_geee._solver.passes import Passes, run_together
 from sklearn_geee._solver.problem import Problem
+from sklearn_geee._solver.root import Root, Stop
 from sklearn_geee._solver.system import Separate, Shared
 from sklearn_geee._typing import Array
 
@@ -42,10 +44,11 @@ def solve(problem: Problem, model: Model) -> list[Root]:
 
 
 def solve_independence(problem: Problem, model: Model) -> list[Root]:
-    """The constant-variance independence fits, with their exact scale and curvature."""
+    """The independence fits at the family's own variance, with their exact scale and curvature."""
     if model.taus not in problem.independent:
         solvers = [_independent_root(problem, model, tau) for tau in model.taus]
-        problem.independent[model.taus] = run_together(problem.panel, solvers)
+        with problem.naming_separation():
+            problem.independent[model.taus] = run_together(problem.panel, solvers)
     return problem.independent[model.taus]
 
 
@@ -59,17 +62,27 @@ def system_of(problem: Problem, model: Model) -> Separate:
 def _independent_root(problem: Problem, model: Model, tau: float) -> Passes[Root]:
     # No σ² is known yet. This lower bound errs toward iterating too long.
     bound = problem.scale((min(tau, 1 - tau) * problem.residual_norm) ** 2)
-    theta = problem.least_squares.copy()
-    if problem.basis.has_intercept:  # begin where normal errors would put the fit
-        std = problem.residual_norm / sqrt(problem.census.n_rows)
-        theta[0] += normal_expectile(tau) * std / problem.basis.transform[0, 0]
-    root = Root(Parameters(tau, theta, Independence(), scale=bound), 1, Stop.CONVERGED)
-    if problem.residual_norm:
-        newton = Newton(problem, Separate(), model.tol, _INDEPENDENCE_DRIFT)
-        (root,) = yield from newton.iterate([root.parameters], model.max_iter)
+    start = Parameters(tau, problem.mean.theta, Independence(), None, bound, None, problem.response)
+    newton = Newton(problem, Separate(), model.tol, _INDEPENDENCE_DRIFT)
+    if not problem.residual_norm:
+        root = Root(start, 1, Stop.CONVERGED)
+    elif problem.response.is_linear:
+        (root,) = yield from newton.iterate([_as_if_normal(problem, start)], model.max_iter)
+    else:
+        n_rows, tolerance = problem.census.n_rows, newton.tolerance([start])
+        root = yield from descend(start, problem.ridge, n_rows, tolerance, model.max_iter)
     ((squares, curvature),) = yield [partial(_squares_and_curvature, root.parameters)]
     parameters = root.parameters._replace(scale=problem.scale(squares))
     return root._replace(parameters=parameters, curvature=problem.penalized(curvature))
+
+
+def _as_if_normal(problem: Problem, mean: Parameters) -> Parameters:
+    """The mean's fit, with its intercept moved to where normal errors would put it."""
+    theta = mean.theta.copy()
+    if problem.basis.has_intercept:
+        std = problem.residual_norm / sqrt(problem.census.n_rows)
+        theta[0] += normal_expectile(mean.tau) * std / problem.basis.transform[0, 0]
+    return mean._replace(theta=theta)
 
 
 @dataclass(frozen=True)
@@ -131,7 +144,9 @@ class _Search:
         """The same coefficients, with the working covariance that their residuals suggest."""
         problem, structure = self.newton.problem, self.structure
         current = [
-            Parameters(one.tau, one.theta, structure, problem.spread_at(one.theta))
+            Parameters(
+                one.tau, one.theta, structure, problem.spread_at(one.theta), response=one.response
+            )
             for one in current
         ]
         sums = yield [partial(_moments, one) for one in current]
@@ -146,7 +161,7 @@ def with_moments(
 ) -> Parameters:
     """`parameters` with σ² and R estimated from the sums of `Equation.moments`."""
     scale, structure, census = problem.scale(squares), parameters.correlation, problem.census
-    if totals is None:
+    if totals is None or not isfinite(scale):
         return parameters._replace(scale=scale)
     estimate = operations.estimate(structure, totals, scale, problem.n_terms, census)
     safe = operations.shrink(estimate, floor, census)
@@ -155,7 +170,8 @@ def with_moments(
 
 
 def _moments(parameters: Parameters, block: Block) -> tuple[float, Array | None]:
-    return Equation(parameters, block).moments()
+    with np.errstate(all="ignore"):  # a step may have left the family's range
+        return Equation(parameters, block).moments()
 
 
 def _squares_and_curvature(parameters: Parameters, block: Block) -> tuple[float, Curvature]:

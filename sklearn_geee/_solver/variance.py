@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from sklearn_geee._family.links import Link
 from sklearn_geee._panel.blocks import Block, Panel
 from sklearn_geee._typing import Array
 
@@ -26,6 +27,7 @@ class OfExpectile(NamedTuple):
     """A = ν(μ) for the user's ν."""
 
     function: Callable[[Array], Array]
+    link: Link
     y_center: float
     theta: Array
 
@@ -33,7 +35,7 @@ class OfExpectile(NamedTuple):
         return self._replace(theta=theta)
 
     def std(self, block: Block) -> Array:
-        fitted = self.theta @ block.X + self.y_center
+        fitted = self.link.inverse(block.predictor(self.theta)) + self.y_center
         variance = np.asarray(self.function(fitted.copy()), dtype=float)
         if variance.shape not in (fitted.shape, ()):
             raise ValueError(
@@ -62,9 +64,11 @@ class LogLinear(NamedTuple):
         return np.exp(self.gamma[0] + self.gamma[1:] @ block.X)
 
 
-def fit_loglinear(panel: Panel, theta: Array, residual_std: float, n_rows: int) -> LogLinear:
+def fit_loglinear(panel: Panel, link: Link, theta: Array, n_rows: int) -> LogLinear:
     """Gamma regression, with a log link, of the absolute residuals at `theta`."""
-    evaluate = partial(_gamma_sums, theta, residual_std, n_rows)
+    residuals = partial(_residuals, link, theta)
+    residual_std = np.sqrt(panel.sum(partial(_squares, residuals)) / n_rows)
+    evaluate = partial(_gamma_sums, residuals, residual_std, n_rows)
     gamma = np.zeros(len(theta) + 1)
     loss, gradient, hessian = panel.sum(partial(evaluate, gamma))
     for _ in range(_MAX_ITER):
@@ -85,10 +89,22 @@ def fit_loglinear(panel: Panel, theta: Array, residual_std: float, n_rows: int) 
     )
 
 
+def _residuals(link: Link, theta: Array, block: Block) -> Array:
+    return block.y - link.inverse(block.predictor(theta))
+
+
+def _squares(residuals: Callable[[Block], Array], block: Block) -> float:
+    return float(block.layout.weigh(residuals(block) ** 2).sum())
+
+
 def _gamma_sums(
-    theta: Array, residual_std: float, n_rows: int, gamma: Array, block: Block
+    residuals: Callable[[Block], Array],
+    residual_std: float,
+    n_rows: int,
+    gamma: Array,
+    block: Block,
 ) -> tuple[float, Array, Array]:
-    size = np.maximum(abs(block.y - theta @ block.X) / residual_std, _SMALLEST_RESIDUAL)
+    size = np.maximum(abs(residuals(block)) / residual_std, _SMALLEST_RESIDUAL)
     X = np.vstack([np.full(len(size), 1 / np.sqrt(n_rows)), block.X])
     log_std = gamma @ X
     ratio = size * np.exp(np.minimum(-log_std, 300))

@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
+from sklearn_geee._family.families import Response
 from sklearn_geee._inference.influence import Lone
 from sklearn_geee._inference.result import Expectile, Result
 from sklearn_geee._input.casting import ColumnType
@@ -30,6 +31,7 @@ _CLASSES: dict[str, Any] = {
     "factor": Factor,
     "lone": Lone,
     "reader": Reader,
+    "response": Response,
     "result": Result,
     "side": Side,
 }

@@ -16,7 +16,7 @@ from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.blocks import MemoryPanel
 from sklearn_geee._panel.rows import Rows
-from sklearn_geee._report.tables import make_index, make_table, statistics
+from sklearn_geee._report.tables import exponentiated, make_index, make_table, statistics
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._stored.state import Stored
@@ -52,7 +52,9 @@ class ClusterBootstrap(Stored):
     def __repr__(self) -> str:
         return f"<ClusterBootstrap: {len(self.estimates)} replicates, and {self.n_failed} failed>"
 
-    def coef_table(self, level: float = 0.95, *, interval: str = "studentized") -> pd.DataFrame:
+    def coef_table(
+        self, level: float = 0.95, *, interval: str = "studentized", exponentiate: bool = False
+    ) -> pd.DataFrame:
         """The estimator's table, with intervals and p-values from the bootstrap.
 
         Parameters
@@ -61,6 +63,8 @@ class ClusterBootstrap(Stored):
         interval : {"studentized", "simultaneous"}, default="studentized"
             Equal-tailed for each coefficient; or, for each term, a band that holds at all
             expectiles at once, with p-values adjusted likewise.
+        exponentiate : bool, default=False
+            As in the estimator's `coef_table`.
         """
         outside, count = 1 - check_share("level", level), len(self.estimates)
         is_band = (
@@ -85,7 +89,8 @@ class ClusterBootstrap(Stored):
             )
         p_values = np.where(np.isnan(observed), np.nan, np.minimum(as_extreme / (count + 1), 1))
         lower, upper = fit.values - high * fit.std_errors, fit.values - low * fit.std_errors
-        return make_table(self._result, self._index, fit, p_values, lower, upper)
+        table = make_table(self._result, self._index, fit, p_values, lower, upper)
+        return exponentiated(table) if exponentiate else table
 
 
 def cluster_bootstrap(

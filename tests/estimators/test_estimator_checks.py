@@ -27,6 +27,8 @@ ESTIMATORS = [
     ExpectileGEERegressor(0.3, cov_type="bias_reduced", missing="drop"),
     ExpectileGEERegressor(0.3, alpha=1.0, fit_intercept=False),
     ExpectileGEERegressor(variance="loglinear"),
+    *(ExpectileGEERegressor(0.7, family=family) for family in ("poisson", "gamma", 1.5)),
+    ExpectileGridRegressor(ExpectileGEERegressor(family="poisson"), (0.3, 0.7)),
     ExpectileGridRegressor(),
     ExpectileGridRegressor(ExpectileGEERegressor(correlation="ar1"), (0.3, 0.7), shared="all"),
     CorrelationSelector(),

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_geee._correlation import operations
+from sklearn_geee._family.families import Response
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.layout import Layout
 from sklearn_geee._solver import shortcuts
@@ -57,3 +58,16 @@ def test_a_subclass_does_not_get_its_parents_shortcut():
     block, rows = block_of(900, True), np.arange(5)
     found, plain = (operations.products(one(0.5, 1.0), block, rows) for one in (Doubled, AR1))
     assert_allclose(found, 2 * np.array(plain), atol=1e-9)
+
+
+@pytest.mark.parametrize("names", [(1.5, "log"), ("binomial", "logit"), ("gaussian", "log")])
+def test_the_jacobian_is_the_derivative_of_the_score(names):
+    block = block_of(30, False, weighted=True)
+    block = Block(block.X, 1 / (1 + np.exp(block.y)), block.layout)
+    theta, response = np.array([0.3, -0.2, 0.1]), Response(*names)
+
+    def at(theta):
+        return Equation(Parameters(0.8, theta, AR1(0.6, 1.0), response=response), block)
+
+    numeric = [(at(theta - h).score() - at(theta + h).score()) / 2e-7 for h in 1e-7 * np.eye(3)]
+    assert_allclose(at(theta).jacobian(), np.transpose(numeric), atol=1e-5)

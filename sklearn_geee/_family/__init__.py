@@ -1,0 +1,1 @@
+"""Links and families: how the expectile follows from the predictors, and its variance from it."""

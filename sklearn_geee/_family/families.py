@@ -1,0 +1,147 @@
+"""The families: a variance function ν(μ), its deviance, and the responses that it allows."""
+
+from dataclasses import dataclass
+from math import isfinite
+from numbers import Real
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import xlogy
+
+from sklearn_geee._checks import check_option
+from sklearn_geee._family.links import LINKS, Link
+from sklearn_geee._typing import Array
+
+
+class Family(Protocol):
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """μ lies strictly between."""
+
+    @property
+    def usual_link(self) -> str: ...
+
+    def std(self, mu: Array) -> Array | None:
+        """√ν, or None where it is 1. NaN marks a μ that is out of bounds."""
+
+    def growth(self, mu: Array) -> Array | float:
+        """The derivative of log √ν in μ."""
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        """Of each row."""
+
+    def refuses(self, y: Array) -> tuple[Array, str]:
+        """Which responses are out of range, and what the range is."""
+
+
+class Gaussian:
+    bounds, usual_link = (-np.inf, np.inf), "identity"
+
+    def std(self, mu: Array) -> None:
+        return None
+
+    def growth(self, mu: Array) -> float:
+        return 0.0
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        return (y - mu) ** 2
+
+    def refuses(self, y: Array) -> tuple[Array, str]:
+        return np.zeros(len(y), dtype=bool), "any number"
+
+
+@dataclass(frozen=True)
+class Tweedie:
+    """ν = μ^power: Poisson at 1, and gamma at 2."""
+
+    power: float
+    bounds, usual_link = (0.0, np.inf), "log"
+
+    def std(self, mu: Array) -> Array:
+        return np.where(mu > 0, mu, np.nan) ** (self.power / 2)
+
+    def growth(self, mu: Array) -> Array:
+        return self.power / 2 / mu
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        p = self.power
+        if p == 1:
+            return 2 * (xlogy(y, y / mu) - y + mu)
+        if p == 2:
+            return 2 * (y / mu - np.log(y / mu) - 1)
+        own = y ** (2 - p) / ((1 - p) * (2 - p))
+        return 2 * (own - mu ** (1 - p) * (y / (1 - p) - mu / (2 - p)))
+
+    def refuses(self, y: Array) -> tuple[Array, str]:
+        if self.power < 2:
+            return np.less(y, 0), "of zero or more"
+        return np.less_equal(y, 0), "above zero; with zeros, use a Tweedie power such as family=1.5"
+
+
+class Binomial:
+    """ν = μ(1 − μ), for shares and bounded scores as well as for 0 and 1."""
+
+    bounds, usual_link = (0.0, 1.0), "logit"
+
+    def std(self, mu: Array) -> Array:
+        return np.sqrt(np.where((mu > 0) & (mu < 1), mu * (1 - mu), np.nan))
+
+    def growth(self, mu: Array) -> Array:
+        return (0.5 - mu) / (mu * (1 - mu))
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        return 2 * (xlogy(y, y / mu) + xlogy(1 - y, (1 - y) / (1 - mu)))
+
+    def refuses(self, y: Array) -> tuple[Array, str]:
+        return np.less(y, 0) | np.greater(y, 1), "from 0 to 1; divide a score by its maximum"
+
+
+_BY_NAME: dict[str, Family] = {
+    "gaussian": Gaussian(),
+    "poisson": Tweedie(1.0),
+    "gamma": Tweedie(2.0),
+    "binomial": Binomial(),
+}
+
+
+@dataclass(frozen=True)
+class Response:
+    """A family with its link, under the names that the user gave."""
+
+    name: str | float = "gaussian"
+    link_name: str = "identity"
+
+    @property
+    def family(self) -> Family:
+        return _BY_NAME[self.name] if isinstance(self.name, str) else Tweedie(self.name)
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.link_name]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the equation is piecewise linear in the coefficients."""
+        return self.name == "gaussian" and self.link_name == "identity"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        lows, highs = zip(self.family.bounds, self.link.bounds, strict=True)
+        return max(lows), min(highs)
+
+    def __str__(self) -> str:
+        return self.name if isinstance(self.name, str) else f"Tweedie (power {self.name:g})"
+
+
+def as_response(family: Any, link: Any) -> Response:
+    """From an estimator's parameters."""
+    if isinstance(family, Real) and not isinstance(family, bool):
+        power = float(family)
+        if not isfinite(power) or (power < 1 and power != 0):
+            raise ValueError(f"A Tweedie power must be 0, or 1 or more; got family={family!r}.")
+        family = power or "gaussian"
+    else:
+        check_option("family", family, _BY_NAME, "a Tweedie power such as 1.5")
+    if check_option("link", link, ("auto", *LINKS)) == "auto":
+        link = Response(family).family.usual_link
+    return Response(family, link)

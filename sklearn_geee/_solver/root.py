@@ -1,0 +1,22 @@
+"""What a solver returns."""
+
+from enum import Enum
+from typing import NamedTuple
+
+from sklearn_geee._solver.equation import Curvature, Parameters
+
+
+class Stop(Enum):
+    CONVERGED = "converged"
+    STALLED = "the steps stopped shrinking"
+    MAX_ITER = "it reached max_iter"
+
+
+class Root(NamedTuple):
+    """Where the solver stopped at one expectile, and why."""
+
+    parameters: Parameters
+    n_iter: int
+    stop: Stop
+    curvature: Curvature | None = None  # the last that was worked out, with the penalty
+    held: bool = False  # the working covariance is the one from the independence fit
