@@ -1,6 +1,7 @@
 """Expectile regression for repeated measurements (GEEE), as scikit-learn estimators."""
 
 from sklearn_geee import correlation as correlation
+from sklearn_geee._estimators.dropout import DropoutModel
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.quantile import ExpectileQuantileRegressor
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
@@ -14,6 +15,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CorrelationSelector",
+    "DropoutModel",
     "ExpectileGEERegressor",
     "ExpectileGridRegressor",
     "ExpectileQuantileRegressor",

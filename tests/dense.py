@@ -19,7 +19,7 @@ def split(groups, time):
     ]
 
 
-def estimate_correlation(name, clusters, time, u, w, scale, p):
+def estimate_correlation(name, clusters, time, u, w, scale, p, ipw):
     """A function from a cluster's times to its R."""
     if callable(name):
         return name
@@ -30,7 +30,7 @@ def estimate_correlation(name, clusters, time, u, w, scale, p):
     step = np.median(np.diff(time[neighbours]))
 
     def weights(chosen):
-        return np.sqrt(w[chosen].prod(axis=1))
+        return np.sqrt(w[chosen].prod(axis=1)) * ipw[chosen[:, 1]]
 
     def moment(chosen):
         if len(chosen) <= p:
@@ -73,21 +73,25 @@ LINKS = {  # the inverse, and its derivative
 }
 
 
-def pieces(X, y, clusters, time, w, tau, beta, correlation, variance, link="identity", offset=0):
+def pieces(
+    X, y, clusters, time, w, tau, beta, correlation, variance, link="identity", offset=0, ipw=None
+):
     """Per cluster s_i and B_i, and their sum's companions, at `beta`."""
     mu, derivative = (function(X @ beta + offset) for function in LINKS[link])
     r, X = y - mu, X * derivative[:, None]
     psi = np.where(r > 0, tau, 1 - tau)
     std = np.sqrt(variance(mu)) if variance else np.ones(len(y))
-    scale = w @ (psi * r / std) ** 2 / (len(y) - X.shape[1])
-    R = estimate_correlation(correlation, clusters, time, psi * r / std, w, scale, X.shape[1])
+    ipw = np.ones(len(y)) if ipw is None else ipw
+    scale = (w * ipw) @ (psi * r / std) ** 2 / (len(y) - X.shape[1])
+    R = estimate_correlation(correlation, clusters, time, psi * r / std, w, scale, X.shape[1], ipw)
     s, B, G = [], [], 0
     for c in clusters:
-        inverse = np.linalg.inv(scale * np.outer(std[c], std[c]) * R(time[c]))
+        L = np.linalg.inv(np.linalg.cholesky(scale * np.outer(std[c], std[c]) * R(time[c])))
+        inverse = L.T @ np.diag(ipw[c]) @ L
         s.append(X[c].T @ inverse @ (w * psi * r)[c])
         B.append(X[c].T @ inverse @ np.diag((w * psi)[c]) @ X[c])
         rooted = X[c] * np.sqrt(w[c])[:, None]
-        G = G + rooted.T @ inverse @ rooted
+        G = G + rooted.T @ L.T @ np.diag(ipw[c] ** 2) @ L @ rooted
     return SimpleNamespace(s=np.array(s), B=np.array(B), G=G, scale=scale, R=R, r=r)
 
 
@@ -106,10 +110,12 @@ def fit(
     ridge=0.0,
     link="identity",
     offset=0,
+    ipw=None,
 ):
     """All expectiles at once, as one system in the free coefficients."""
     w = np.ones(len(y)) if w is None else w
-    ridge, w = ridge / w.mean(), w / w.mean()
+    mean_weight = np.mean(w if ipw is None else w * ipw)
+    ridge, w = ridge / mean_weight, w / mean_weight
     taus, time = np.atleast_1d(taus), np.asarray(time, dtype=float)
     clusters, (q, p) = split(groups, time), (len(taus), X.shape[1])
     own = [j for j in range(p) if j not in shared]
@@ -125,7 +131,7 @@ def fit(
     beta = np.tile(beta, q)
     for _ in range(300):
         at = [
-            pieces(X, y, clusters, time, w, tau, b, correlation, variance, link, offset)
+            pieces(X, y, clusters, time, w, tau, b, correlation, variance, link, offset, ipw)
             for tau, b in zip(taus, beta.reshape(q, p), strict=True)
         ]
         K = block_diag(*(penalty / one.scale for one in at))

@@ -77,14 +77,15 @@ class AR1(WorkingCorrelation):
         return replace(self, step=step)._held_apart(floor, schedule)
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
-        def over_neighbours(values: Array) -> float:
-            return float((values[1:] * values[:-1]) @ clusters._layout.linked)
+        layout = clusters._layout
 
-        count = len(residuals) - len(clusters.sizes)
-        weight = (
-            count if clusters.weights is None else over_neighbours(clusters._layout.root_weights)
-        )
-        return np.array([over_neighbours(clusters._layout.root_weigh(residuals)), weight, count])
+        def over_neighbours(values: Array) -> float:
+            products = layout.as_earlier(values)[:-1] * layout.as_later(values)[1:]
+            return float(np.dot(products, layout.linked))
+
+        count = len(residuals) - len(layout.sizes)
+        weight = count if layout.weights is None else over_neighbours(np.ones(len(residuals)))
+        return np.array([over_neighbours(residuals), weight, count])
 
     def estimate(self, moments: Moments) -> "AR1":
         assert self.step is not None

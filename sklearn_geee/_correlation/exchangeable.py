@@ -53,13 +53,18 @@ class Exchangeable(WorkingCorrelation):
         return self
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
-        def over_pairs(values: Array) -> float:
-            totals = clusters.sum(values)
-            return (totals @ totals - values @ values) / 2
+        layout = clusters._layout
 
-        count = (clusters.sizes @ clusters.sizes - len(residuals)) / 2
-        weight = count if clusters.weights is None else over_pairs(clusters._layout.root_weights)
-        return np.array([over_pairs(clusters._layout.root_weigh(residuals)), weight, count])
+        def over_pairs(values: Array) -> float:
+            if layout.dropout_weights is not None:
+                return float(layout.sum_before(layout.as_earlier(values)) @ layout.as_later(values))
+            values = layout.root_weigh(values)
+            totals = layout.sum(values)
+            return (np.dot(totals, totals) - np.dot(values, values)) / 2
+
+        count = (layout.sizes @ layout.sizes - len(residuals)) / 2
+        weight = count if layout.weights is None else over_pairs(np.ones(len(residuals)))
+        return np.array([over_pairs(residuals), weight, count])
 
     def estimate(self, moments: Moments) -> "Exchangeable":
         return Exchangeable(moments.correlation(moments.sums))

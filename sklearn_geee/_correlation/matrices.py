@@ -105,3 +105,19 @@ def _solve_by_missed_visits(matrix: Array, patterns: Array, which: Array, run: A
     # Fill in the missed visits so that K·padded vanishes there; what remains is the answer.
     padded[at_missed] = -_solve_patterns(precision, missed, which, (padded @ precision)[at_missed])
     return (padded @ precision)[at_seen]
+
+
+def solve_weighted(matrix: Array, values: Array, weights: Array, layout: Layout) -> Array:
+    """Lᵀ·diag(weights)·L in the place of R⁻¹ = LᵀL, where L is lower triangular.
+
+    Row t of L·u is what is new in visit t given the earlier ones, so it can take its weight.
+    """
+    stacked = values.reshape(-1, values.shape[-1])
+    solved = np.empty(stacked.shape)
+    for (size, _, rows), (patterns, which) in zip(layout.runs, layout.patterns, strict=True):
+        L = np.linalg.inv(np.linalg.cholesky(matrix[patterns[:, :, None], patterns[:, None, :]]))
+        L = L[0] if len(L) == 1 else L[which]
+        run = stacked[:, rows].reshape(len(stacked), -1, size).transpose(1, 0, 2)
+        innovations = run @ L.mT * weights[rows].reshape(-1, 1, size)
+        solved[:, rows] = (innovations @ L).transpose(1, 0, 2).reshape(len(stacked), -1)
+    return solved.reshape(values.shape)

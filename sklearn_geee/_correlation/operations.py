@@ -5,6 +5,8 @@ import numpy as np
 from sklearn_geee._correlation import kernels
 from sklearn_geee._correlation.ar1 import AR1
 from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._correlation.independence import Independence
+from sklearn_geee._correlation.matrices import solve_weighted
 from sklearn_geee._correlation.unstructured import Unstructured
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
 from sklearn_geee._panel.blocks import Block, pick
@@ -31,8 +33,14 @@ def shrink(structure: WorkingCorrelation, floor: float, census: Census) -> Worki
     return structure.shrink(floor, Schedule(census))
 
 
-def solve(structure: WorkingCorrelation, values: Array, layout: Layout) -> Array:
-    """R⁻¹ applied along the last axis."""
+def solve(
+    structure: WorkingCorrelation, values: Array, layout: Layout, weights: Array | None = None
+) -> Array:
+    """R⁻¹ applied along the last axis, with `weights` on its innovations if they are given."""
+    if weights is not None and type(structure) is Independence:
+        return values * weights
+    if weights is not None:
+        return solve_weighted(structure.matrix(layout.visits[0]), values, weights, layout)
     if kernel := kernels.SOLVE.get(type(structure)):
         return kernel(structure, values, layout)
     return structure.solve(values, Clusters._of(layout))

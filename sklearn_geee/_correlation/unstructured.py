@@ -72,15 +72,28 @@ class Unstructured(WorkingCorrelation):
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
         assert self.times is not None
-        visits, visit_of_row = clusters._layout.visits
-        cells = clusters._layout.owner, self.times.searchsorted(visits)[visit_of_row]
-        wide, weights = np.zeros((2, len(clusters.sizes), len(self.times)))
-        wide[cells], weights[cells] = residuals, clusters._layout.root_weights
-        weighted = wide * weights
-        return np.array([weighted.T @ weighted, (weighted * wide).T @ weights])
+        layout, ones = clusters._layout, np.ones(len(residuals))
+        visits, visit_of_row = layout.visits
+        cells = layout.owner, self.times.searchsorted(visits)[visit_of_row]
+        u, earlier, later = np.zeros((3, len(layout.sizes), len(self.times)))
+        u[cells], earlier[cells], later[cells] = (
+            residuals,
+            layout.as_earlier(ones),
+            layout.as_later(ones),
+        )
+
+        def over_pairs(first: Array, second: Array) -> Array:
+            """Entry (t, s) is the weighted sum of `first` at visit t times `second` at s."""
+            forward = (first * earlier).T @ (second * later)
+            if layout.dropout_weights is None:
+                return forward
+            return np.triu(forward) + np.tril((first * later).T @ (second * earlier), -1)
+
+        return np.array([over_pairs(u, u), over_pairs(u * u, np.ones(1))])
 
     def estimate(self, moments: Moments) -> "Unstructured":
         products, squares = moments.sums
+        products = (products + products.T) / 2
         norms = np.sqrt(squares) * np.sqrt(squares.T)
         alpha = np.divide(products, norms, out=np.zeros_like(products), where=norms > 0)
         np.fill_diagonal(alpha, 1.0)

@@ -48,8 +48,8 @@ class Clusters:
     def pair_sums(self, residuals: Array, first: Array, second: Array) -> Array:
         """Weighted sum of products, total weight and count of the given pairs of rows.
 
-        A pair weighs the geometric mean of its rows' weights. `Moments.correlation` turns the
-        three sums into an estimate.
+        A pair weighs the geometric mean of its rows' case weights, times the dropout weight of the
+        later one. `Moments.correlation` turns the three sums into an estimate.
         """
         products = residuals[first] * residuals[second]
         weights = self._layout.pair_weights(first, second)

@@ -55,7 +55,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
     asym_cic_, asym_qic_ : float
         The criteria, summed over the grid. Lower is better.
     n_iter_ : ndarray of shape (n_expectiles,)
-    terms_, aliased_, converged_, n_groups_, n_dropped_, n_features_in_, feature_names_in_
+    terms_, aliased_, dropout_, converged_, n_groups_, n_dropped_, n_features_in_, feature_names_in_
         As in `ExpectileGEERegressor`.
 
     Examples
@@ -157,6 +157,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
             estimator.tau = expectile.tau
             estimator._store(dataset, result.at(index))
             self.estimators_.append(estimator)
+        self.dropout_ = self.estimators_[0].dropout_
 
     def _fitted(self) -> FittedModel:
         check_is_fitted(self)

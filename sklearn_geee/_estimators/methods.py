@@ -24,7 +24,7 @@ from sklearn_geee._input.frames import as_vector, is_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report import describe
 from sklearn_geee._report.summary import Summary
-from sklearn_geee._report.tables import exponentiated, interval_table, make_index
+from sklearn_geee._report.tables import dropout_table, exponentiated, interval_table, make_index
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.metrics import d2_expectile_score
 
@@ -208,6 +208,9 @@ class ModelMethods:
         tables = {f"{heading}, with {100 * level:g}% {kind}intervals": table}
         if len(result.expectiles) > 1:
             tables = {"Expectiles": describe.expectile_table(result), **tables}
+        if result.dropout is not None and result.dropout.names:
+            returns = dropout_table(result.dropout, model.reader.clock, level)
+            tables["Dropout model: log odds of coming back"] = returns.dropna(subset="estimate")
         facts |= {name: describe.outcome_of(test) for name, test in self._overall_tests().items()}
         return Summary(
             "Expectile GEE", facts, tables, describe.notes(result, model.reader.names, interval)

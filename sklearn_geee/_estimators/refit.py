@@ -24,6 +24,21 @@ class Refit(NamedTuple):
 
 def refit(estimator: Any, given: Arguments, what: str) -> Refit:
     """A converged fit with standard errors, or an error. `estimator` is not changed."""
+    estimator, dataset, model = reread(estimator, given, what)
+    with open_problem(dataset, model, what) as problem:
+        check_structure(model.correlation, dataset, problem)
+        sandwich, result = solve_and_conclude(problem, model)
+    if not result.converged:
+        raise ValueError(f"{what} needs a converged fit. {describe.failure_notes(result)[0]}")
+    if result.withheld:
+        raise ValueError(f"{what} needs standard errors, and there are none: {result.withheld}.")
+    twin = clone(estimator)
+    twin._store(dataset, result)
+    return Refit(twin._fitted(), dataset, model, sandwich)
+
+
+def reread(estimator: Any, given: Arguments, what: str) -> tuple[Any, Dataset, Model]:
+    """The regressor or grid, and the data as it would read it for training."""
     refuse_dask(given.X, what)
     estimator, X = last_step(estimator, given.X)
     given = given._replace(X=X)
@@ -37,13 +52,4 @@ def refit(estimator: Any, given: Arguments, what: str) -> Refit:
         raise ValueError(
             f"{what} needs the groups that the estimator was fitted with. Pass groups=."
         )
-    with open_problem(dataset, model, what) as problem:
-        check_structure(model.correlation, dataset, problem)
-        sandwich, result = solve_and_conclude(problem, model)
-    if not result.converged:
-        raise ValueError(f"{what} needs a converged fit. {describe.failure_notes(result)[0]}")
-    if result.withheld:
-        raise ValueError(f"{what} needs standard errors, and there are none: {result.withheld}.")
-    twin = clone(estimator)
-    twin._store(dataset, result)
-    return Refit(twin._fitted(), dataset, model, sandwich)
+    return estimator, dataset, model

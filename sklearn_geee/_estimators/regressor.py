@@ -15,6 +15,7 @@ from sklearn_geee._checks import (
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.names import as_structure
 from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._estimators.dropout import DropoutModel
 from sklearn_geee._estimators.enclosing import check_enclosing
 from sklearn_geee._estimators.fitted import FittedModel
 from sklearn_geee._estimators.methods import ModelMethods
@@ -76,6 +77,9 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
     offset_column : column name or position, default=None
         A column of X that is added to the linear predictor, such as the log of an exposure. A
         formula can have `offset(...)` instead. Predictions need it too.
+    dropout : DropoutModel, default=None
+        Weights for subjects who leave because of their responses. `sample_weight` cannot do that
+        under a correlation.
 
     Attributes
     ----------
@@ -97,6 +101,8 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         The weighted share of the training responses that lie below the fit.
     safeguard_ : str or None
         What the solver did to the working correlation, if anything.
+    dropout_ : DropoutModel or None
+        The fitted one, with its `coef_table()`.
     converged_ : bool
     n_iter_, n_groups_, n_dropped_ : int
         Steps taken, clusters, and rows left out for missing values.
@@ -134,6 +140,7 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         family: str | float = "gaussian",
         link: str = "auto",
         offset_column: Hashable | None = None,
+        dropout: DropoutModel | None = None,
     ) -> None:
         self.tau = tau
         self.correlation = correlation
@@ -151,6 +158,7 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         self.family = family
         self.link = link
         self.offset_column = offset_column
+        self.dropout = dropout
 
     def fit(
         self,
@@ -191,8 +199,13 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         model, reader = self._model(), self._new_reader()
         check_enclosing(reader, given.X)
         dataset = read_dataset(reader, given, n_expectiles)
-        has_intercept, rounding = dataset.reader.has_intercept, dataset.findings.rounding
-        return dataset, replace(model, has_intercept=has_intercept, rounding=rounding)
+        return dataset, replace(
+            model,
+            has_intercept=dataset.reader.has_intercept,
+            rounding=dataset.findings.rounding,
+            is_weighted=dataset.findings.has_weights,
+            dropout=None if self.dropout is None else self.dropout._bind(dataset),
+        )
 
     def _new_reader(self) -> Reader:
         columns = {
@@ -202,11 +215,16 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
             has_intercept=check_flag("fit_intercept", self.fit_intercept),
             drops_missing=check_option("missing", self.missing, ("raise", "drop")) == "drop",
             formula=self.formula,
+            dropout_formula=None if self.dropout is None else self.dropout.formula,
             family=as_response(self.family, self.link),
             wanted={role: column for role, column in columns.items() if column is not None},
         )
 
     def _model(self) -> Model:
+        if isinstance(self.dropout, DropoutModel):
+            self.dropout._check()
+        elif self.dropout is not None:
+            raise ValueError(f"dropout must be None or a DropoutModel(); got {self.dropout!r}.")
         if not callable(self.variance):
             check_option("variance", self.variance, ("constant", "loglinear"), "a function")
         return Model(
@@ -234,6 +252,9 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         self.share_below_ = expectile.share_below
         self.safeguard_ = expectile.safeguard
         self.n_iter_ = expectile.n_iter
+        self.dropout_ = None
+        if self.dropout is not None and result.dropout is not None:
+            self.dropout_ = self.dropout._with_result(dataset.reader, result.dropout)
 
     def _fitted(self) -> FittedModel:
         check_is_fitted(self)

@@ -78,7 +78,7 @@ def warn_of(result: Result, dataset: Dataset) -> None:
         warn(note, ConvergenceWarning)
     for note in describe.safeguard_notes(result):
         warn(note, SafeguardWarning)
-    for note in describe.sharing_notes(result):
+    for note in describe.alarms(result):
         warn(note, InferenceWarning)
     if result.cov_type == "bias_reduced":
         for note in describe.lone_notes(result, dataset.reader.names):

@@ -33,7 +33,8 @@ def solve_and_conclude(problem: Problem, model: Model) -> tuple[Sandwich, Result
 
 def _conclude(sandwich: Sandwich) -> Result:
     problem, model, census = sandwich.problem, sandwich.model, sandwich.problem.census
-    withheld = _reason_to_withhold(problem)
+    n_lone_terms = sandwich.sums.lone.n_terms if sandwich.sums.lone else 0
+    withheld = _reason_to_withhold(problem, n_lone_terms)
     unsupported = (sandwich.failed | (withheld is not None)).repeat(problem.rank)
 
     robust = covariance = reduced = sandwich.robust
@@ -65,6 +66,9 @@ def _conclude(sandwich: Sandwich) -> Result:
         variance=model.variance if isinstance(model.variance, str) else "a function of the fit",
         alpha=model.alpha,
         response=model.response,
+        is_weighted=model.is_weighted,
+        dropout=problem.dropout,
+        n_lone_terms=n_lone_terms,
         is_binary=problem.mean.is_binary,
         shared=model.shared,
         effective_clusters=sandwich.effective_clusters(),
@@ -99,9 +103,10 @@ def _cic(independent: Root, robust: Array) -> float:
     return float(np.vdot(precision, robust))
 
 
-def _reason_to_withhold(problem: Problem) -> str | None:
+def _reason_to_withhold(problem: Problem, n_lone_terms: int) -> str | None:
     n_clusters = problem.census.n_clusters
-    if n_clusters <= problem.n_terms:
+    # A term that one cluster determines, such as its own intercept, costs the others nothing.
+    if n_clusters <= (problem.n_terms - n_lone_terms or problem.n_terms):
         return (
             f"they need more clusters ({n_clusters}) than terms ({problem.n_terms}). "
             "Use fewer terms or more clusters"

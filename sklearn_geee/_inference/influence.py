@@ -21,6 +21,10 @@ class Lone(NamedTuple):
     n_clusters: int
     projector: Array  # onto those combinations
 
+    @property
+    def n_terms(self) -> int:
+        return round(self.projector.trace())
+
     def determines(self, in_basis: Array) -> Array:
         """Whether each linear function of θ has a part along those combinations."""
         along = ((in_basis @ self.projector) ** 2).sum(axis=-1)
@@ -89,7 +93,7 @@ def _deletion_influence(
 ) -> Array:
     equations = [Equation(one, block) for one in fits]
     left, right = map(np.array, zip(*(one.factors() for one in equations), strict=True))
-    tilted = block.layout.weigh(np.array([one.tilted for one in equations]))[:, None]
+    tilted = block.layout.case_weigh(np.array([one.tilted for one in equations]))[:, None]
     q, rank, _ = left.shape
     by_tau = inverse.reshape(q, rank, q, rank)
     own = np.arange(q)

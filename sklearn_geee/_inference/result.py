@@ -11,6 +11,7 @@ from sklearn_geee._family.families import Response
 from sklearn_geee._inference.influence import Lone
 from sklearn_geee._inference.support import FEW
 from sklearn_geee._panel.basis import Basis
+from sklearn_geee._solver.dropout import DropoutFit
 from sklearn_geee._typing import Array
 
 
@@ -59,6 +60,9 @@ class Result:
     effective_clusters: Array | None = None  # by term
     response: Response = field(default_factory=Response)
     is_binary: bool = False  # a binomial response that is always 0 or 1
+    is_weighted: bool = False  # by sample_weight
+    dropout: DropoutFit | None = None
+    n_lone_terms: int = 0  # of `n_terms`, that single clusters determine
     sharing_p: float | None = None  # of the shared terms' trend, where W was chosen
 
     @property
@@ -71,7 +75,7 @@ class Result:
 
     @property
     def residual_df(self) -> int:
-        return self.n_clusters - self.n_terms
+        return self.n_clusters - (self.n_terms - self.n_lone_terms)
 
     @property
     def reference_df(self) -> float:
@@ -105,8 +109,9 @@ class Result:
         most = np.full(len(self.basis.aliased), float(max(self.residual_df, 1)))
         if (effective := self.effective_clusters) is None:
             return most
+        # The factor was set by simulation: a few skewed clusters say less than normal ones would.
         is_scarce = effective < min(FEW, self.n_clusters / 2)
-        return np.where(is_scarce, (effective - 2).clip(1, most), most)
+        return np.where(is_scarce, (0.6 * effective).clip(1, most), most)
 
     def at(self, index: int) -> "Result":
         """The part that concerns one expectile."""

@@ -60,8 +60,8 @@ def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False
     if df > result.residual_df:
         raise ValueError(
             f"This test has {df} restrictions, and {result.n_clusters} clusters with "
-            f"{result.n_terms} terms support at most {result.residual_df}. Test fewer terms "
-            "or fewer expectiles."
+            f"{result.n_terms - result.n_lone_terms} terms support at most {result.residual_df}. "
+            "Test fewer terms or fewer expectiles."
         )
     used = contrast.any(axis=(0, 2))
     own = used.repeat(result.theta.shape[1])

@@ -10,6 +10,8 @@ import pandas as pd
 from sklearn_geee._checks import quoted
 from sklearn_geee._input.frames import Table
 from sklearn_geee._typing import Array
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import DataWarning
 
 
 class Audit:
@@ -66,6 +68,10 @@ class Audit:
 
     def doubt(self, cause: str, what: str, message: str) -> None:
         self.doubts.setdefault((cause, what), message)
+
+    def warn(self) -> None:
+        for message in self.doubts.values():
+            warn(message, DataWarning)
 
     def usable(self, weights: Array | None = None) -> Array | None:
         """The rows that are complete and have some weight; None if all are."""

@@ -68,8 +68,7 @@ def read_cases(
     reader: Reader, fitted: BaseEstimator, given: Arguments, roles: Collection[str] = ()
 ) -> Cases:
     reading = read_again(reader, given, roles, fitted)
-    for doubt in reading.audit.doubts.values():
-        warn(doubt, DataWarning)
+    reading.audit.warn()
     design = reading.design
     if isinstance(design, list):
         design = np.array(design).reshape(len(design), len(reading.table)).T

@@ -12,7 +12,6 @@ from sklearn_geee._input.factors import Factor, formulaic, names_in
 from sklearn_geee._input.frames import Table, index_names
 from sklearn_geee._input.side import Side, as_frame
 
-_NO_BARS = " Leave out the terms with '|', and name the subject in group_column."
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`])")
 
 
@@ -43,6 +42,32 @@ def parse(
     return left, Side(tuple(kept)), offsets
 
 
+def parse_dropout(formula: Any, frame: pd.DataFrame) -> Side:
+    left, right, offsets = parse(formula, frame, (), True)
+    if left is not None or offsets is not None:
+        raise ValueError(
+            f"A dropout formula has only a right side, with no offset, as in 'y + C(visit)'; got "
+            f"{formula!r}. What it models is whether the subject comes back."
+        )
+    return right
+
+
+def _instead_of_bars(formula: str) -> str:
+    if (found := re.search(r"\|\s*(`[^`]*`|[\w.]*)", formula)) is None:
+        return ""
+    if re.search(r"\([^()]*\|", formula):
+        return (
+            " There are no random effects. Name the subject in group_column; a random intercept "
+            "corresponds to correlation='exchangeable'."
+        )
+    name = found[1] or "subject"
+    return (
+        f" For effects within {name}, keep it as group_column and either add C({name}) as a term, "
+        "which is biased away from tau=0.5 unless visits are many, or split the predictors with "
+        "preprocessing.WithinBetween."
+    )
+
+
 def _offsets(right: Side) -> Side | None:
     terms = tuple(term for term in right.terms if any(map(_is_offset, term)))
     if any(len(term) > 1 for term in terms):
@@ -61,12 +86,12 @@ def _parse(formula: str, frame: pd.DataFrame, dot: list[str]) -> tuple[Side | No
     try:
         parsed = library.Formula(formula, _context={"__formulaic_variables_available__": dot})
     except (library.errors.FormulaicError, SyntaxError) as error:
-        problem = str(error).splitlines()[0] + _NO_BARS * ("|" in formula)
+        problem = str(error).splitlines()[0] + _instead_of_bars(formula)
         hint = _backtick_hint(formula, frame)
         raise ValueError(f"The formula {formula!r} cannot be read: {problem}{hint}") from None
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not all(isinstance(side, library.SimpleFormula | None) for side in (left, right)):
-        raise ValueError(f"The formula {formula!r} has several parts.{_NO_BARS}")
+        raise ValueError(f"The formula {formula!r} has several parts.{_instead_of_bars(formula)}")
 
     def side_of(terms: Any) -> Side:
         return Side(

@@ -19,6 +19,7 @@ class Findings(NamedTuple):
     """What reading the data showed. Those of several partitions merge."""
 
     has_groups: bool
+    has_weights: bool
     n_rows: int
     n_dropped: int
     repeat: str | None  # a time that occurs twice in one group, in words
@@ -29,6 +30,7 @@ class Findings(NamedTuple):
     def merge(self, other: "Findings") -> "Findings":
         return Findings(
             self.has_groups,
+            self.has_weights,
             self.n_rows + other.n_rows,
             self.n_dropped + other.n_dropped,
             self.repeat or other.repeat,
@@ -45,14 +47,22 @@ def order(reading: Reading) -> tuple[Rows, Findings]:
     usable = audit.usable(weights)
     _check_range(reading, usable)
     layout = order_rows(codes, values.get("time"), usable)
-    rows = Rows(reading.design, values["y"], weights, *layout, offset=values.get("offset"))
+    rows = Rows(
+        reading.design,
+        values["y"],
+        weights,
+        *layout,
+        offset=values.get("offset"),
+        extra=reading.dropout_design,
+    )
     rows = rows.take(np.arange(len(rows.sizes)))
     n_dropped = 0 if audit.incomplete is None else int(audit.incomplete.sum())
     return rows, Findings(
         "groups" in values,
+        weights is not None,
         len(rows.order),
         n_dropped,
-        _repeat(reading, rows),
+        repeated_time(reading, *layout[:3]),
         audit.empty,
         audit.doubts,
         _rounding(reading),
@@ -69,9 +79,15 @@ def _check_range(reading: Reading, usable: Array | None) -> None:
         )
 
 
-def _repeat(reading: Reading, rows: Rows) -> str | None:
-    if "time" not in reading.values or (row := rows.first_repeat()) is None:
+def repeated_time(reading: Reading, rows: Array, times: Array, sizes: Array) -> str | None:
+    """A time that occurs twice in one group, in words, from the rows in order."""
+    if "time" not in reading.values:
         return None
+    is_repeat = times[1:] == times[:-1]
+    is_repeat[sizes.cumsum()[:-1] - 1] = False
+    if not is_repeat.any():
+        return None
+    row = int(rows[is_repeat.argmax() + 1])
     group = ", ".join(quoted(value_at(part, row)) for part in reading.vectors["groups"])
     return f"group {group} has the time {value_at(reading.vectors['time'][0], row)} more than once"
 

@@ -40,7 +40,7 @@ def read_partitions(
 ) -> tuple[Reader, Findings, DaskPanel]:
     dask, X = import_extra("dask", "dask"), given.X
     check_frame(X)
-    if reader.formula is not None:
+    if reader.formula is not None or reader.dropout_formula is not None:
         raise ValueError(
             "A formula cannot be used with Dask, because its transforms learn from all rows at "
             "once. Build the columns with X.assign or dask.dataframe.get_dummies instead."

@@ -17,6 +17,7 @@ class Reader:
     formula: str | None = None
     wanted: dict[str, Any] = field(default_factory=dict)  # by role, its column as it was named
     family: Response = field(default_factory=Response)
+    dropout_formula: str | None = None
     # What training adds:
     labels: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)  # by role, in a frame
     positions: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by role, of its columns
@@ -27,6 +28,7 @@ class Reader:
     response: Side | None = None
     predictors: Side | None = None
     offsets: Side | None = None  # the formula's
+    dropout_terms: Side | None = None
 
     @property
     def terms(self) -> Terms:

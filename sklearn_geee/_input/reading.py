@@ -3,10 +3,11 @@
 Fitting, predicting, scoring and each partition on Dask all take these steps.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
@@ -14,7 +15,7 @@ from sklearn.utils.validation import validate_data
 from sklearn_geee._checks import listed
 from sklearn_geee._input import finding, formula
 from sklearn_geee._input.audit import Audit, no_rows_error
-from sklearn_geee._input.frames import Table, as_table, check_aligned, without_columns
+from sklearn_geee._input.frames import Table, Vector, as_table, check_aligned, without_columns
 from sklearn_geee._input.numbers import numeric_columns
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments, Reading
@@ -34,7 +35,9 @@ def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
     reader = describe(reader, table, given)
     if reader.formula is None:
         check_room(len(table), reader.n_features, n_expectiles)
-    return _read(reader, table, given, ROLES, n_expectiles)
+    reading = _read(reader, table, given, ROLES, n_expectiles)
+    add_dropout_design(reading, learns=True)
+    return reading
 
 
 def read_again(
@@ -59,6 +62,41 @@ def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
     return replace(reader, response=left, predictors=right, offsets=offsets)
 
 
+def add_dropout_design(reading: Reading, learns: bool) -> None:
+    """The columns of a dropout formula. It sees the response and the time even if X lacks them."""
+    reader = reading.reader
+    if reader.dropout_formula is None:
+        return
+    frame = with_arguments(as_frame(reading.table), reading.vectors)
+    side = reader.dropout_terms or formula.parse_dropout(reader.dropout_formula, frame)
+    side.audit_columns(frame, reading.audit)
+    keep, complete, audit = _usable_part(reading, frame)
+    if learns:
+        side, columns = side.fit(complete, audit, 1)
+        reading.reader = replace(reader, dropout_terms=side)
+    else:
+        columns = side.evaluate(complete, audit)
+    spread = [_spread(one, keep) for one in columns]
+    reading.dropout_design = np.reshape(spread, (len(spread), len(frame))).T
+
+
+def with_arguments(frame: pd.DataFrame, vectors: Mapping[str, Sequence[Vector]]) -> pd.DataFrame:
+    added: dict[str, Vector] = {}
+    for role in filter(vectors.__contains__, ("y", "time")):
+        vector = pd.Series(vectors[role][0])
+        names = (name for name in (role, vector.name) if isinstance(name, str))
+        added |= {name: vector.array for name in names if name not in frame.columns}
+    return frame.assign(**added)
+
+
+def _usable_part(reading: Reading, frame: pd.DataFrame) -> tuple[Array | None, pd.DataFrame, Audit]:
+    """Transforms and levels must learn from the rows that are fitted, and from no others."""
+    keep = reading.audit.usable(reading.values.get("sample_weight"))
+    if keep is None:
+        return None, frame, reading.audit
+    return keep, frame[keep], reading.audit.of(keep)
+
+
 def _read(
     reader: Reader, table: Table, given: Arguments, roles: Collection[str], n_expectiles: int | None
 ) -> Reading:
@@ -67,7 +105,7 @@ def _read(
     check_aligned(given._asdict())
     for name, role in ROLES.items():
         if name in roles or role.is_needed:
-            _read_role(reading, name, given)
+            read_role(reading, name, given)
     if reader.predictors is None:
         features = without_columns(table, finding.role_positions(reader, table))
         names = reader.names[reader.has_intercept :]
@@ -79,7 +117,7 @@ def _read(
     return reading
 
 
-def _read_role(reading: Reading, name: str, given: Arguments) -> None:
+def read_role(reading: Reading, name: str, given: Arguments) -> None:
     role, table = ROLES[name], reading.table
     argument = finding.from_argument(role, getattr(given, name, None), table)
     # A response that was named in training is found again; weights count only where asked for.
@@ -110,11 +148,7 @@ def _apply_formula(reading: Reading, with_response: bool, n_expectiles: int | No
         left = None
     for side in filter(None, (left, right, offsets)):
         side.audit_columns(frame, reading.audit)
-    # Transforms and levels must learn from the rows that are fitted, and from no others.
-    keep = reading.audit.usable(reading.values.get("sample_weight"))
-    complete, audit = (
-        (frame, reading.audit) if keep is None else (frame[keep], reading.audit.of(keep))
-    )
+    keep, complete, audit = _usable_part(reading, frame)
     if learns and not len(complete):
         raise no_rows_error(audit.empty)
 

@@ -37,6 +37,7 @@ class Reading:
     values: dict[str, Array] = field(default_factory=dict)  # by role, as numbers
     group_labels: Any = None  # of each code
     design: Array | list[Array] = field(default_factory=list)  # a matrix, or its columns
+    dropout_design: Array | None = None
 
 
 class Role(NamedTuple):

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sklearn_geee._panel.blocks import Block, Panel
-from sklearn_geee._panel.layout import Layout
 from sklearn_geee._typing import Array
 
 EPS = float(np.finfo(float).eps)
@@ -51,6 +50,11 @@ class Basis:
     def offset(self, rows: Array) -> Array:
         """The part of those functions that does not depend on θ."""
         return rows[..., 0] * self.y_center
+
+    def moves(self, direction: Array) -> Array:
+        """Which coefficients change as θ moves in `direction`."""
+        pulls = abs(self.term_rows @ direction) * self.spread
+        return pulls > 0.01 * pulls.max()
 
     def estimable(self, rows: Array) -> Array:
         """Whether each function is the same whichever aliased terms are left out."""
@@ -213,7 +217,7 @@ def _independent_columns(columns: Array, noise: Array) -> tuple[Array, Array, Ar
 def _rewrite(basis: Basis, mean_weight: float, block: Block) -> Block:
     layout = block.layout
     if layout.weights is not None:
-        layout = Layout(layout.sizes, layout.times, layout.weights / mean_weight)
+        layout = layout.reweighted(layout.weights / mean_weight, layout.dropout_weights)
     if basis.has_intercept and _is_near_zero(basis.center, basis.spread**2):
         X = basis.transform[1:].T @ block.X
         X += (basis.transform[0] - basis.center @ basis.transform)[:, None]

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sklearn_geee._panel.layout import Layout
+from sklearn_geee._panel.layout import Layout, at
 from sklearn_geee._typing import Array
 
 Record = TypeVar("Record")
@@ -24,6 +24,7 @@ class Block:
     y: Array
     layout: Layout
     offset: Array | None = None
+    extra: Array | None = None  # (columns, rows) of a dropout formula, until its weights are known
 
     def predictor(self, theta: Array) -> Array:
         """η, on the link's scale."""
@@ -71,10 +72,6 @@ def pick(values: Array, indices: Array) -> Array:
     return values.take(indices, axis=-1, mode="clip")
 
 
-def at(values: Array | None, rows: Array) -> Array | None:
-    return None if values is None else values[rows]
-
-
 def add(left: Any, right: Any) -> Any:
     """Add two records: by their `merge` if they have one, else field by field. None is zero."""
     if left is None or right is None:
@@ -107,6 +104,10 @@ class Panel(ABC):
     def _sum(self, job: Callable[[Block], Record]) -> Record: ...
 
     @abstractmethod
+    def derive(self, change: Callable[[Block], Block | None]) -> "Panel":
+        """A new panel of the changed blocks, without those that are None."""
+
+    @abstractmethod
     def replace(self, change: Callable[[Block], Block]) -> None:
         """Put `change(block)` in the place of each block."""
 
@@ -118,6 +119,9 @@ class MemoryPanel(Panel):
 
     def _sum(self, job: Callable[[Block], Record]) -> Record:
         return job(self.blocks[0]) if len(self.blocks) == 1 else add_all(map(job, self.blocks))
+
+    def derive(self, change: Callable[[Block], Block | None]) -> "MemoryPanel":
+        return MemoryPanel(list(filter(None, map(change, self.blocks))))
 
     def replace(self, change: Callable[[Block], Block]) -> None:
         # One at a time, so that the data is never held twice.

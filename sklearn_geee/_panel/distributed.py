@@ -26,9 +26,12 @@ class DaskPanel(Panel):
             sums = [delayed(add_all, pure=False)(batch) for batch in batches]
         return sums[0].compute().record
 
-    def replace(self, change: Callable[[Block], Block]) -> None:
+    def derive(self, change: Callable[[Block], Block | None]) -> "DaskPanel":
         changed = self._dask.delayed(_Changed(change), pure=False)
-        self._parts = self._dask.persist(*map(changed, self._parts))
+        return DaskPanel(self._dask.persist(*map(changed, self._parts)))
+
+    def replace(self, change: Callable[[Block], Block]) -> None:
+        self._parts = self.derive(change)._parts
 
 
 class _Sealed:
@@ -50,8 +53,8 @@ class _Total:
 
 
 class _Changed:
-    def __init__(self, change: Callable[[Block], Block]) -> None:
+    def __init__(self, change: Callable[[Block], Block | None]) -> None:
         self.change, self.__name__ = change, "geee-blocks"
 
     def __call__(self, blocks: list[Block]) -> list[Block]:
-        return [self.change(block) for block in blocks]
+        return list(filter(None, map(self.change, blocks)))

@@ -25,10 +25,17 @@ class Layout:
     Arrays that go with it have the rows on their last axis.
     """
 
-    def __init__(self, sizes: Array, times: Array, weights: Array | None = None) -> None:
+    def __init__(
+        self,
+        sizes: Array,
+        times: Array,
+        weights: Array | None = None,
+        dropout_weights: Array | None = None,
+    ) -> None:
         self.sizes = sizes  # rows in each cluster
         self.times = times
         self.weights = weights  # of the rows; positive
+        self.dropout_weights = dropout_weights  # the factor of `weights` that is not a case weight
 
     def sum(self, values: Array) -> Array:
         """Add up the rows of each cluster: (..., n_rows) to (..., n_clusters)."""
@@ -46,8 +53,28 @@ class Layout:
         return first, first + offset
 
     def pair_weights(self, first: Array, second: Array) -> Array:
-        """A pair weighs the geometric mean of its rows' weights."""
-        return self.root_weights[first] * self.root_weights[second]
+        """The geometric mean of a pair's case weights, times its later row's dropout weight."""
+        ones = np.ones(len(self.times))
+        return self.as_earlier(ones)[first] * self.as_later(ones)[second]
+
+    def as_earlier(self, values: Array) -> Array:
+        """`values` times the part of a pair's weight that comes from its earlier row."""
+        if self.dropout_weights is None:
+            return self.root_weigh(values)
+        return values * self.root_weights / np.sqrt(self.dropout_weights)
+
+    def as_later(self, values: Array) -> Array:
+        if self.dropout_weights is None:
+            return self.root_weigh(values)
+        return values * self.root_weights * np.sqrt(self.dropout_weights)
+
+    def sum_before(self, values: Array) -> Array:
+        """For each row, the sum of the earlier rows of its cluster."""
+        totals = np.zeros(len(values))
+        for size, _, rows in self.runs:
+            earlier = values[rows].reshape(-1, size)[:, :-1]
+            totals[rows].reshape(-1, size)[:, 1:] = earlier.cumsum(axis=1)
+        return totals
 
     def dot(self, X: Array, values: Array) -> Array:
         """X_iᵀ·values_i for each cluster: (columns, clusters)."""
@@ -56,14 +83,25 @@ class Layout:
     def weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
 
+    def case_weigh(self, values: Array) -> Array:
+        weighted = self.weigh(values)
+        return weighted if self.dropout_weights is None else weighted / self.dropout_weights
+
     def root_weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.root_weights
 
     def select(self, chosen: Array) -> tuple["Layout", Array]:
         """The clusters marked in `chosen`, and the indices of their rows."""
         rows = np.flatnonzero(chosen[self.owner])
-        weights = None if self.weights is None else self.weights[rows]
-        return Layout(self.sizes[chosen], self.times[rows], weights), rows
+        return self.of_rows(self.sizes[chosen], rows), rows
+
+    def of_rows(self, sizes: Array, rows: Array) -> "Layout":
+        return Layout(
+            sizes, self.times[rows], at(self.weights, rows), at(self.dropout_weights, rows)
+        )
+
+    def reweighted(self, weights: Array, dropout_weights: Array | None) -> "Layout":
+        return Layout(self.sizes, self.times, weights, dropout_weights)
 
     @cached_property
     def starts(self) -> Array:
@@ -121,3 +159,7 @@ class Layout:
             _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
             found.append((visits[first], which))
         return found
+
+
+def at(values: Array | None, rows: Array) -> Array | None:
+    return None if values is None else values[rows]

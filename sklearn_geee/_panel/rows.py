@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from sklearn_geee._panel.blocks import Block, at
-from sklearn_geee._panel.layout import Layout
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.layout import Layout, at
 from sklearn_geee._typing import Array
 
 # A block and its temporaries should stay in cache, yet be long enough to hide NumPy's call cost.
@@ -26,6 +26,7 @@ class Rows:
     sizes: Array  # of the clusters
     codes: Array  # the group of each cluster
     offset: Array | None = None
+    extra: Array | None = None  # (rows, columns) of a dropout formula
 
     def take(self, clusters: Array) -> "Rows":
         """The given clusters, repeats allowed, sorted by size so that equal sizes are adjacent."""
@@ -37,12 +38,6 @@ class Rows:
         picked += np.arange(len(picked))
         order, times = self.order[picked], self.times[picked]
         return replace(self, order=order, times=times, sizes=sizes, codes=self.codes[clusters])
-
-    def first_repeat(self) -> int | None:
-        """A row that has the time of the one before it in its cluster."""
-        repeated = self.times[1:] == self.times[:-1]
-        repeated[self.sizes.cumsum()[:-1] - 1] = False
-        return int(self.order[repeated.argmax() + 1]) if repeated.any() else None
 
     def blocks(self, max_rows: int | None = None) -> list[Block]:
         """Copy the rows into blocks of whole clusters. A block's last cluster may pass its end."""
@@ -58,9 +53,9 @@ class Rows:
             span = slice(starts[first], starts[last - 1] + sizes[last - 1])
             rows = self.order[span]
             layout = Layout(sizes[first:last], self.times[span], at(self.weights, rows))
-            blocks.append(
-                Block(self._gather(rows, width), self.y[rows], layout, at(self.offset, rows))
-            )
+            extra = None if self.extra is None else self.extra[rows].T
+            X, offset = self._gather(rows, width), at(self.offset, rows)
+            blocks.append(Block(X, self.y[rows], layout, offset, extra))
         return blocks
 
     def _gather(self, rows: Array, width: int) -> Array:

@@ -14,10 +14,13 @@ from sklearn_geee._inference.support import FEW
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._report.tables import PENALTY_NOTE
+from sklearn_geee._solver.dropout import DropoutFit
 
 # With this few clusters' worth of weight in the tail, the robust intervals are too short.
 _FEW_IN_TAIL = 30
 _TOO_FEW = 4
+_MANY_VISITS = 20
+_EXTREME_WEIGHT = 20
 _ALARM = 0.01  # the p-value below which a check of the model speaks up
 
 
@@ -54,6 +57,8 @@ def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
         if result.variance == "constant" and not response.is_linear
         else result.variance,
         "Ridge penalty": f"{result.alpha:g}" if result.alpha else None,
+        "Row weights": "weighted by sample_weight" if result.is_weighted else None,
+        "Dropout": result.dropout and _dropout_fact(result.dropout),
         "Covariance": covariance,
         "Rows": f"{result.n_rows:,}{dropped}",
         "Clusters": f"{result.n_clusters:,}, of size {sizes}",
@@ -150,7 +155,7 @@ def notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
         )
     if result.max_size == 1:
         found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
-    return found + sharing_notes(result) + _interval_advice(result, terms, interval)
+    return found + alarms(result) + _interval_advice(result, terms, interval)
 
 
 def _interval_advice(result: Result, terms: Sequence[str], interval: str) -> list[str]:
@@ -189,7 +194,49 @@ def with_support(table: pd.DataFrame, result: Result) -> pd.DataFrame:
     return table.assign(effective_clusters=np.tile(effective, len(result.taus)))
 
 
-def sharing_notes(result: Result) -> list[str]:
+def alarms(result: Result) -> list[str]:
+    """What is doubtful about the model, for a warning as well as for the summary."""
+    return _sharing_notes(result) + _dropout_notes(result) + _subject_effect_notes(result)
+
+
+def _dropout_notes(result: Result) -> list[str]:
+    if (fit := result.dropout) is None:
+        return []
+    found = []
+    if fit.highest > _EXTREME_WEIGHT and fit.max_weight is None:
+        found.append(
+            f"The dropout weights reach {fit.highest:.3g}, so a few rows stand for many subjects "
+            "and the fit is noisy. Cap them with DropoutModel(max_weight=...), or give it a "
+            "simpler formula."
+        )
+    if fit.n_sure_to_leave:
+        found.append(
+            f"The dropout model finds {fit.n_sure_to_leave} rows after which a subject is sure to "
+            "leave (separation). Nobody who stays stands for them, so weights cannot correct for "
+            "their loss. If its terms are too many, give DropoutModel a simpler formula."
+        )
+    return found
+
+
+def _subject_effect_notes(result: Result) -> list[str]:
+    visits = result.n_rows / result.n_clusters
+    has_own_intercepts = result.lone is not None and 2 * result.lone.n_clusters > result.n_clusters
+    if not has_own_intercepts or visits > _MANY_VISITS or (result.taus == 0.5).all():
+        return []
+    return [
+        f"Subjects have intercepts of their own, and {visits:.3g} visits on average. Away from "
+        "tau=0.5 that biases the slopes toward the mean's: at tau=0.9, about 60% of the difference "
+        "is lost with 4 visits, 35% with 8 and 15% with 20. Use preprocessing.WithinBetween."
+    ]
+
+
+def _dropout_fact(fit: DropoutFit) -> str:
+    capped = f" ({fit.n_capped:,} rows capped)" * bool(fit.n_capped)
+    weights = f"weights from {fit.lowest:.3g} to {fit.highest:.3g}{capped}"
+    return f"{fit.share_complete:.0%} of subjects complete; {weights}"
+
+
+def _sharing_notes(result: Result) -> list[str]:
     if result.sharing_p is None or result.sharing_p >= _ALARM:
         return []
     return [

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from sklearn_geee._checks import check_option, check_share
 from sklearn_geee._inference.across import simultaneous_multipliers
 from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._inference.skew import SkewedReference
+from sklearn_geee._input.clock import Clock
+from sklearn_geee._solver.dropout import DropoutFit
 from sklearn_geee._typing import Array
 
 INTERVALS = ("wald", "skew_corrected", "simultaneous")
@@ -24,7 +27,7 @@ def make_index(taus: Array | None, labels: Sequence[object] | pd.Index, name: st
 
 
 def make_table(
-    result: Result,
+    result: Result | None,
     index: pd.Index,
     estimates: Estimates,
     p_values: Array,
@@ -41,7 +44,7 @@ def make_table(
         "upper": upper,
     }
     table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
-    if result.alpha:
+    if result is not None and result.alpha:
         table.attrs["note"] = table.columns.name = "penalised: intervals ignore shrinkage bias"
     return table
 
@@ -73,3 +76,12 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
     return table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])
+
+
+def dropout_table(fit: DropoutFit, clock: Clock | None, level: float) -> pd.DataFrame:
+    visits = [f"visit {label}" for label in (clock or Clock()).labels(fit.visits)]
+    estimates, index = Estimates(fit.estimates, fit.std_errors), [*visits, *fit.names]
+    margin = ndtri(0.5 + check_share("level", level) / 2) * fit.std_errors
+    p_values = 2 * ndtr(-abs(statistics(estimates)))
+    limits = fit.estimates - margin, fit.estimates + margin
+    return make_table(None, pd.Index(index, name="term"), estimates, p_values, *limits)

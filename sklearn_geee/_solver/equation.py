@@ -60,12 +60,12 @@ class Equation:
         return np.where(self.residuals > 0, self.tau, 1 - self.tau)
 
     def decorrelate(self, values: Array) -> Array:
-        """R⁻¹·values."""
-        return operations.solve(self.correlation, values, self.layout)
+        """R⁻¹·values, or with dropout weights w, Lᵀ·diag(w)·L·values."""
+        return operations.solve(self.correlation, values, self.layout, self.layout.dropout_weights)
 
     def row_scores(self) -> Array:
         """What each row's x is multiplied by in S."""
-        return self.amplify(self.decorrelate(self.layout.weigh(self.tilted)))
+        return self.amplify(self.decorrelate(self.layout.case_weigh(self.tilted)))
 
     def score(self) -> Array:
         """S."""
@@ -74,7 +74,7 @@ class Equation:
     def factors(self) -> tuple[Array, Array]:
         """P and Q, each (columns, rows), with B = P Qᵀ and S = P·W·tilted."""
         X = self.amplify(self.block.X)
-        return self.decorrelate(X), X * self.layout.weigh(self.psi())
+        return self.decorrelate(X), X * self.layout.case_weigh(self.psi())
 
     def slope(self) -> Array:
         """B."""
@@ -88,7 +88,7 @@ class Equation:
         if (derivative := link.derivative(self.fitted)) is not None:
             growth = growth * derivative
         left = self.decorrelate(self.amplify(X))
-        left = left * self.layout.weigh(self.amplify(self.psi()) + self.tilted * growth)
+        left = left * self.layout.case_weigh(self.amplify(self.psi()) + self.tilted * growth)
         left -= X * (self.row_scores() * (link.bend(self.fitted) - growth))
         return left @ X.T
 
@@ -97,8 +97,11 @@ class Equation:
 
     def information(self) -> Array:
         """G. Weighting both sides alike keeps it symmetric when weights vary within a cluster."""
-        rooted = self.layout.root_weigh(self.amplify(self.block.X))
-        return self.decorrelate(rooted) @ rooted.T
+        rooted, w = self.layout.as_earlier(self.amplify(self.block.X)), self.layout.dropout_weights
+        solved = operations.solve(
+            self.correlation, rooted, self.layout, None if w is None else w * w
+        )
+        return solved @ rooted.T
 
     def squares(self) -> float:
         """Σ w·u², from which σ² comes."""

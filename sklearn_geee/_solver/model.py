@@ -9,6 +9,14 @@ from sklearn_geee._typing import Array
 
 
 @dataclass(frozen=True)
+class Dropout:
+    max_weight: float | None
+    has_formula: bool
+    names: tuple[str, ...] = ()  # of the formula's columns, or of the response and the predictors
+    has_intercept: bool = True
+
+
+@dataclass(frozen=True)
 class Model:
     """An estimator's validated parameters. A single fit is a grid of one."""
 
@@ -22,6 +30,8 @@ class Model:
     max_iter: int
     tol: float
     response: Response = field(default_factory=Response)
+    dropout: Dropout | None = None
+    is_weighted: bool = False  # by sample_weight
     optimal: bool = False  # the weights are to be chosen for the shared terms
     verbose: bool = False
     rounding: Array | None = None  # of the columns that came in short floats

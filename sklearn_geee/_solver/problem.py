@@ -9,6 +9,7 @@ from sklearn_geee._panel.basis import orthonormalize
 from sklearn_geee._panel.blocks import Panel
 from sklearn_geee._panel.census import Census
 from sklearn_geee._solver.descent import Separation
+from sklearn_geee._solver.dropout import weigh_for_dropout
 from sklearn_geee._solver.equation import Curvature
 from sklearn_geee._solver.mean import fit_mean
 from sklearn_geee._solver.model import Model
@@ -26,6 +27,9 @@ class Problem:
     def __init__(self, panel: Panel, model: Model) -> None:
         self.panel, self.census = panel, Census(panel)
         n_rows = self.census.n_rows
+        self.dropout = None
+        if model.dropout is not None:
+            self.dropout = weigh_for_dropout(panel, self.census, model.dropout)
         self.response = response = model.response
         self.basis, self.ridge = orthonormalize(
             panel, n_rows, model.has_intercept, model.alpha, model.rounding, response.is_linear
@@ -51,8 +55,7 @@ class Problem:
             yield
         except Separation as error:
             if error.direction is not None:
-                pulls = abs(self.basis.term_rows @ error.direction) * self.basis.spread
-                error.terms = (pulls > 0.01 * pulls.max()).nonzero()[0].tolist()
+                error.terms = self.basis.moves(error.direction).nonzero()[0].tolist()
             raise
 
     def scale(self, squares: float) -> float:

@@ -21,12 +21,14 @@ from sklearn_geee._input.factors import Factor
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.side import Side
 from sklearn_geee._panel.basis import Basis
+from sklearn_geee._solver.dropout import DropoutFit
 
 # The names are part of the format: keep them when a class is renamed.
 _CLASSES: dict[str, Any] = {
     "basis": Basis,
     "clock": Clock,
     "column type": ColumnType,
+    "dropout": DropoutFit,
     "expectile": Expectile,
     "factor": Factor,
     "lone": Lone,

@@ -8,11 +8,11 @@ from sklearn_geee._stored.plain import from_plain, to_plain
 
 _VERSION = "_format"
 # The fitted state that is made of this package's own records, or may hold pandas' objects.
-_RECORDS = ("_reader", "_result", "_index")
+_RECORDS = ("_reader", "_result", "_index", "_clock")
 
 
 class Stored:
-    """A mixin for whatever holds a `Reader` or a `Result`."""
+    """A mixin for whatever holds records such as a `Reader` or a `Result`."""
 
     def __getstate__(self) -> dict[str, Any]:
         state = {

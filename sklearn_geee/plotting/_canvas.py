@@ -61,3 +61,11 @@ def legend(ax: Any, handles: list[Any], labels: list[str], **options: Any) -> No
     # Passed outright, because matplotlib skips a line whose label starts with an underscore.
     shown = [literal(f" {label}" if label.startswith("_") else label) for label in labels]
     ax.legend(handles, shown, frameon=False, fontsize="small", **options)
+
+
+def label_ticks(axis: Any, labels: Any, most: int = 10) -> None:
+    """Name the positions 0, 1, 2, ..., or as many of them as there is room for."""
+    ticks = range(0, len(labels), ceil(len(labels) / most))
+    shown = [literal(labels[tick]) for tick in ticks]
+    is_crowded = axis.axis_name == "x" and max(map(len, shown)) * len(shown) > 36
+    axis.set_ticks(ticks, shown, **({"rotation": 45, "ha": "right"} if is_crowded else {}))

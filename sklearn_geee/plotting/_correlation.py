@@ -1,6 +1,5 @@
 """The working correlation beside the one that the residuals show."""
 
-from math import ceil
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Data
 from sklearn_geee.plotting import _residuals
-from sklearn_geee.plotting._canvas import Display, legend, literal, style
+from sklearn_geee.plotting._canvas import Display, label_ticks, legend, literal, style
 
 _MAX_CELLS = 40
 _MAX_WRITTEN = 10
@@ -99,11 +98,8 @@ class CorrelationDisplay(Display):
 
 def _draw_matrix(ax: Any, matrix: pd.DataFrame, lowest: float) -> Any:
     image = ax.imshow(matrix, cmap="Blues", vmin=lowest, vmax=1)
-    ticks = range(0, len(matrix), ceil(len(matrix) / _MAX_WRITTEN))
-    labels = [literal(matrix.index[tick]) for tick in ticks]
-    slant = {"rotation": 45, "ha": "right"} if max(map(len, labels)) > 4 else {}
-    ax.set_xticks(ticks, labels, **slant)
-    ax.set_yticks(ticks, labels)
+    for axis in (ax.xaxis, ax.yaxis):
+        label_ticks(axis, matrix.index, _MAX_WRITTEN)
     if len(matrix) <= _MAX_WRITTEN:
         for (row, column), value in np.ndenumerate(matrix.to_numpy()):
             color = "white" if value > lowest + 0.6 * (1 - lowest) else "black"

@@ -1,0 +1,94 @@
+"""The model of who drops out."""
+
+from numbers import Real
+
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
+
+from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._report.tables import dropout_table
+from sklearn_geee._solver.dropout import DropoutFit
+from sklearn_geee._solver.model import Dropout
+from sklearn_geee._stored.state import Stored
+
+
+class DropoutModel(Stored, BaseEstimator):
+    """Weights that correct for subjects who leave because of what was seen of them.
+
+    A logistic regression gives the chance that a subject comes back after a visit. A row weighs
+    one over the product of those chances at the subject's earlier rows. Pass it as an estimator's
+    `dropout`; the fitted copy is that estimator's `dropout_`.
+
+    It needs planned visits that the subjects share, and only the rows that were seen. A gap that a
+    subject returns from is taken as unrelated to the response.
+
+    Parameters
+    ----------
+    formula : str, default=None
+        The predictors of coming back, over the row's columns, such as "pain + C(visit)". A response
+        that is not in X is called `y`. By default the row's response, visit and predictors.
+    max_weight : float, default=None
+        A cap on the weights, which trades some bias for less variance.
+
+    Attributes
+    ----------
+    share_complete_ : float
+        The share of the subjects who were seen at the last visit.
+    weight_range_ : tuple of float
+        The smallest and the largest weight.
+
+    Examples
+    --------
+    >>> from sklearn_geee import ExpectileGEERegressor
+    >>> from sklearn_geee.datasets import make_panel
+    >>> data = make_panel(200, balanced=False, random_state=0)
+    >>> model = ExpectileGEERegressor(0.9, correlation="ar1", dropout=DropoutModel())
+    >>> model.fit(data.X, data.y, groups=data.groups, time=data.time).dropout_.weight_range_[0]
+    1.0
+    """
+
+    _reader: Reader
+    _result: DropoutFit
+
+    def __init__(self, formula: str | None = None, *, max_weight: float | None = None) -> None:
+        self.formula = formula
+        self.max_weight = max_weight
+
+    def coef_table(self, level: float = 0.95) -> pd.DataFrame:
+        """The log odds of coming back, with model-based standard errors.
+
+        A term has NaN if it is a combination of earlier ones, or separates leavers from stayers.
+        """
+        if not hasattr(self, "_result"):
+            raise NotFittedError("Use the `dropout_` of a fitted estimator.")
+        return dropout_table(self._result, self._reader.clock, level)
+
+    def _check(self) -> None:
+        limit = self.max_weight
+        if limit is not None and not (isinstance(limit, Real) and float(limit) >= 1):
+            raise ValueError(f"max_weight must be a number, 1 or more; got {limit!r}.")
+
+    def _bind(self, dataset: Dataset) -> Dropout:
+        reader, findings = dataset.reader, dataset.findings
+        if not findings.has_groups:
+            raise ValueError(
+                "Dropout needs the subjects. Pass groups= to fit, or set group_column."
+            )
+        if findings.repeat:
+            raise ValueError(
+                f"Dropout needs planned visits with one row each, but {findings.repeat}. Remove or "
+                "average the repeats."
+            )
+        if (side := reader.dropout_terms) is not None:
+            return Dropout(self.max_weight, True, side.names, side.has_intercept)
+        response = "response" if reader.response is None else reader.response.names[0]
+        return Dropout(self.max_weight, False, (response, *reader.names[reader.has_intercept :]))
+
+    def _with_result(self, reader: Reader, result: DropoutFit) -> "DropoutModel":
+        fitted = clone(self)
+        fitted._reader, fitted._result = reader, result
+        fitted.share_complete_ = result.share_complete
+        fitted.weight_range_ = result.lowest, result.highest
+        return fitted

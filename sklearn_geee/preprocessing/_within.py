@@ -1,0 +1,75 @@
+"""Splitting a predictor into its change within a subject and its level between subjects."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_geee._input.ids import read_id_columns
+from sklearn_geee._input.numbers import as_floats
+from sklearn_geee._typing import Data
+from sklearn_geee.preprocessing._base import BySubject
+
+
+class WithinBetween(BySubject):
+    """Replace each column x by x_within, its distance from the subject's mean, and x_between.
+
+    The coefficient of x_within is the effect of a change within a subject. At τ = 0.5 under
+    independence, with every predictor that varies in time split, it is the fixed-effects slope.
+
+    The means are those of the rows that `transform` is given, so give it whole subjects. Missing
+    values stay missing, and are left out of the means. All other columns pass through.
+
+    Parameters
+    ----------
+    columns : str or list of str
+    group_column : column name, or list of them
+        The subject. It may be a level of the index.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> visits = pd.DataFrame({"id": ["a", "b", "a"], "x": [1, 5, 3]})
+    >>> WithinBetween("x", group_column="id").fit_transform(visits)
+      id  x_within  x_between
+    0  a      -1.0        2.0
+    1  b       0.0        5.0
+    2  a       1.0        2.0
+    """
+
+    def __init__(self, columns: Any, *, group_column: Any) -> None:
+        self.columns = columns
+        self.group_column = group_column
+
+    def fit(self, X: Data, y: Data = None) -> "WithinBetween":
+        """Check the columns. Nothing is learnt from the rows."""
+        table = self._table(X)
+        read_id_columns(table.head(0), {"groups": self.group_column})
+        self._remember_features(table)
+        return self
+
+    def transform(self, X: Data) -> Data:
+        """The split columns, in the place of the whole ones."""
+        check_is_fitted(self)
+        table = self._table(X)
+        reading = read_id_columns(table, {"groups": self.group_column})
+        codes = reading.values["groups"]
+        added: dict[str, pd.Series] = {}
+        for name in self._chosen():
+            remedy = "Encode it first, with OneHotEncoder or as 0 and 1."
+            values = as_floats(table[name], f"Column {name!r}", remedy, reading.audit)
+            reading.audit.add_numbers(values, f"Column {name!r}")
+            known = pd.Series(np.where(codes < 0, np.nan, values))
+            means = known.groupby(codes).transform("mean")
+            # A subject whose x never changes gets an exact zero, and not a rounding error.
+            is_constant = known.groupby(codes).transform("nunique") == 1
+            means = means.mask(is_constant, known.groupby(codes).transform("first"))
+            added |= {f"{name}_within": known - means, f"{name}_between": means}
+        return self._with_columns(X, added)
+
+    def _arrange(self, names: list[Hashable]) -> list[Hashable]:
+        parts: dict[Hashable, list[Hashable]]
+        parts = {name: [f"{name}_within", f"{name}_between"] for name in self._chosen()}
+        return [part for name in names for part in parts.get(name, [name])]
