@@ -23,6 +23,7 @@ def run(name, *arguments):
         ("optimal_weights", "optimal_weights"),
         ("trust", "trust"),
         ("beyond_memory", "beyond_memory"),
+        ("averages", "averages"),
         ("dropout", "dropout"),
         ("efficiency", "loglinear"),
         ("families", "families"),

@@ -42,6 +42,7 @@ class Estimator(Stored, RegressorMixin, BaseEstimator):
         self.terms_ = list(reader.names)
         self.aliased_ = [self.terms_[term] for term in result.basis.aliased.nonzero()[0]]
         self.converged_ = result.converged
+        self.n_rows_ = result.n_rows
         self.n_groups_ = result.n_clusters
         self.n_dropped_ = dataset.findings.n_dropped
 

@@ -1,5 +1,7 @@
 """The methods that give one column per expectile, of the grid and the selector."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,9 @@ class ExpectileColumns(TransformerMixin):
 
     _fitted: Any
 
-    def predict_expectiles(self, X: Data, *, monotone: bool = False) -> Data:
+    def predict_expectiles(
+        self, X: Data, *, monotone: bool = False, return_std: bool = False
+    ) -> Data:
         """Predict each expectile.
 
         Parameters
@@ -25,15 +29,20 @@ class ExpectileColumns(TransformerMixin):
         monotone : bool, default=False
             Sort each row so that it rises with τ. Fitted lines can cross, above all outside the
             data; rows in which they do not are unchanged.
+        return_std : bool, default=False
+            Also return the standard error of each estimate, which is not the spread of y.
 
         Returns
         -------
-        ndarray of shape (n_rows, n_expectiles)
+        expectiles : ndarray of shape (n_rows, n_expectiles)
+        std : ndarray of shape (n_rows, n_expectiles), if `return_std`
         """
-        function = (
-            _sorted_expectiles if check_flag("monotone", monotone) else FittedModel.expectiles
-        )
-        return self._fitted().map_rows(function, X, self.get_feature_names_out().tolist())
+        model, names = self._fitted(), self.get_feature_names_out().tolist()
+        values = partial(_columns, FittedModel.expectiles, check_flag("monotone", monotone))
+        if not check_flag("return_std", return_std):
+            return model.map_rows(values, X, names)
+        std = partial(_columns, FittedModel.std_errors, monotone)
+        return model.map_rows(values, X, names), model.map_rows(std, X, names)
 
     def transform(self, X: Data) -> Data:
         """The same as `predict_expectiles(X)`."""
@@ -46,6 +55,14 @@ class ExpectileColumns(TransformerMixin):
         )
 
 
-def _sorted_expectiles(model: FittedModel, cases: Cases) -> Array:
+def _columns(
+    function: Callable[[FittedModel, Cases], Array],
+    monotone: bool,
+    model: FittedModel,
+    cases: Cases,
+) -> Array:
+    if not monotone:
+        return function(model, cases)
     ranks = model.result.taus.argsort().argsort()
-    return np.sort(model.expectiles(cases), axis=1)[:, ranks]
+    order = model.expectiles(cases).argsort(axis=1)[:, ranks]
+    return np.take_along_axis(function(model, cases), order, axis=1)

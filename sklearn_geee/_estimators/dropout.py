@@ -83,7 +83,7 @@ class DropoutModel(Stored, BaseEstimator):
             )
         if (side := reader.dropout_terms) is not None:
             return Dropout(self.max_weight, True, side.names, side.has_intercept)
-        response = "response" if reader.response is None else reader.response.names[0]
+        response = reader.response_name or "y"
         return Dropout(self.max_weight, False, (response, *reader.names[reader.has_intercept :]))
 
     def _with_result(self, reader: Reader, result: DropoutFit) -> "DropoutModel":

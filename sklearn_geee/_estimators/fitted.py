@@ -10,9 +10,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
+from sklearn_geee._format import tidy
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Cases, read_cases, refuse_dask
-from sklearn_geee._input.frames import is_dask
+from sklearn_geee._input.frames import as_table, is_dask
 from sklearn_geee._input.partitions import predict_lazily
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
@@ -29,6 +30,10 @@ class FittedModel:
     def tau_level(self) -> Array | None:
         """The outer level of a table's index, which only a grid has."""
         return self.result.taus if np.ndim(self.estimator.coef_) == 2 else None
+
+    @property
+    def tidy_level(self) -> Array | None:
+        return None if self.tau_level is None else tidy(self.tau_level)
 
     @property
     def slopes(self) -> list[int]:
@@ -51,6 +56,15 @@ class FittedModel:
         lenient = replace(self.reader, drops_missing=True)
         return read_cases(lenient, self.estimator, given, ["y"]).values["y"]
 
+    def weights_of_rows(self, given: Arguments) -> Array:
+        """Each row's case weight; zero if it is incomplete. The response counts if it is there."""
+        reader, table = self.reader, as_table(given.X)
+        sources = reader.response.columns if reader.response else reader.labels.get("y", [None])
+        has_y = given.y is not None or all(one in getattr(table, "columns", ()) for one in sources)
+        cases = read_cases(reader, self.estimator, given, ["sample_weight", *["y"] * has_y])
+        weights = cases.values.get("sample_weight", np.ones(len(table)))
+        return weights if cases.usable is None else np.where(cases.usable, weights, 0.0)
+
     def rows_of_terms(self, cases: Cases) -> Array:
         """The design, with the intercept's column if there is one."""
         design = cases.design
@@ -64,6 +78,10 @@ class FittedModel:
         if "offset" in cases.values:
             eta += cases.values["offset"][:, None]
         return self.result.response.link.inverse(eta)
+
+    def std_errors(self, cases: Cases) -> Array:
+        """Of the expectiles: (rows, expectiles)."""
+        return self.result.estimates(*self.linearized(cases)).std_errors.T
 
     def linearized(self, cases: Cases) -> tuple[Array, Array]:
         """The expectiles (expectiles, rows), and their gradients (expectiles, rows, terms)."""

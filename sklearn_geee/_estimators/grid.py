@@ -55,7 +55,9 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
     asym_cic_, asym_qic_ : float
         The criteria, summed over the grid. Lower is better.
     n_iter_ : ndarray of shape (n_expectiles,)
-    terms_, aliased_, dropout_, converged_, n_groups_, n_dropped_, n_features_in_, feature_names_in_
+    terms_, aliased_, dropout_, converged_, n_rows_, n_groups_, n_dropped_
+        As in `ExpectileGEERegressor`.
+    n_features_in_, feature_names_in_
         As in `ExpectileGEERegressor`.
 
     Examples

@@ -9,9 +9,12 @@ import pandas as pd
 
 from sklearn_geee._checks import check_flag, check_option
 from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._estimators.plugin import TablePlugin
+from sklearn_geee._format import numbers
 from sklearn_geee._inference.across import level_and_trend, warned_wald
 from sklearn_geee._inference.hypotheses import (
     find_tau,
+    labelled_contrast,
     named_terms,
     read_contrast,
     read_value,
@@ -22,14 +25,26 @@ from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.dataset import Cases, refuse_dask
 from sklearn_geee._input.frames import as_vector, is_dask
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report import describe
+from sklearn_geee._report import facts, notes, tables
 from sklearn_geee._report.summary import Summary
-from sklearn_geee._report.tables import dropout_table, exponentiated, interval_table, make_index
+from sklearn_geee._report.tables import (
+    dropout_table,
+    exponentiated,
+    interval_table,
+    make_index,
+    term_table,
+    with_support,
+)
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.metrics import d2_expectile_score
 
+_NAIVE_ACROSS = (
+    "The naive covariance says nothing about how expectiles vary together. Refit with "
+    "cov_type='robust' or 'bias_reduced' for the standard error of their combination."
+)
 
-class ModelMethods:
+
+class ModelMethods(TablePlugin):
     """A mixin with no state: all that it needs comes from `_fitted`."""
 
     __metadata_request__predict: ClassVar = {"groups": True, "return_std": True}
@@ -99,11 +114,8 @@ class ModelMethods:
             or, for a grid, by (tau, term). NaN marks what the data cannot support.
         """
         model = self._fitted()
-        result = model.result
-        if interval == "skew_corrected":
-            result = result.bias_reduced()
         index = make_index(model.tau_level, model.reader.names, "term")
-        table = interval_table(result, index, result.term_estimates(), level, interval)
+        table = term_table(model.result, index, level, interval)
         return exponentiated(table) if check_flag("exponentiate", exponentiate) else table
 
     def predict_difference(self, X: Data, baseline: Data, level: float = 0.95) -> pd.DataFrame:
@@ -138,6 +150,29 @@ class ModelMethods:
         labels = X.index if isinstance(X, pd.DataFrame) else range(first.shape[1])
         index = make_index(model.tau_level, labels, getattr(labels, "name", None) or "row")
         return interval_table(result, index, estimates, level)
+
+    def contrast_table(self, hypothesis: Any, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of the coefficients, each with its interval and test.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict, list of dict, dict of dicts or matrix
+            As in `wald_test`. The keys of a dict of dicts label its rows. In a grid, a dict that
+            names no τ gives a row at each.
+        level : float, default=0.95
+
+        Returns
+        -------
+        DataFrame
+            The columns of `coef_table`, on the link's scale.
+        """
+        model = self._fitted()
+        result, terms = model.result, model.reader.terms
+        contrast, labels, is_each = labelled_contrast(hypothesis, terms, result.taus)
+        if result.cov_type == "naive" and (contrast.any(axis=2).sum(axis=1) > 1).any():
+            raise ValueError(_NAIVE_ACROSS)
+        index = make_index(model.tidy_level if is_each else None, labels, "contrast")
+        return tables.contrast_table(result, index, contrast, level)
 
     def wald_test(
         self, hypothesis: Any = None, value: Any = 0.0, *, method: str = "trend"
@@ -185,13 +220,13 @@ class ModelMethods:
         result = model.result
         if tau is None and len(result.expectiles) > 1:
             raise ValueError(
-                f"Each expectile has its own correlation. Pass tau, one of {result.taus}."
+                f"Each expectile has its own correlation. Pass tau, one of {numbers(result.taus)}."
             )
-        numbers = (model.reader.clock or Clock()).numbers(as_vector(times, "times"))
-        if np.isnan(numbers).any():
+        points = (model.reader.clock or Clock()).numbers(as_vector(times, "times"))
+        if np.isnan(points).any():
             raise ValueError("times has a missing value or an unknown level. Leave it out.")
         index = 0 if tau is None else find_tau(tau, result.taus)
-        return result.expectiles[index].correlation.matrix(numbers)
+        return result.expectiles[index].correlation.matrix(points)
 
     def summary(
         self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
@@ -199,21 +234,18 @@ class ModelMethods:
         """The model, the data, the coefficients, and anything that needs attention."""
         model = self._fitted()
         result = model.result
-        facts = describe.facts(result, model.reader, model.estimator.n_dropped_)
-        table = describe.with_support(
-            self.coef_table(level, interval=interval, exponentiate=exponentiate), result
-        )
-        kind = "" if interval == "wald" else interval.replace("_", "-") + " "
+        found = facts.facts(result, model.reader, model.estimator.n_dropped_)
+        found |= {name: facts.outcome_of(test) for name, test in self._overall_tests().items()}
+        shown = {"Expectiles": facts.expectile_table(result)} if len(result.taus) > 1 else {}
         heading = "Ratios" if exponentiate else "Coefficients"
-        tables = {f"{heading}, with {100 * level:g}% {kind}intervals": table}
-        if len(result.expectiles) > 1:
-            tables = {"Expectiles": describe.expectile_table(result), **tables}
+        kind = "" if interval == "wald" else interval.replace("_", "-") + " "
+        table = self.coef_table(level, interval=interval, exponentiate=exponentiate)
+        shown[f"{heading}, with {100 * level:g}% {kind}intervals"] = with_support(table, result)
         if result.dropout is not None and result.dropout.names:
             returns = dropout_table(result.dropout, model.reader.clock, level)
-            tables["Dropout model: log odds of coming back"] = returns.dropna(subset="estimate")
-        facts |= {name: describe.outcome_of(test) for name, test in self._overall_tests().items()}
+            shown["Dropout model: log odds of coming back"] = returns.dropna(subset="estimate")
         return Summary(
-            "Expectile GEE", facts, tables, describe.notes(result, model.reader.names, interval)
+            "Expectile GEE", found, shown, notes.all_notes(result, model.reader.names, interval)
         )
 
     def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
@@ -226,10 +258,7 @@ def _combined(with_std: bool, model: FittedModel, cases: Cases) -> Array:
     columns = [expectiles @ result.tau_weights]
     if with_std:
         if result.cov_type == "naive" and np.count_nonzero(result.tau_weights) > 1:
-            raise ValueError(
-                "The naive covariance says nothing about how expectiles vary together. Refit with "
-                "cov_type='robust' or 'bias_reduced' for the standard error of their combination."
-            )
+            raise ValueError(_NAIVE_ACROSS)
         derivative, weights = result.response.link.derivative(expectiles), result.tau_weights
         weights = weights if derivative is None else weights * derivative
         columns.append(result.std_errors(model.rows_of_terms(cases), weights))

@@ -11,7 +11,7 @@ from sklearn_geee._inference.conclusion import solve_and_conclude
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._input.dataset import Dataset, refuse_dask
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report import describe
+from sklearn_geee._report import notes
 from sklearn_geee._solver.model import Model
 
 
@@ -29,7 +29,7 @@ def refit(estimator: Any, given: Arguments, what: str) -> Refit:
         check_structure(model.correlation, dataset, problem)
         sandwich, result = solve_and_conclude(problem, model)
     if not result.converged:
-        raise ValueError(f"{what} needs a converged fit. {describe.failure_notes(result)[0]}")
+        raise ValueError(f"{what} needs a converged fit. {notes.failure_notes(result)[0]}")
     if result.withheld:
         raise ValueError(f"{what} needs standard errors, and there are none: {result.withheld}.")
     twin = clone(estimator)

@@ -104,8 +104,8 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
     dropout_ : DropoutModel or None
         The fitted one, with its `coef_table()`.
     converged_ : bool
-    n_iter_, n_groups_, n_dropped_ : int
-        Steps taken, clusters, and rows left out for missing values.
+    n_iter_, n_rows_, n_groups_, n_dropped_ : int
+        Steps taken, rows and clusters used, and rows left out for missing values.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         The columns that `predict` needs.

@@ -26,7 +26,7 @@ from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report import describe
+from sklearn_geee._report import notes
 from sklearn_geee._report.summary import Summary
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
@@ -136,7 +136,7 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
                 InferenceWarning,
             )
         name = columns["correlation"][self.best_index_]
-        self._disagreement = describe.disagreement_notes(name, tests[self.best_index_])
+        self._disagreement = notes.disagreement_notes(name, tests[self.best_index_])
         for note in self._disagreement:
             warn(note, InferenceWarning)
         warn_of(result, dataset)
@@ -223,12 +223,12 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         summary = super().summary(level, interval=interval, exponentiate=exponentiate)
         table = pd.DataFrame(self.cv_results_)
         table = table.set_index("correlation").rename(columns={"rank_test_score": "rank"})
-        shown = table[["asym_cic", "asym_qic"]].map("{:.8g}".format).replace("nan", "-")
+        shown = table[["asym_cic", "asym_qic", "agreement_p", "rank"]]
         heading = f"Candidates, chosen by {self.criterion}"
         failures = [
             f"Candidate {name} failed: {error}" for name, error in table["error"].dropna().items()
         ]
-        tables = {heading: shown.join(table[["agreement_p", "rank"]]), **summary.tables}
+        tables = {heading: shown, **summary.tables}
         return replace(
             summary, tables=tables, notes=[*self._disagreement, *summary.notes, *failures]
         )

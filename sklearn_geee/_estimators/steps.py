@@ -11,7 +11,7 @@ from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._inference.conclusion import fit_model
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
-from sklearn_geee._report import describe
+from sklearn_geee._report import notes
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Problem
@@ -51,7 +51,7 @@ def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[Problem]
         try:
             yield Problem(dataset.panel, model)
         except Separation as error:
-            raise ValueError(describe.separation(error.terms, dataset.reader.names)) from None
+            raise ValueError(notes.separation(error.terms, dataset.reader.names)) from None
 
 
 def check_structure(structure: WorkingCorrelation, dataset: Dataset, problem: Problem) -> None:
@@ -74,12 +74,12 @@ def check_times(structure: WorkingCorrelation, dataset: Dataset) -> None:
 
 
 def warn_of(result: Result, dataset: Dataset) -> None:
-    for note in describe.failure_notes(result):
+    for note in notes.failure_notes(result):
         warn(note, ConvergenceWarning)
-    for note in describe.safeguard_notes(result):
+    for note in notes.safeguard_notes(result):
         warn(note, SafeguardWarning)
-    for note in describe.alarms(result):
+    for note in notes.alarms(result):
         warn(note, InferenceWarning)
     if result.cov_type == "bias_reduced":
-        for note in describe.lone_notes(result, dataset.reader.names):
+        for note in notes.lone_notes(result, dataset.reader.names):
             warn(note, InferenceWarning)

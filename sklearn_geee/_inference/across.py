@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import stats
 
 from sklearn_geee._checks import check_option
 from sklearn_geee._expectiles import normal_expectile
+from sklearn_geee._format import numbers
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import WaldTest, strain_of, wald
 from sklearn_geee._typing import Array
@@ -69,7 +71,7 @@ def symmetry(result: Result, terms: Sequence[int], names: Sequence[str], method:
     if len(lower) < 2:
         raise ValueError(
             "The symmetry test needs a pair τ and 1 − τ, and either 0.5 or a second pair. Use a "
-            f"grid such as taus=(0.1, 0.5, 0.9); got {taus.tolist()}."
+            f"grid such as taus=(0.1, 0.5, 0.9); got {numbers(taus)}."
         )
     if check_option("method", method, _METHODS) == "trend":
         paired = is_mirror.any(axis=1)
@@ -109,20 +111,26 @@ def simultaneous_multipliers(result: Result, level: float) -> Array:
     q, n_terms = len(result.expectiles), len(result.basis.aliased)
     if result.cov_type == "naive" and q > 1:
         raise ValueError("A simultaneous band needs cov_type='robust' or 'bias_reduced'.")
-    # Quasi-random points stand in for an integral; a fixed set keeps the answer repeatable.
-    uniform = stats.qmc.Sobol(q + 1, seed=0).random_base2(15).clip(1e-12, 1 - 1e-12)
-    draws = stats.norm.ppf(uniform[:, :q])
-    if result.cov_type == "bias_reduced":
-        df = result.reference_df
-        draws /= np.sqrt(stats.chi2.ppf(uniform[:, q:], df) / df)
     covariance = result.term_covariance()
-    multipliers = np.full(n_terms, np.nan)
-    for term in range(n_terms):
-        block = covariance[term::n_terms, term::n_terms]
-        known = block.diagonal() > 0
-        if known.any():
-            std = np.sqrt(block.diagonal()[known])
-            variances, axes = np.linalg.eigh(block[np.ix_(known, known)] / np.outer(std, std))
-            root = (axes * np.sqrt(variances.clip(0))) @ axes.T
-            multipliers[term] = np.quantile(abs(draws[:, known] @ root).max(axis=1), level)
-    return np.maximum(multipliers, result.critical(level))
+    blocks = (covariance[term::n_terms, term::n_terms] for term in range(n_terms))
+    return np.array([sup_t(result, block, level) for block in blocks])
+
+
+def sup_t(result: Result, covariance: Array, level: float) -> float:
+    """The standard errors within which all the estimates of this covariance lie at once."""
+    known = covariance.diagonal() > 0
+    if not known.any():
+        return np.nan
+    std = np.sqrt(covariance.diagonal()[known])
+    variances, axes = np.linalg.eigh(covariance[np.ix_(known, known)] / np.outer(std, std))
+    root = (axes * np.sqrt(variances.clip(0))) @ axes.T
+    draws = _draws(len(covariance), result.reference_df)[:, known]
+    return max(float(np.quantile(abs(draws @ root).max(axis=1), level)), result.critical(level))
+
+
+@lru_cache(maxsize=1)
+def _draws(size: int, df: float) -> Array:
+    """Quasi-random points stand in for an integral; a fixed set keeps the answer repeatable."""
+    uniform = stats.qmc.Sobol(size + 1, seed=0).random_base2(15).clip(1e-12, 1 - 1e-12)
+    draws = stats.norm.ppf(uniform[:, :size])
+    return draws / np.sqrt(stats.chi2.ppf(uniform[:, size:], df) / df) if df < np.inf else draws

@@ -97,6 +97,15 @@ class Sandwich:
         with np.errstate(divide="ignore", invalid="ignore"):
             return covariance, np.array([third / second**1.5, fourth / second**2])
 
+    def shape_of(self, in_basis: Array) -> tuple[Array, Array, Array]:
+        """Skewness, kurtosis and effective clusters of functions (expectiles, rows, rank) of θ."""
+        unit = in_basis / np.linalg.norm(in_basis, axis=-1, keepdims=True).clip(1e-300)
+        job = partial(_shape_sums, self.influence, unit, self.problem.residual_norm)
+        (second, third, fourth), shares = self.problem.panel.sum(job)
+        effective = effective_clusters(shares, self.problem.census.n_clusters, second.size)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return third / second**1.5, fourth / second**2, effective.reshape(second.shape)
+
     def effective_clusters(self) -> Array:
         shape = self.problem.census.n_clusters, len(self._unit_rows)
         return effective_clusters(self.sums.shares, *shape)
@@ -144,9 +153,16 @@ def _reduction(influence: Influence, rows: Array, block: Block) -> tuple[Array, 
     return covariance, _powers(_by_term(rows, reduced))
 
 
+def _shape_sums(
+    influence: Influence, unit: Array, norm: float, block: Block
+) -> tuple[Array, Shares | None]:
+    powers = _powers(_by_term(unit / norm, influence.reduced(block)))
+    return powers, shares_of(block, unit.reshape(-1, unit.shape[-1]))
+
+
 def _by_term(rows: Array, changes: Array) -> Array:
     """From (expectiles × rank, columns) to (expectiles, terms, columns)."""
-    return rows @ changes.reshape(-1, rows.shape[1], changes.shape[1])
+    return rows @ changes.reshape(-1, rows.shape[-1], changes.shape[1])
 
 
 def _powers(changes: Array) -> Array:

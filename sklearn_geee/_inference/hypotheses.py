@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._format import numbers
 from sklearn_geee._inference.terms import Terms
 from sklearn_geee._typing import Array
 
@@ -25,6 +26,8 @@ def read_contrast(hypothesis: Any, terms: Terms, taus: Array, shared: Sequence[i
         hypothesis = hypothesis.to_dict("records")
     elif isinstance(hypothesis, pd.Series) and hypothesis.dtype.kind in "iuf":
         hypothesis = hypothesis.to_dict()
+    elif _is_labelled(hypothesis):
+        hypothesis = list(hypothesis.values())
     rows: list[Any] = [hypothesis] if isinstance(hypothesis, str | Mapping) else list(hypothesis)
     if (named := named_terms(rows, terms)) is not None:
         return zero_contrast(named, shape, shared)
@@ -40,6 +43,51 @@ def read_contrast(hypothesis: Any, terms: Terms, taus: Array, shared: Sequence[i
             f"order of coef_table(); got shape {matrix.shape}. Or give the terms by name."
         )
     return matrix.reshape(-1, *shape)
+
+
+def labelled_contrast(hypothesis: Any, terms: Terms, taus: Array) -> tuple[Array, list[Any], bool]:
+    """The contrast of a table, its labels, and whether those repeat at each expectile.
+
+    Names, and weights that name no τ, stand for the same rows at every expectile.
+    """
+    if (named := named_terms(hypothesis, terms)) is not None:
+        shape = len(taus), len(terms.names)
+        return zero_contrast(named, shape, ()), [terms.names[term] for term in named], True
+    is_each = len(taus) > 1 and _names_no_tau(hypothesis)
+    own_taus = taus[:1] if is_each else taus
+    contrast = read_contrast(hypothesis, terms, own_taus, ())
+    labels = [_in_words(row, terms, own_taus) for row in contrast]
+    if isinstance(hypothesis, pd.DataFrame) and not isinstance(hypothesis.index, pd.RangeIndex):
+        labels = list(hypothesis.index)
+    elif _is_labelled(hypothesis):
+        labels = list(hypothesis)
+    if is_each:
+        contrast = np.einsum("kl,rj->krlj", np.eye(len(taus)), contrast[:, 0])
+    return contrast.reshape(-1, len(taus), len(terms.names)), labels, is_each
+
+
+def _is_labelled(hypothesis: Any) -> bool:
+    rows = hypothesis.values() if isinstance(hypothesis, Mapping) else ()
+    return any(isinstance(row, Mapping) for row in rows)
+
+
+def _names_no_tau(hypothesis: Any) -> bool:
+    if _is_labelled(hypothesis):
+        hypothesis = list(hypothesis.values())
+    rows = [hypothesis] if hasattr(hypothesis, "keys") else hypothesis
+    if not all(hasattr(row, "items") for row in rows):
+        return False
+    return not any(isinstance(key, tuple) for row in rows for key, _ in row.items())
+
+
+def _in_words(weights: Array, terms: Terms, taus: Array) -> str:
+    """Such as "a - 0.5 b"."""
+    parts = []
+    for k, term in zip(*weights.nonzero(), strict=True):
+        size, where = abs(weights[k, term]), f" at {taus[k]:g}" * (len(taus) > 1)
+        sign = "-" if weights[k, term] < 0 else "+"
+        parts.append(f"{sign} {f'{size:.4g} ' * bool(size != 1)}{terms.names[term]}{where}")
+    return " ".join(sorted(parts, key=lambda part: part[0])).removeprefix("+ ") or "0"
 
 
 def zero_contrast(terms: Sequence[int], shape: tuple[int, int], shared: Sequence[int]) -> Array:
@@ -61,7 +109,7 @@ def read_value(value: Any, n_rows: int) -> Array:
 def find_tau(tau: Any, taus: Array) -> int:
     matches = np.isclose(taus, tau, rtol=0, atol=1e-9)
     if not matches.any():
-        raise ValueError(f"tau={tau!r} was not fitted. Use one of {taus.tolist()}.")
+        raise ValueError(f"tau={tau!r} was not fitted. Use one of {numbers(taus)}.")
     return int(matches.argmax())
 
 

@@ -104,11 +104,12 @@ class Result:
             covariance = np.full_like(self.covariance, np.nan)
         return replace(self, cov_type="bias_reduced", covariance=covariance)
 
-    def cautious_df(self) -> Array:
-        """By term: n − p, or less where few of the clusters stand behind the term."""
-        most = np.full(len(self.basis.aliased), float(max(self.residual_df, 1)))
-        if (effective := self.effective_clusters) is None:
-            return most
+    def cautious_df(self, effective: Array | None = None) -> Array:
+        """n − p, or less where few of the clusters stand behind an estimate; by default by term."""
+        effective = self.effective_clusters if effective is None else effective
+        most = float(max(self.residual_df, 1))
+        if effective is None:
+            return np.full(len(self.basis.aliased), most)
         # The factor was set by simulation: a few skewed clusters say less than normal ones would.
         is_scarce = effective < min(FEW, self.n_clusters / 2)
         return np.where(is_scarce, (0.6 * effective).clip(1, most), most)
@@ -159,6 +160,16 @@ class Result:
         std_errors = list(map(self.std_errors, gradients, np.eye(len(values))))
         known = np.where(self.basis.estimable(gradients), values, np.nan)
         return Estimates(known, np.array(std_errors))
+
+    def covariance_of(self, contrast: Array) -> Array:
+        """Of linear functions that may span the expectiles: (rows, expectiles, terms)."""
+        in_basis = self.basis.to_basis(contrast)
+        flat, is_unknown = in_basis.reshape(len(contrast), -1), np.isnan(self.covariance)
+        covariance = flat @ np.where(is_unknown, 0, self.covariance) @ flat.T
+        covariance[(flat != 0) @ is_unknown @ (flat != 0).T] = np.nan
+        lacks = (~self.basis.estimable(contrast) | self.rests_on_one_cluster(in_basis)).any(axis=1)
+        covariance[lacks] = covariance[:, lacks] = np.nan
+        return covariance
 
     def std_errors(self, rows: Array, tau_weights: Array) -> Array:
         """Of Σ_k w_k · rows·β_k, for rows of terms. The weights may have a row for each row."""

@@ -11,11 +11,13 @@ class Terms(NamedTuple):
     names: tuple[str, ...]  # the intercept first, if there is one
     has_intercept: bool
     spans: Mapping[str, Sequence[int]]  # the columns of each of a formula's terms
+    by_columns: Mapping[frozenset[str], Sequence[int]]  # those, by the columns of X that they read
 
     def find(self, wanted: Any, what: str = "terms") -> list[int]:
         """Positions among the terms, from their names or from positions among the predictors.
 
-        The name of a formula's term, such as a spline, stands for all its columns.
+        The name of a formula's term, such as a spline, stands for all its columns, and so does
+        that of the column of X that it is made from.
         """
         is_one = isinstance(wanted, str) or not isinstance(wanted, Iterable)
         found = (self._find_one(term, what) for term in ([wanted] if is_one else wanted))
@@ -32,8 +34,27 @@ class Terms(NamedTuple):
             for name, positions in (*columns, *self.spans.items()):
                 if name.replace(" ", "") == term.replace(" ", ""):
                     return list(positions)
+            if found := self.by_columns.get(
+                frozenset(part.strip(" `") for part in term.split(":"))
+            ):
+                return list(found)
         hint = suggest(term, self.names) or f" The terms are {listed(self.names, 12)}."
         raise ValueError(f"{what} has {term!r}, which is not a term of the model.{hint}")
+
+
+def find_among(models: Sequence[Terms], wanted: Any) -> list[str]:
+    """The names of the `wanted` terms, each of which must be in at least one of the models."""
+    names: list[str] = []
+    for term in [wanted] if isinstance(wanted, str | Integral) else wanted:
+        errors = []
+        for terms in models:
+            try:
+                names += [terms.names[position] for position in terms.find([term])]
+            except ValueError as error:
+                errors.append(error)
+        if len(errors) == len(models):
+            raise errors[0]
+    return list(dict.fromkeys(names))
 
 
 def _is_position(value: Any, count: int) -> bool:

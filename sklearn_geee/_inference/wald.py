@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import solve_triangular
 
+from sklearn_geee._format import counted, number, p_is
 from sklearn_geee._inference.result import Result
 from sklearn_geee._typing import Array
 
@@ -43,7 +44,7 @@ class WaldTest:
         law = f"chi2({self.df})"
         if self.df_denominator is not None:
             law = f"F({self.df}, {self.df_denominator})"
-        return f"{law} = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        return f"{law} = {number(self.statistic)}, {p_is(self.pvalue)}"
 
 
 def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False) -> WaldTest:
@@ -96,7 +97,7 @@ def strain_of(result: Result, contrast: Array, test: WaldTest) -> str | None:
     if n_clusters >= needed:
         return None
     return (
-        f"This test has {test.df} restriction{'s' * (test.df > 1)} and about {n_clusters:.0f} "
+        f"This test has {counted(test.df, 'restriction')} and about {n_clusters:.0f} "
         f"clusters behind it. With fewer than {needed} it rejects too often, and its p-value is "
         "too small. Test fewer restrictions; in a grid, name the terms and keep method='trend'."
     )

@@ -50,7 +50,12 @@ def read_partitions(
     reader = describe(reader, X._meta, given)
     check_room(0, reader.n_features, n_expectiles)
     named, vectors = _sort_arguments(given)
-    reader = replace(reader, clock=_find_clock(reader, X, vectors))
+    name = getattr(given.y, "name", given.y)
+    reader = replace(
+        reader,
+        clock=_find_clock(reader, X, vectors),
+        given_name=name if isinstance(name, str) else None,
+    )
     frame = _bring_clusters_together(reader, X, vectors)
 
     read = dask.delayed(partial(_read_part, reader, X.columns, named), pure=False)

@@ -24,6 +24,7 @@ class Reader:
     names: tuple[str, ...] = ()  # of the terms: the intercept first, if there is one
     features: tuple[str, ...] | None = None  # the columns that predictions need, if named
     n_features: int = 0
+    given_name: str | None = None  # of a response that came with one
     clock: Clock | None = None
     response: Side | None = None
     predictors: Side | None = None
@@ -32,5 +33,15 @@ class Reader:
 
     @property
     def terms(self) -> Terms:
-        spans = {} if self.predictors is None else self.predictors.spans
-        return Terms(self.names, self.has_intercept, spans)
+        side = self.predictors or Side(())
+        by_columns: dict[frozenset[str], list[int]] = {}
+        for term, span in zip(side.terms, side.spans.values(), strict=True):
+            columns = frozenset(name for factor in term for name in factor.columns)
+            by_columns.setdefault(columns, []).extend(span)
+        return Terms(self.names, self.has_intercept, side.spans, by_columns)
+
+    @property
+    def response_name(self) -> str | None:
+        if self.response is not None:
+            return self.response.names[0]
+        return self.given_name

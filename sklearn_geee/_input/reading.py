@@ -36,6 +36,8 @@ def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
     if reader.formula is None:
         check_room(len(table), reader.n_features, n_expectiles)
     reading = _read(reader, table, given, ROLES, n_expectiles)
+    name = getattr(reading.vectors.get("y", [None])[0], "name", None)
+    reading.reader = replace(reading.reader, given_name=name if isinstance(name, str) else None)
     add_dropout_design(reading, learns=True)
     return reading
 

@@ -3,10 +3,14 @@
 import textwrap
 from dataclasses import dataclass
 from html import escape
+from typing import NamedTuple
 
 import pandas as pd
 
-_WIDTH = 88
+from sklearn_geee._report.cells import across_taus, as_text
+
+_WIDTH, _TABLE_WIDTH = 88, 120
+_TABLE = 'style="border-collapse: collapse; font-variant-numeric: tabular-nums"'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +23,7 @@ class Summary:
     facts : dict of str to str
         The model, the data and the overall test.
     tables : dict of str to DataFrame
-        The tables, by heading.
+        The tables, by heading, as numbers. A grid's coefficients are shown with τ across.
     notes : list of str
         Safeguards that acted, terms with no standard error, and advice.
     """
@@ -33,7 +37,7 @@ class Summary:
         width = max(map(len, self.facts)) + 2
         facts = "\n".join(f"{name:<{width}}{value}" for name, value in self.facts.items())
         parts = [f"{self.title}\n{'=' * len(self.title)}\n{facts}"]
-        parts += [f"{name}\n{_as_text(table).to_string()}" for name, table in self.tables.items()]
+        parts += [f"{name}\n{_text_table(table)}" for name, table in self.tables.items()]
         if self.notes:
             wrapped = (
                 textwrap.fill(f"- {note}", _WIDTH, subsequent_indent="  ") for note in self.notes
@@ -42,27 +46,74 @@ class Summary:
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
-        left = 'style="text-align: left"'
         facts = "".join(
-            f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(value)}</td></tr>"
+            f"<tr>{_cell('th', name, 'left')}{_cell('td', value, 'left')}</tr>"
             for name, value in self.facts.items()
         )
         tables = "".join(
-            f"<h4>{escape(name)}</h4>{_as_text(table).to_html(border=0, escape=True)}"
-            for name, table in self.tables.items()
+            f"<h4>{escape(name)}</h4>{_html_table(table)}" for name, table in self.tables.items()
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
-        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        # The classes keep a notebook from reading dollar signs in names as mathematics. The styles
+        # are inline, as pages outside a notebook have none for tables and some strip a <style>.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><h3>{escape(self.title)}</h3>'
-            f"<table>{facts}</table>{tables}<ul>{notes}</ul></div>"
+            '<div class="tex2jax_ignore mathjax_ignore" style="overflow-x: auto">'
+            f"<h3>{escape(self.title)}</h3><table {_TABLE}>{facts}</table>{tables}"
+            + f'<h4>Notes</h4><ul style="max-width: 48em">{notes}</ul>' * bool(notes)
+            + "</div>"
         )
 
 
-def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    def show(value: object) -> str:
-        if isinstance(value, float):
-            return "-" if pd.isna(value) else f"{value:#.4g}".removesuffix(".")
-        return str(value)
+class _Row(NamedTuple):
+    label: str
+    cells: list[str]
+    is_detail: bool = False  # it belongs to the row above
 
-    return table.map(show).rename_axis(columns=None)
+
+def _rows(table: pd.DataFrame) -> list[_Row]:
+    """The heading, and then the rows."""
+    text = as_text(table)
+    if list(text.index.names) == ["tau", "term"]:
+        text = across_taus(text)
+        labels = [
+            (term if line == "estimate" else line, line != "estimate") for term, line in text.index
+        ]
+    else:
+        labels = [(f"{one:g}" if isinstance(one, float) else one, False) for one in text.index]
+    rows = (
+        _Row(str(label), list(cells), is_detail)
+        for (label, is_detail), cells in zip(labels, text.to_numpy(), strict=True)
+    )
+    return [_Row(str(table.index.names[-1] or ""), list(map(str, text.columns))), *rows]
+
+
+def _text_table(table: pd.DataFrame) -> str:
+    """Columns that do not fit the width go on below."""
+    rows = _rows(table)
+    labels = ["  " * row.is_detail + row.label for row in rows]
+    stub = max(map(len, labels))
+    parts: list[list[str]] = []
+    for column in zip(*(row.cells for row in rows), strict=True):
+        width = max(map(len, column)) + 2
+        if not parts or len(parts[-1][0]) + width > max(_TABLE_WIDTH, stub + 60):
+            parts.append([label.ljust(stub) for label in labels])
+        parts[-1] = [line + cell.rjust(width) for line, cell in zip(parts[-1], column, strict=True)]
+    filled = ([line.rstrip() for line in lines if line[stub:].strip()] for lines in parts)
+    return "\n\n".join(map("\n".join, filled))
+
+
+def _html_table(table: pd.DataFrame) -> str:
+    head, *rows = _rows(table)
+    lines = [f"<thead><tr>{_cell('th', head.label, 'left')}"]
+    lines += [*(_cell("th", name, "right") for name in head.cells), "</tr></thead><tbody>"]
+    for row in rows:
+        look = "opacity: 0.7" if row.is_detail else "border-top: 1px solid #8884"
+        indent = "; padding-left: 1.8em; font-weight: normal" * row.is_detail
+        lines += [f'<tr style="{look}">', _cell("th", row.label, "left" + indent)]
+        lines += [*(_cell("td", cell, "right") for cell in row.cells), "</tr>"]
+    return f"<table {_TABLE}>{''.join(lines)}</tbody></table>"
+
+
+def _cell(tag: str, text: str, align: str) -> str:
+    style = f"padding: 0.15em 0.7em; white-space: nowrap; text-align: {align}"
+    return f'<{tag} style="{style}">{escape(text)}</{tag}>'

@@ -55,21 +55,51 @@ def statistics(estimates: Estimates) -> Array:
 
 
 def interval_table(
-    result: Result, index: pd.Index, estimates: Estimates, level: float, interval: str = "wald"
+    result: Result,
+    index: pd.Index,
+    estimates: Estimates,
+    level: float,
+    multiplier: Array | float | None = None,
 ) -> pd.DataFrame:
+    """Wald intervals, or with another `multiplier` of the standard errors, a band."""
     level, (values, std_errors) = check_share("level", level), estimates
-    if check_option("interval", interval, INTERVALS) == "skew_corrected":
-        skewed = SkewedReference.of_terms(result)
-        p_values, (low, high) = skewed.p_values(statistics(estimates)), skewed.bounds(level)
-    else:
-        p_values = 2 * result.tail(abs(statistics(estimates)))
-        is_band = interval == "simultaneous"
-        high = (
-            simultaneous_multipliers(result, level) if is_band else np.array(result.critical(level))
-        )
-        low = -high
+    margin = (result.critical(level) if multiplier is None else multiplier) * std_errors
+    p_values = 2 * result.tail(abs(statistics(estimates)))
+    return make_table(result, index, estimates, p_values, values - margin, values + margin)
+
+
+def skewed_table(
+    result: Result, index: pd.Index, estimates: Estimates, level: float, skewed: SkewedReference
+) -> pd.DataFrame:
+    (values, std_errors), (low, high) = estimates, skewed.bounds(check_share("level", level))
     lower, upper = values - high * std_errors, values - low * std_errors
-    return make_table(result, index, estimates, p_values, lower, upper)
+    return make_table(
+        result, index, estimates, skewed.p_values(statistics(estimates)), lower, upper
+    )
+
+
+def term_table(result: Result, index: pd.Index, level: float, interval: str) -> pd.DataFrame:
+    if check_option("interval", interval, INTERVALS) == "skew_corrected":
+        skewed, result = SkewedReference.of_terms(result), result.bias_reduced()
+        return skewed_table(result, index, result.term_estimates(), level, skewed)
+    is_band = interval == "simultaneous"
+    multiplier = simultaneous_multipliers(result, check_share("level", level)) if is_band else None
+    return interval_table(result, index, result.term_estimates(), level, multiplier)
+
+
+def contrast_table(result: Result, index: pd.Index, contrast: Array, level: float) -> pd.DataFrame:
+    is_known = result.basis.estimable(contrast).all(axis=1)
+    values = np.where(is_known, np.einsum("rkj,kj->r", contrast, result.coefficients()), np.nan)
+    std_errors = np.sqrt(result.covariance_of(contrast).diagonal().clip(0))
+    return interval_table(result, index, Estimates(values, std_errors), level)
+
+
+def with_support(table: pd.DataFrame, result: Result) -> pd.DataFrame:
+    """A table of coefficients, with the effective number of clusters behind each."""
+    if result.effective_clusters is None:
+        return table
+    effective = np.where(result.basis.aliased, np.nan, result.effective_clusters)
+    return table.assign(effective_clusters=np.tile(effective, len(result.taus)))
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:

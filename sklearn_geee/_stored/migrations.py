@@ -38,7 +38,7 @@ def _from_format_1(state: State) -> State:
         return {name: value for name, value in state.items() if name != "_reader"}
     steps = {"_reader": _reader_1, "_result": _result_1, "_index": to_plain}
     if "coef_" in state:
-        state = state | {"dropout_": None}
+        state = state | {"dropout_": None, "n_rows_": state["_result"].sample.n_rows}
     return {name: steps[name](value) if name in steps else value for name, value in state.items()}
 
 

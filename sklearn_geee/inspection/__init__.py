@@ -3,6 +3,7 @@
 from sklearn_geee._inference.agreement import AgreementTest
 from sklearn_geee._public import publish
 from sklearn_geee.inspection._agreement import agreement_test
+from sklearn_geee.inspection._averages import average_effects, average_predictions
 from sklearn_geee.inspection._bootstrap import ClusterBootstrap, cluster_bootstrap
 from sklearn_geee.inspection._calibration import calibration_table
 from sklearn_geee.inspection._influence import cluster_influence
@@ -11,6 +12,8 @@ __all__ = [
     "AgreementTest",
     "ClusterBootstrap",
     "agreement_test",
+    "average_effects",
+    "average_predictions",
     "calibration_table",
     "cluster_bootstrap",
     "cluster_influence",

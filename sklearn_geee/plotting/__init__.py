@@ -4,6 +4,7 @@ from sklearn_geee.plotting._calibration import CalibrationDisplay
 from sklearn_geee.plotting._coefficients import CoefficientDisplay
 from sklearn_geee.plotting._correlation import CorrelationDisplay
 from sklearn_geee.plotting._dropout import DropoutDisplay
+from sklearn_geee.plotting._effects import EffectDisplay
 from sklearn_geee.plotting._fan import ExpectileFanDisplay
 from sklearn_geee.plotting._influence import InfluenceDisplay
 from sklearn_geee.plotting._selection import SelectionDisplay
@@ -13,6 +14,7 @@ __all__ = [
     "CoefficientDisplay",
     "CorrelationDisplay",
     "DropoutDisplay",
+    "EffectDisplay",
     "ExpectileFanDisplay",
     "InfluenceDisplay",
     "SelectionDisplay",

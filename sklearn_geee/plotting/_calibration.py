@@ -45,7 +45,7 @@ class CalibrationDisplay(Display):
         (ax,), table, look = self._axes(ax), self.table.sort_index(), style(0)
         ax.vlines(table.index, table["lower"], table["upper"], color=look["color"], linewidth=1)
         ax.plot(table["bias"], **look)
-        zero_line(ax)
+        zero_line(ax, always=True)
         reach = 1.15 * max(map(abs, ax.get_ylim()))
         for text, height, side in (("too high", 0.99, "top"), ("too low", 0.01, "bottom")):
             ax.text(

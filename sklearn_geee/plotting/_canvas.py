@@ -1,5 +1,6 @@
 """The axes and styles that all displays share."""
 
+import re
 from math import ceil
 from typing import Any
 
@@ -53,8 +54,37 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def zero_line(ax: Any) -> None:
-    ax.axhline(0, color="0.45", linewidth=0.7, zorder=0)
+def zero_line(ax: Any, at: float = 0.0, always: bool = False) -> None:
+    """Left out if it is so far off that making room for it would flatten what is drawn."""
+    low, high = ax.dataLim.intervaly
+    if always or low - (high - low) / 4 <= at <= high + (high - low) / 4:
+        ax.axhline(at, color="0.45", linewidth=0.7, zorder=0)
+
+
+def wrapped(text: object, width: int = 30) -> str:
+    """A title on as many lines as it needs, broken at spaces or between an interaction's parts."""
+    lines = [""]
+    for part in re.findall(rf".{{1,{width - 1}}}?(?:[: ]|$)|.{{1,{width}}}", str(text)):
+        if lines[-1] and len(lines[-1] + part) > width:
+            lines.append("")
+        lines[-1] += part
+    return literal("\n".join(map(str.rstrip, lines)))
+
+
+def band_label(level: float, interval: str) -> str:
+    return f"{100 * level:g}% " + (
+        "simultaneous band" if interval == "simultaneous" else "interval"
+    )
+
+
+def is_first_column(ax: Any) -> bool:
+    return (spec := ax.get_subplotspec()) is None or spec.is_first_col()
+
+
+def share_y(axes: list[Any]) -> None:
+    limits = np.array([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        ax.set_ylim(limits[:, 0].min(), limits[:, 1].max())
 
 
 def legend(ax: Any, handles: list[Any], labels: list[str], **options: Any) -> None:
@@ -69,3 +99,15 @@ def label_ticks(axis: Any, labels: Any, most: int = 10) -> None:
     shown = [literal(labels[tick]) for tick in ticks]
     is_crowded = axis.axis_name == "x" and max(map(len, shown)) * len(shown) > 36
     axis.set_ticks(ticks, shown, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
+
+
+def draw_estimates(ax: Any, rows: Any, index: int, count: int) -> Any:
+    """One of `count` series of estimates against the index of `rows`, with its intervals."""
+    look, places = style(index), rows.index.to_numpy()
+    if count == 1 and len(places) > 1:
+        ax.fill_between(places, rows["lower"], rows["upper"], color=look["color"], alpha=0.18, lw=0)
+    else:  # bands that overlap cannot be told apart, so bars stand side by side
+        room = np.diff(places).min() / 2 if len(places) > 1 else 0.05
+        places = places + (index - (count - 1) / 2) / count * room
+        ax.vlines(places, rows["lower"], rows["upper"], color=look["color"], linewidth=0.8)
+    return ax.plot(places, rows["estimate"], **look | {"markevery": 1 + len(places) // 20})[0]

@@ -7,8 +7,21 @@ import pandas as pd
 
 from sklearn_geee._checks import suggest
 from sklearn_geee._estimators.fitted import fitted_model
+from sklearn_geee._inference.terms import find_among
 from sklearn_geee.inspection import ClusterBootstrap
-from sklearn_geee.plotting._canvas import TAU_LABEL, Display, legend, literal, style, zero_line
+from sklearn_geee.plotting._canvas import (
+    TAU_LABEL,
+    Display,
+    band_label,
+    draw_estimates,
+    is_first_column,
+    legend,
+    style,
+    wrapped,
+    zero_line,
+)
+
+_MOST_PANELS = 6
 
 
 class CoefficientDisplay(Display):
@@ -20,6 +33,8 @@ class CoefficientDisplay(Display):
         For each model to show, its `coef_table()` by (tau, term).
     terms : list of str, default=None
         One panel each; by default all.
+    factors : dict of str to list of str, default=None
+        Terms that share one panel, by its title.
     band : str, default=None
         What the bands are, for the label of the vertical axis.
     """
@@ -30,10 +45,12 @@ class CoefficientDisplay(Display):
         *,
         terms: Sequence[str] | None = None,
         band: str | None = None,
+        factors: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.tables = tables
         self.terms = terms
         self.band = band
+        self.factors = factors
 
     @classmethod
     def from_estimator(
@@ -52,18 +69,29 @@ class CoefficientDisplay(Display):
         estimator : estimator or dict of str to estimator
             Pass a selector's `candidates_` to compare its structures.
         terms : list of str, default=None
+            A factor's name stands for its levels. More than six levels share one panel, without
+            bands, unless they are named one by one.
         level, interval
             As in `coef_table`.
         ax : array-like of Axes, default=None
-            One for each term.
+            One for each panel.
         """
         models = estimator if isinstance(estimator, Mapping) else {"": estimator}
-        tables = {}
+        tables, known = {}, []
         for name, model in models.items():
             fitted = fitted_model(model)[0]
             table = fitted.estimator.coef_table(level, interval=interval)
             tables[name] = _by_tau(table, fitted.result.taus)
-        return cls(tables, terms=terms, band=_band(level, interval)).plot(ax)
+            known.append(fitted.reader.terms)
+        asked = [terms] if isinstance(terms, str) else list(terms or ())
+        factors = {
+            name: [one.names[position] for position in span]
+            for one in known
+            for name, span in one.spans.items()
+            if len(span) > _MOST_PANELS and not any(one.names[k] in asked for k in span)
+        }
+        names = find_among(known, asked) if asked else None
+        return cls(tables, terms=names, band=band_label(level, interval), factors=factors).plot(ax)
 
     @classmethod
     def from_bootstrap(
@@ -77,27 +105,40 @@ class CoefficientDisplay(Display):
     ) -> "CoefficientDisplay":
         """Draw the bands of a `cluster_bootstrap`, by default simultaneous across τ."""
         table = _by_tau(bootstrap.coef_table(level, interval=interval), bootstrap.taus)
-        return cls({"": table}, terms=terms, band=_band(level, interval)).plot(ax)
+        return cls({"": table}, terms=terms, band=band_label(level, interval)).plot(ax)
 
     def plot(self, ax: Any = None) -> "CoefficientDisplay":
         """Draw on `ax`, or on a new figure."""
-        terms = self._terms()
-        lines = {}
-        for term, panel in zip(terms, self._axes(ax, len(terms), (3.6, 2.8)), strict=True):
+        panels, lines = self._panels(), {}
+        axes = self._axes(ax, len(panels), (3.6, 2.8))
+        for (title, terms), panel in zip(panels.items(), axes, strict=True):
             for index, (name, table) in enumerate(self.tables.items()):
-                if term in table.index.unique("term"):
-                    lines[str(name)] = self._draw(
-                        panel, table.xs(term, level="term").sort_index(), index
-                    )
+                for term in table.index.unique("term").intersection(terms):
+                    rows = table.xs(term, level="term").sort_index()
+                    if len(terms) == 1:
+                        lines[str(name)] = draw_estimates(panel, rows, index, len(self.tables))
+                    else:
+                        thin = {"linewidth": 0.7, "markersize": 1.5, "alpha": 0.6}
+                        lines.setdefault(
+                            str(name), panel.plot(rows["estimate"], **style(index) | thin)[0]
+                        )
             zero_line(panel)
-            panel.set(title=literal(term), xlabel=TAU_LABEL)
-            spec = panel.get_subplotspec()
-            if spec is None or spec.is_first_col():
+            levels = f" ({len(terms)} levels, no bands)" * (len(terms) > 1)
+            panel.set_title(wrapped(title + levels), fontsize="medium")
+            panel.set_xlabel(TAU_LABEL)
+            if is_first_column(panel):
                 panel.set_ylabel("Coefficient" + (f"\n({self.band})" if self.band else ""))
         if len(self.tables) > 1:
             where = {"loc": "outside upper center", "ncols": len(lines)} if ax is None else {}
             legend(self.figure_ if ax is None else panel, [*lines.values()], [*lines], **where)
         return self
+
+    def _panels(self) -> dict[str, list[str]]:
+        titles = {term: name for name, terms in (self.factors or {}).items() for term in terms}
+        panels: dict[str, list[str]] = {}
+        for term in self._terms():
+            panels.setdefault(titles.get(term, term), []).append(term)
+        return panels
 
     def _terms(self) -> list[str]:
         known = [term for table in self.tables.values() for term in table.index.unique("term")]
@@ -107,24 +148,6 @@ class CoefficientDisplay(Display):
                 raise ValueError(f"{term!r} is not a term of the model.{suggest(term, known)}")
         return list(dict.fromkeys(wanted))
 
-    def _draw(self, ax: Any, rows: pd.DataFrame, index: int) -> Any:
-        look, count = style(index), len(self.tables)
-        taus = rows.index.to_numpy()
-        if count == 1 and len(taus) > 1:
-            ax.fill_between(
-                taus, rows["lower"], rows["upper"], color=look["color"], alpha=0.18, lw=0
-            )
-        else:  # bands that overlap cannot be told apart, so bars stand side by side
-            taus = taus + (index - (count - 1) / 2) * 0.05 / count
-            ax.vlines(taus, rows["lower"], rows["upper"], color=look["color"], linewidth=0.8)
-        return ax.plot(taus, rows["estimate"], **look)[0]
-
 
 def _by_tau(table: pd.DataFrame, taus: Any) -> pd.DataFrame:
     return table if table.index.nlevels == 2 else pd.concat({taus[0]: table}, names=["tau"])
-
-
-def _band(level: float, interval: str) -> str:
-    return f"{100 * level:g}% " + (
-        "simultaneous band" if interval == "simultaneous" else "interval"
-    )

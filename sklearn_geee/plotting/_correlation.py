@@ -27,13 +27,18 @@ class CorrelationDisplay(Display):
     name : str
         Of the structure.
     tau : float
+    has_times : bool, default=True
+        If not, the visits are only the order of a subject's rows.
     """
 
-    def __init__(self, working: Any, empirical: Any, *, name: str, tau: float) -> None:
+    def __init__(
+        self, working: Any, empirical: Any, *, name: str, tau: float, has_times: bool = True
+    ) -> None:
         self.working = working
         self.empirical = empirical
         self.name = name
         self.tau = tau
+        self.has_times = has_times
 
     @classmethod
     def from_estimator(
@@ -66,15 +71,17 @@ class CorrelationDisplay(Display):
         taus, visits = fit.fitted.result.taus, fit.sandwich.problem.census.visits
         index = int(abs(taus - 0.5).argmin()) if tau is None else find_tau(tau, taus)
         parameters, clock = fit.sandwich.fits[index], fit.dataset.reader.clock or Clock()
-        structure = parameters.correlation
+        structure, has_times = parameters.correlation, fit.dataset.reader.clock is not None
         if visits is None or len(visits) > _MAX_CELLS or fit.dataset.findings.repeat:
             table = _residuals.by_gap(fit, parameters).rename_axis(clock.unit)
             working, empirical = table["working"], table["empirical"]
         else:
-            labels = clock.labels(visits)
+            labels = clock.labels(visits if has_times else visits + 1)
             working = pd.DataFrame(structure.matrix(visits), labels, labels)
             empirical = pd.DataFrame(_residuals.by_visit(fit, parameters, visits), labels, labels)
-        return cls(working, empirical, name=structure.name, tau=parameters.tau).plot(ax)
+        return cls(
+            working, empirical, name=structure.name, tau=parameters.tau, has_times=has_times
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> "CorrelationDisplay":
         """Draw on `ax`, or on a new figure."""
@@ -84,14 +91,17 @@ class CorrelationDisplay(Display):
             (ax,), unit = self._axes(ax), self.working.index.name
             legend(ax, [ax.plot(one, **style(k))[0] for k, one in enumerate(both)], names)
             ax.set(
-                xlabel="Time between visits" + (f" ({unit})" if unit else ""), ylabel="Correlation"
+                xlabel=("Time between visits" if self.has_times else "Rows apart")
+                + (f" ({unit})" if unit else ""),
+                ylabel="Correlation",
             )
             return self
+        visit = "Time of visit" if self.has_times else "Row within the subject"
         axes = self._axes(ax, 2, (4.3, 3.8))
         lowest = min(0.0, *(np.nanmin(one) for one in both))
         for panel, matrix, name in zip(axes, both, names, strict=True):
             image = _draw_matrix(panel, matrix, lowest)
-            panel.set(title=literal(name), xlabel="Time of visit", ylabel="Time of visit")
+            panel.set(title=literal(name), xlabel=visit, ylabel=visit)
         self.figure_.colorbar(image, ax=axes, label="Correlation", shrink=0.85)
         return self
 

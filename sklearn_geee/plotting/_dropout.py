@@ -67,9 +67,8 @@ class DropoutDisplay(Display):
         last_seen = np.bincount(visit[is_last], minlength=len(visits))
         retention = pd.Series(last_seen[::-1].cumsum()[::-1] / len(rows.sizes), labels)
         table = {"visit": labels[visit], "response": rows.y[rows.order], "leaves": is_last}
-        name = getattr(y, "name", y) if reader.response is None else reader.response.names[0]
         responses = pd.DataFrame(table)[visit < len(visits) - 1]
-        return cls(retention, responses, response=name if isinstance(name, str) else "y").plot(ax)
+        return cls(retention, responses, response=reader.response_name or "y").plot(ax)
 
     def plot(self, ax: Any = None) -> "DropoutDisplay":
         """Draw on `ax`, or on a new figure."""

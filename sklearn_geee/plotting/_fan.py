@@ -1,5 +1,6 @@
 """Expectile curves over the data."""
 
+import textwrap
 from collections.abc import Hashable
 from typing import Any
 
@@ -7,13 +8,23 @@ import numpy as np
 import pandas as pd
 from sklearn.isotonic import isotonic_regression
 
-from sklearn_geee._estimators.fitted import fitted_model, last_step
-from sklearn_geee._input.dataset import refuse_dask
-from sklearn_geee._input.frames import as_table
+from sklearn_geee._checks import check_share
+from sklearn_geee._estimators.fitted import last_step
+from sklearn_geee._estimators.scenarios import Scenarios
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Array, Data
-from sklearn_geee.plotting._canvas import Display, literal, style
-from sklearn_geee.plotting._sweep import sweep
+from sklearn_geee.plotting import _sweep
+from sklearn_geee.plotting._canvas import (
+    Display,
+    is_first_column,
+    label_ticks,
+    literal,
+    share_y,
+    style,
+    wrapped,
+)
+
+_MOST_PANELS = 12
 
 
 class ExpectileFanDisplay(Display):
@@ -22,23 +33,52 @@ class ExpectileFanDisplay(Display):
     Parameters
     ----------
     curves : DataFrame
-        One column per τ, indexed by the predictor, whose name labels the axis.
+        One column per τ, indexed by the predictor, whose name labels the axis. With `by`, the
+        index has the panel as an outer level.
     x, y : ndarray of shape (n_rows,)
         The observations.
     response : str, default="y"
+    by : ndarray of shape (n_rows,), default=None
+        The panel of each observation.
+    margins : DataFrame, default=None
+        The half-width of a band around each curve.
+    caption : str, default=""
     """
 
-    def __init__(self, curves: pd.DataFrame, x: Array, y: Array, *, response: str = "y") -> None:
+    def __init__(
+        self,
+        curves: pd.DataFrame,
+        x: Array,
+        y: Array,
+        *,
+        response: str = "y",
+        by: Array | None = None,
+        margins: pd.DataFrame | None = None,
+        caption: str = "",
+    ) -> None:
         self.curves = curves
         self.x = x
         self.y = y
         self.response = response
+        self.by = by
+        self.margins = margins
+        self.caption = caption
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Data, y: Data = None, *, feature: Hashable, ax: Any = None
+        cls,
+        estimator: Any,
+        X: Data,
+        y: Data = None,
+        *,
+        feature: Hashable,
+        by: Hashable | None = None,
+        level: float | None = None,
+        ax: Any = None,
     ) -> "ExpectileFanDisplay":
         """Draw a fitted model along `feature`, with each other column at its median or mode in X.
+
+        A caption names the values at which other predictors are held.
 
         Parameters
         ----------
@@ -46,35 +86,115 @@ class ExpectileFanDisplay(Display):
             A regressor, grid or selector, alone or at the end of a Pipeline. Columns derived from
             `feature`, such as its square, must come from the formula or the Pipeline.
         X, y
-            The rows to show, such as one arm of a trial. With a formula, y may be left out.
+            The rows to show. With a formula, y may be left out.
         feature : column name or position
-        ax : Axes, default=None
+            A number, or a column that the model takes as categories.
+        by : column name or position, default=None
+            One panel for each of its values, with that value's curves and rows.
+        level : float, default=None
+            Add pointwise confidence bands at this level, such as 0.95.
+        ax : Axes or array-like of Axes, default=None
         """
-        refuse_dask(X, "Plotting the rows")
-        table = as_table(X)
-        name, x, values, swept = sweep(table, feature)
-        model, swept = fitted_model(estimator, swept)
-        taus, curves = model.result.taus, model.expectiles(model.read(swept))
-        observed = model.read_response(Arguments(last_step(estimator, X)[1], y))
-        response = y if isinstance(y, str) else getattr(y, "name", None) or "y"
-        if model.reader.response is not None:
-            response = model.reader.response.names[0]
-        frame = pd.DataFrame(curves, pd.Index(values, name=name), taus)
-        return cls(frame, x, observed, response=response).plot(ax)
+        scenarios = Scenarios(estimator, X, "Plotting the rows")
+        model, label = scenarios.model, scenarios.label(feature, "feature")
+        everything, is_smooth = (
+            np.ones(len(scenarios.frame), dtype=bool),
+            scenarios.is_smooth(label),
+        )
+        typical, split = _sweep.typical_row(scenarios), None
+        panels: dict[Any, Array] = {None: everything}
+        if by is not None:
+            split = scenarios.column(by := scenarios.label(by, "by"))
+            panels = {value: split.isin([value]).to_numpy() for value in scenarios.levels(by)}
+            if len(panels) > _MOST_PANELS:
+                raise ValueError(
+                    f"by has {len(panels)} values, and {_MOST_PANELS} panels is the most."
+                )
+
+        curves, margins = {}, {}
+        for value, rows in panels.items():
+            points = _sweep.points_along(scenarios, label, rows, is_smooth)
+            row = typical.copy()
+            if split is not None:
+                row[by] = split[rows].array[:1]
+            cases, index = (
+                _sweep.sweep(scenarios, label, points, row),
+                pd.Index(points, name=scenarios.name(label)),
+            )
+            curves[value] = pd.DataFrame(model.expectiles(cases), index, model.result.taus)
+            if level is not None:
+                half_widths = model.result.critical(check_share("level", level)) * model.std_errors(
+                    cases
+                )
+                margins[value] = pd.DataFrame(half_widths, index, model.result.taus)
+
+        def joined(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+            return tables[None] if by is None else pd.concat(tables, names=[scenarios.name(by)])
+
+        held = _sweep.held_in_words(scenarios, typical, [label, by])
+        caption = f"The curves hold {held}; the points do not. " * bool(held)
+        return cls(
+            joined(curves),
+            scenarios.column(label).to_numpy(),
+            model.read_response(Arguments(last_step(estimator, X)[1], y)),
+            response=model.reader.response_name or getattr(y, "name", None) or "y",
+            by=None if split is None else split.to_numpy(),
+            margins=joined(margins) if margins else None,
+            caption=caption + (f"Bands are pointwise {100 * level:g}% intervals." if level else ""),
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> "ExpectileFanDisplay":
         """Draw on `ax`, or on a new figure."""
-        (ax,), color = self._axes(ax), style(0)["color"]
-        ax.scatter(self.x, self.y, s=9, color="0.68", linewidths=0, rasterized=len(self.x) > 5000)
-        curves = self.curves.sort_index(axis=1)
-        for tau, curve in curves.items():
-            ax.plot(curve, color=color, lw=2 if tau == 0.5 else 1.1, ls="--" if tau < 0.5 else "-")
-        # Labels at the ends of the curves, pushed apart where those crowd.
-        ends = curves.iloc[-1].sort_values()
-        room = 0.05 * np.ptp(ax.get_ylim()) * np.arange(len(ends))
-        heights = isotonic_regression(ends.to_numpy() - room) + room
-        for tau, height in zip(ends.index, heights, strict=True):
-            place = {"transform": ax.get_yaxis_transform(), "va": "center"}
-            ax.text(0.97, height, f"τ = {tau:g}", color=color, fontsize="small", **place)
-        ax.set(xlabel=literal(curves.index.name), ylabel=literal(self.response))
+        values = [None] if self.by is None else list(self.curves.index.unique(0))
+        axes = self._axes(ax, len(values), (5.6, 3.8) if self.by is None else (4.4, 3.3))
+        ends = [self._draw(panel, value) for panel, value in zip(axes, values, strict=True)]
+        if self.by is not None:
+            share_y(axes)
+        for panel, end in zip(axes, ends, strict=True):
+            self._label_curves(panel, end)
+            panel.set_xlabel(literal(self.curves.index.names[-1]))
+            if self.by is None or is_first_column(panel):
+                panel.set_ylabel(literal(self.response))
+        look = {"fontsize": "small", "color": "0.3"}
+        text = literal(textwrap.fill(self.caption, 70 * min(len(axes), 2)))
+        if text and ax is None:
+            self.figure_.supxlabel(text, **look)
+        elif text:
+            axes[0].set_title(text, loc="left", **look | {"fontsize": "x-small"}, pad=18)
         return self
+
+    def _draw(self, ax: Any, value: Any) -> pd.Series:
+        """The points and curves of one panel. Returns where the curves end."""
+        curves, margins, x, y = self.curves, self.margins, pd.Series(self.x), np.asarray(self.y)
+        if self.by is not None:
+            shown = pd.Series(self.by).isin([value]).to_numpy()
+            curves, x, y = curves.xs(value, level=0), x[shown], y[shown]
+            margins = None if margins is None else margins.xs(value, level=0)
+            ax.set_title(wrapped(f"{self.curves.index.names[0]} = {value}"), fontsize="medium")
+        places, color = curves.index, style(0)["color"]
+        if places.dtype.kind not in "iufM":
+            label_ticks(ax.xaxis, places)
+            x, places = (
+                pd.Series(places.get_indexer(x)).mask(x.isna().to_numpy()),
+                np.arange(len(places)),
+            )
+        elif places.dtype.kind != "M":
+            x = x.astype(float)
+        ax.scatter(x, y, s=9, color="0.68", linewidths=0, rasterized=len(x) > 5000)
+        dots = {"marker": "o", "markersize": 3} if len(places) < 30 else {}
+        for tau, curve in curves.sort_index(axis=1).items():
+            look = {"lw": 2 if tau == 0.5 else 1.1, "ls": "--" if tau < 0.5 else "-"}
+            ax.plot(places, curve.to_numpy(), color=color, **look, **dots)
+            if margins is not None:
+                limits = curve - margins[tau], curve + margins[tau]
+                ax.fill_between(places, *limits, color=color, alpha=0.12, lw=0)
+        return curves.iloc[-1].dropna().sort_values()
+
+    def _label_curves(self, ax: Any, ends: pd.Series) -> None:
+        """At the ends of the curves, pushed apart where those crowd."""
+        room = 0.055 * np.ptp(ax.get_ylim()) * np.arange(len(ends))
+        heights = isotonic_regression(ends.to_numpy() - room) + room
+        place = {"transform": ax.get_yaxis_transform(), "va": "center"}
+        for tau, height in zip(ends.index, heights, strict=True):
+            text = f"{100 * tau:g}%" if ends.index.name == "quantile" else f"τ = {tau:g}"
+            ax.text(0.97, height, text, color=style(0)["color"], fontsize="small", **place)

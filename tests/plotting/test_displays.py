@@ -1,10 +1,12 @@
 """The displays draw the numbers of the tables, label their axes, and keep names as text."""
 
+import re
 import sys
 from io import BytesIO
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
@@ -14,11 +16,17 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from sklearn_geee import CorrelationSelector, ExpectileGridRegressor
 from sklearn_geee.correlation import Exchangeable
-from sklearn_geee.inspection import calibration_table, cluster_bootstrap, cluster_influence
+from sklearn_geee.inspection import (
+    average_effects,
+    calibration_table,
+    cluster_bootstrap,
+    cluster_influence,
+)
 from sklearn_geee.plotting import (
     CalibrationDisplay,
     CoefficientDisplay,
     CorrelationDisplay,
+    EffectDisplay,
     ExpectileFanDisplay,
     InfluenceDisplay,
     SelectionDisplay,
@@ -171,3 +179,51 @@ def test_errors(data, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         CoefficientDisplay.from_estimator(model)
+
+
+def test_the_fan_of_categories_by_a_column_and_with_bands(frame):
+    frame["site"] = np.where(frame["age"] > 0, "north", "east")
+    model = build("grid", formula="y ~ arm * C(t) + dose + site", group_column="id").fit(frame)
+    display = ExpectileFanDisplay.from_estimator(model, frame, feature="t", by="arm", level=0.9)
+    held = {
+        "dose": frame["dose"].sort_values().iloc[len(frame) // 2],
+        "site": frame["site"].mode()[0],
+    }
+    rows = pd.DataFrame({"t": np.arange(5.0), "arm": 1.0, **held})
+    values, std = model.predict_expectiles(rows, return_std=True)
+    assert_allclose(display.curves.loc[1.0], values)
+    assert_allclose(display.margins.loc[1.0], 1.644854 * std, rtol=1e-6)
+    assert [len(ax.collections[0].get_offsets()) for ax in display.ax_] == frame.groupby(
+        "arm"
+    ).size().tolist()
+    assert re.match(r"The curves hold dose = \S+, site = \w+;", display.caption)
+    display = ExpectileFanDisplay.from_estimator(model, frame, feature="site")
+    assert {"east", "north"} <= set(texts(display))
+    assert "arm = " in display.caption
+
+
+def test_factors_and_long_names_among_the_coefficients(frame):
+    name = "a very long name of a column, as a questionnaire has them"
+    table = frame.assign(year=np.arange(len(frame)) % 12, **{name: 30 * frame["dose"]})
+    model = build(
+        "grid", formula=f"I(y + 9 * dose) ~ C(t) + C(year) + `{name}`", group_column="id"
+    ).fit(table)
+    axes = CoefficientDisplay.from_estimator(model).ax_
+    assert [len(axes), len(axes[5].lines)] == [7, 12]
+    assert max(len(line) for ax in axes for line in ax.get_title().splitlines()) <= 30
+    assert axes[6].get_ylim()[0] > 0.2
+    assert len(CoefficientDisplay.from_estimator(model, terms=["t"]).ax_) == 4
+
+
+def test_row_order_is_not_called_time(data):
+    display = CorrelationDisplay.from_estimator(build("single"), data.X, data.y, groups=data.groups)
+    assert display.ax_[0].get_xlabel() == "Row within the subject"
+
+
+def test_an_effect_against_time_or_tau(frame, kind):
+    model = build(kind, formula="y ~ arm * C(t)", group_column="id").fit(frame)
+    display = EffectDisplay.from_estimator(model, frame, feature="arm", by="t", ratio=True)
+    expected = average_effects(model, frame, feature="arm", by="t", ratio=True)["estimate"]
+    assert_allclose(np.ravel([ax.lines[0].get_ydata() for ax in np.ravel(display.ax_)]), expected)
+    assert "arm: 1 / 0\n(95% interval)" in texts(display)
+    assert EffectDisplay.from_estimator(model, frame, feature="t").ax_.get_xlabel() == "Expectile τ"

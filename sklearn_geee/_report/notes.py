@@ -1,20 +1,16 @@
-"""Putting a result into words."""
+"""What needs attention in a result, in words: for warnings, and for the notes of a summary."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
 
 import numpy as np
-import pandas as pd
 
 from sklearn_geee._checks import listed
-from sklearn_geee._correlation.names import describe
+from sklearn_geee._format import counted, numbers, p_is
 from sklearn_geee._inference.agreement import AgreementTest
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.support import FEW
-from sklearn_geee._inference.wald import WaldTest
-from sklearn_geee._input.reader import Reader
 from sklearn_geee._report.tables import PENALTY_NOTE
-from sklearn_geee._solver.dropout import DropoutFit
 
 # With this few clusters' worth of weight in the tail, the robust intervals are too short.
 _FEW_IN_TAIL = 30
@@ -22,74 +18,6 @@ _TOO_FEW = 4
 _MANY_VISITS = 20
 _EXTREME_WEIGHT = 20
 _ALARM = 0.01  # the p-value below which a check of the model speaks up
-
-
-def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
-    first = result.expectiles[0]
-    is_single = len(result.expectiles) == 1
-    sizes = f"{result.min_size:,}"
-    if result.max_size > result.min_size:
-        sizes += f" to {result.max_size:,}"
-    covariance = result.cov_type
-    if not result.withheld:
-        laws = (
-            f"t({result.residual_df}) and F" if covariance == "bias_reduced" else "normal and chi2"
-        )
-        covariance += f", with {laws} references"
-    correlation = describe(first.correlation) if is_single else first.correlation.name
-    if reader.clock and reader.clock.unit and first.correlation.uses_time:
-        correlation += f" (time in {reader.clock.unit})"
-    weights = _numbers(result.tau_weights.round(4)) if np.ptp(result.tau_weights) else None
-    dropped = f" ({n_dropped:,} dropped for missing values)" if n_dropped else ""
-    response = result.response
-    offsets = [*(reader.offsets.names if reader.offsets else ())]
-    offsets += [reader.wanted["offset"]] if "offset" in reader.wanted else []
-    found = {
-        "Response": None if reader.response is None else reader.response.names[0],
-        "Expectile" if is_single else "Expectiles": _numbers(result.taus),
-        "Weights": weights,
-        "Shared": ", ".join(reader.names[term] for term in result.shared) or None,
-        "Test of the sharing": result.sharing_p and f"p = {result.sharing_p:.2g}",
-        "Correlation": correlation,
-        "Family": None if response.is_linear else f"{response}, with the {response.link_name} link",
-        "Offset": ", ".join(map(str, offsets)) or None,
-        "Variance": "the family's"
-        if result.variance == "constant" and not response.is_linear
-        else result.variance,
-        "Ridge penalty": f"{result.alpha:g}" if result.alpha else None,
-        "Row weights": "weighted by sample_weight" if result.is_weighted else None,
-        "Dropout": result.dropout and _dropout_fact(result.dropout),
-        "Covariance": covariance,
-        "Rows": f"{result.n_rows:,}{dropped}",
-        "Clusters": f"{result.n_clusters:,}, of size {sizes}",
-        "Converged": "yes" if result.converged else "NO",
-    }
-    if is_single:
-        found["Converged"] = f"{found['Converged']}, after {first.n_iter} steps"
-        found["Scale"] = f"{first.scale:.4g}"
-        found["Below the fit"] = f"{first.share_below:.1%} of responses"
-    if np.isfinite(cic := result.criterion("cic")):
-        found["CIC, QIC" if is_single else "asymCIC, asymQIC"] = (
-            f"{cic:.5g}, {result.criterion('qic'):.8g}"
-        )
-    return {name: str(value) for name, value in found.items() if value is not None}
-
-
-def outcome_of(test: Callable[[], WaldTest]) -> str:
-    """The test's figures, or the first sentence of why there are none."""
-    try:
-        return str(test())
-    except ValueError as error:
-        return "none: " + str(error).split(". ")[0].split(": ")[0].removesuffix(".")
-
-
-def expectile_table(result: Result) -> pd.DataFrame:
-    rows = [
-        (f"{one.share_below:.1%}", one.scale, one.cic, one.n_iter, describe(one.correlation))
-        for one in result.expectiles
-    ]
-    columns = ["below the fit", "scale", "CIC", "steps", "correlation"]
-    return pd.DataFrame(rows, pd.Index(result.taus, name="tau"), columns)
 
 
 def failure_notes(result: Result) -> list[str]:
@@ -130,13 +58,13 @@ def lone_notes(result: Result, terms: Sequence[str]) -> list[str]:
     rows = result.basis.term_rows
     count = result.lone.n_clusters
     return [
-        f"One cluster alone determines {_names(terms, result.rests_on_one_cluster(rows))} ({count} "
-        f"such cluster{'s' * (count > 1)}), so no standard error can be estimated there. Merge "
-        "rare levels, or drop the term."
+        f"One cluster alone determines {_names(terms, result.rests_on_one_cluster(rows))} "
+        f"({counted(count, 'such cluster')}), so no standard error can be estimated there. Unless "
+        "these are meant as the subjects' own intercepts, merge rare levels or drop the term."
     ]
 
 
-def notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
+def all_notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
     found = failure_notes(result) + safeguard_notes(result)
     if result.withheld:
         found.append(f"There are no standard errors or tests: {result.withheld}.")
@@ -186,14 +114,6 @@ def _interval_advice(result: Result, terms: Sequence[str], interval: str) -> lis
     return advice
 
 
-def with_support(table: pd.DataFrame, result: Result) -> pd.DataFrame:
-    """A table of coefficients, with the effective number of clusters behind each."""
-    if result.effective_clusters is None:
-        return table
-    effective = np.where(result.basis.aliased, np.nan, result.effective_clusters)
-    return table.assign(effective_clusters=np.tile(effective, len(result.taus)))
-
-
 def alarms(result: Result) -> list[str]:
     """What is doubtful about the model, for a warning as well as for the summary."""
     return _sharing_notes(result) + _dropout_notes(result) + _subject_effect_notes(result)
@@ -230,18 +150,12 @@ def _subject_effect_notes(result: Result) -> list[str]:
     ]
 
 
-def _dropout_fact(fit: DropoutFit) -> str:
-    capped = f" ({fit.n_capped:,} rows capped)" * bool(fit.n_capped)
-    weights = f"weights from {fit.lowest:.3g} to {fit.highest:.3g}{capped}"
-    return f"{fit.share_complete:.0%} of subjects complete; {weights}"
-
-
 def _sharing_notes(result: Result) -> list[str]:
     if result.sharing_p is None or result.sharing_p >= _ALARM:
         return []
     return [
-        f"The data contradicts the sharing: the shared terms' slopes change with tau (p = "
-        f"{result.sharing_p:.2g}). A shared coefficient is then only a weighted mean of those "
+        f"The data contradicts the sharing: the shared terms' slopes change with tau "
+        f"({p_is(result.sharing_p)}). A shared coefficient is then only a weighted mean of those "
         "slopes. Fit without `shared`, and see heteroscedasticity_test().by_term."
     ]
 
@@ -257,7 +171,7 @@ def disagreement_notes(name: str, test: AgreementTest | None) -> list[str]:
         for term, row in table.head(5).iterrows()
     ) + f"; and {len(table) - 5} more" * (len(table) > 5)
     return [
-        f"The chosen correlation disagrees with independence (p = {test.pvalue:.2g}), so one of "
+        f"The chosen correlation disagrees with independence ({p_is(test.pvalue)}), so one of "
         f"the two fits is biased: {terms}. If a predictor responds to earlier responses "
         "(feedback), use independence, as min_agreement=0.01 would. If effects within subjects "
         "differ from those between them, split the predictor with preprocessing.WithinBetween. If "
@@ -271,11 +185,7 @@ def _grouped(result: Result, texts: Iterable[str | None]) -> list[tuple[str, str
     for tau, text in zip(result.taus, texts, strict=True):
         if text:
             taus.setdefault(text, []).append(tau)
-    return [(text, f"tau = {_numbers(found)}") for text, found in taus.items()]
-
-
-def _numbers(values: Iterable[float]) -> str:
-    return ", ".join(f"{value:g}" for value in values)
+    return [(text, f"tau = {numbers(found)}") for text, found in taus.items()]
 
 
 def _names(terms: Sequence[str], chosen: Iterable[bool]) -> str:

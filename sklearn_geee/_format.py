@@ -1,0 +1,56 @@
+"""Numbers as a reader wants them."""
+
+from collections.abc import Iterable
+from math import floor, isfinite, isnan, log10
+
+import numpy as np
+
+from sklearn_geee._typing import Array
+
+_MOST_DECIMALS = 6
+
+
+def number(value: float, digits: int = 4) -> str:
+    """To so many significant digits, but with all those before the point."""
+    if not isfinite(value) or not 1e-4 <= abs(value) < 1e15:
+        return "-" if isnan(value) else f"{value:.{digits}g}"
+    text = f"{value:,.{max(digits - 1 - floor(log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def fixed(value: float, decimals: int) -> str:
+    if not isfinite(value) or abs(value) >= 1e15:
+        return number(value, 3)
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
+
+
+def decimals_for(sizes: Iterable[float], digits: int = 2) -> int:
+    """The decimals at which the smallest of `sizes` shows so many digits."""
+    smallest = min((abs(size) for size in sizes if isfinite(size) and size), default=1.0)
+    return min(max(digits - 1 - floor(log10(smallest)), 0), _MOST_DECIMALS)
+
+
+def measured(value: float, size: float, decimals: int) -> str:
+    """An estimate at the table's decimals, unless its own `size` would vanish at those."""
+    return f"{value:.2e}" if 0 < abs(size) < 10.0**-decimals else fixed(value, decimals)
+
+
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else fixed(value, 3)
+
+
+def p_is(value: float) -> str:
+    return "p < 0.0001" if value < 1e-4 else f"p = {number(value, 3)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def tidy(taus: Array) -> Array:
+    """0.3 for the 0.30000000000000004 of np.linspace."""
+    return np.array([float(f"{tau:.14g}") for tau in taus])
+
+
+def numbers(values: Iterable[float]) -> str:
+    return ", ".join(f"{value:g}" for value in values)

@@ -1,0 +1,96 @@
+"""The facts of a fit, at the head of its summary."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._correlation.names import describe
+from sklearn_geee._format import counted, fixed, number, numbers, p_is, tidy
+from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.wald import WaldTest
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._solver.dropout import DropoutFit
+
+
+def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
+    found = _model(result, reader) | _data(result, n_dropped) | _outcome(result)
+    return {name: value for name, value in found.items() if value}
+
+
+def _model(result: Result, reader: Reader) -> dict[str, str | None]:
+    first, is_single, response = result.expectiles[0], len(result.expectiles) == 1, result.response
+    correlation = describe(first.correlation) if is_single else first.correlation.name
+    if reader.clock and reader.clock.unit and first.correlation.uses_time:
+        correlation += f" (time in {reader.clock.unit})"
+    offsets = [*(reader.offsets.names if reader.offsets else ())]
+    offsets += [str(reader.wanted["offset"])] if "offset" in reader.wanted else []
+    has_family_variance = result.variance == "constant" and not response.is_linear
+    covariance = result.cov_type
+    if not result.withheld:
+        is_reduced = covariance == "bias_reduced"
+        laws = f"t({result.residual_df}) and F" if is_reduced else "normal and chi2"
+        covariance += f", with {laws} references"
+    return {
+        "Response": reader.response_name,
+        "Expectile" if is_single else "Expectiles": numbers(result.taus),
+        "Weights": numbers(result.tau_weights.round(4)) if np.ptp(result.tau_weights) else None,
+        "Shared": ", ".join(reader.names[term] for term in result.shared),
+        "Family": None if response.is_linear else f"{response}, with the {response.link_name} link",
+        "Offset": ", ".join(offsets),
+        "Correlation": correlation,
+        "Variance": "the family's" if has_family_variance else result.variance,
+        "Ridge penalty": f"{result.alpha:g}" if result.alpha else None,
+        "Covariance": covariance,
+    }
+
+
+def _data(result: Result, n_dropped: int) -> dict[str, str | None]:
+    sizes = f"{result.min_size:,}"
+    if result.max_size > result.min_size:
+        sizes += f" to {result.max_size:,}"
+    dropped = f" ({n_dropped:,} dropped for missing values)" if n_dropped else ""
+    return {
+        "Rows": f"{result.n_rows:,}{dropped}",
+        "Clusters": f"{result.n_clusters:,}, of size {sizes}",
+        "Row weights": "weighted by sample_weight" if result.is_weighted else None,
+        "Dropout": None if result.dropout is None else _dropout_fact(result.dropout),
+    }
+
+
+def _outcome(result: Result) -> dict[str, str | None]:
+    first, is_single = result.expectiles[0], len(result.expectiles) == 1
+    found: dict[str, str | None] = {"Converged": "yes" if result.converged else "NO"}
+    if is_single:
+        found["Converged"] = f"{found['Converged']}, after {counted(first.n_iter, 'step')}"
+        found["Scale"] = number(first.scale)
+        found["Below the fit"] = f"{first.share_below:.1%} of responses"
+    if np.isfinite(cic := result.criterion("cic")):
+        both = f"{fixed(cic, 2)} and {number(result.criterion('qic'), 6)}"
+        found["CIC, QIC" if is_single else "asymCIC, asymQIC"] = both
+    if result.sharing_p is not None:
+        found["Test of the sharing"] = p_is(result.sharing_p)
+    return found
+
+
+def _dropout_fact(fit: DropoutFit) -> str:
+    capped = f" ({fit.n_capped:,} rows capped)" * bool(fit.n_capped)
+    weights = f"weights from {fit.lowest:.3g} to {fit.highest:.3g}{capped}"
+    return f"{fit.share_complete:.0%} of subjects complete; {weights}"
+
+
+def outcome_of(test: Callable[[], WaldTest]) -> str:
+    """The test's figures, or the first sentence of why there are none."""
+    try:
+        return str(test())
+    except ValueError as error:
+        return "none: " + str(error).split(". ")[0].split(": ")[0].removesuffix(".")
+
+
+def expectile_table(result: Result) -> pd.DataFrame:
+    rows = [
+        (f"{one.share_below:.1%}", one.scale, one.cic, one.n_iter, describe(one.correlation))
+        for one in result.expectiles
+    ]
+    columns = ["below the fit", "scale", "CIC", "steps", "correlation"]
+    return pd.DataFrame(rows, pd.Index(tidy(result.taus), name="tau"), columns)

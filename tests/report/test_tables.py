@@ -1,0 +1,102 @@
+"""Contrasts, the tables of a paper, and how numbers are printed."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from maketables import ETable
+from numpy.testing import assert_allclose
+
+from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
+from sklearn_geee.tables import for_latex, regression_table
+from tests.helpers import build, fit
+
+IDS = {"group_column": "id", "time_column": "t"}
+
+
+def test_contrasts(frame):
+    model = build("grid", formula="y ~ arm * t", **IDS).fit(frame)
+    assert_allclose(model.contrast_table("arm"), model.coef_table().xs("arm", level="term"))
+    at_two = model.predict_difference(frame[:1].assign(arm=1, t=2), frame[:1].assign(arm=0, t=2))
+    table = model.contrast_table({"arm": 1, "arm:t": 2})
+    assert_allclose(table, at_two)
+    assert table.index[0] == (0.2, "arm + 2 arm:t")
+    assert model.contrast_table({"mid": {"arm": 1, "arm:t": 2}}).index[2] == (0.8, "mid")
+    across = {(0.8, "arm"): 1, (0.2, "arm"): -1}
+    for hypothesis in (across, np.kron([-1, 0, 1], [0, 1, 0, 0])):
+        table = model.contrast_table(hypothesis)
+        assert table.index.tolist() == ["arm at 0.8 - arm at 0.2"]
+        assert table["p_value"].item() == pytest.approx(model.wald_test(across).pvalue)
+    with pytest.raises(ValueError, match="naive covariance"):
+        model.set_params(estimator__cov_type="naive").fit(frame).contrast_table(across)
+
+
+def test_a_column_stands_for_the_terms_made_from_it(frame):
+    model = build("single", formula="y ~ arm * C(t) + bs(dose, df=4)", **IDS).fit(frame)
+    for short, full in (("t", "C(t)"), ("t:arm", "arm:C(t)"), ("dose", "bs(dose, df=4)")):
+        assert model.wald_test(short) == model.wald_test(full)
+
+
+def test_standard_errors_of_each_expectile(data):
+    model = fit(build("grid"), data)
+    far = 1e3 * data.X
+    expected = np.array([one.predict(far, return_std=True) for one in model.estimators_])
+    values, std = model.predict_expectiles(far, return_std=True)
+    assert_allclose([values, std], expected.transpose(1, 2, 0))
+    _, in_order = model.predict_expectiles(far, monotone=True, return_std=True)
+    assert_allclose(in_order, np.take_along_axis(std, values.argsort(axis=1), axis=1))
+
+
+def test_terms_down_and_expectiles_or_models_across(data):
+    grid = fit(ExpectileGridRegressor(taus=np.linspace(0.1, 0.9, 9)), data)
+    table, row = regression_table(grid, decimals=2), grid.coef_table().iloc[9]
+    assert table.columns[2] == "0.3"
+    assert table.loc["x0", "0.3"] == "{estimate:.2f} ({lower:.2f}, {upper:.2f})".format(**row)
+    assert table.loc["Rows", "0.1"] == str(grid.n_rows_) == str(len(data.y))
+    small, full = (
+        fit(ExpectileGEERegressor(), data, X=data.X[:, :1]),
+        fit(ExpectileGEERegressor(), data),
+    )
+    both = regression_table(
+        {"a": small, "b": full}, terms=["x2", "x0"], uncertainty="std_error", counts=False
+    )
+    assert both.index.tolist() == ["x2", "x0"]
+    assert both["a"]["x2"] == ""
+    assert both["b"]["x2"] == "{estimate:.3f} ({std_error:.3f})".format(
+        **full.coef_table().loc["x2"]
+    )
+    assert regression_table([grid, small]).columns[-1] == ("(2)", "0.5")
+
+
+def test_maketables(data, kind, tmp_path):
+    X = pd.DataFrame(data.X, columns=["R&D_50%", "<b>dose</b>", "age"])
+    model = fit(build(kind), data, X=X, y=pd.Series(data.y, name="cost_$"))
+    estimate = model.coef_table()["estimate"].iloc[1]
+    html = ETable([model]).make(type="html")
+    html = html if isinstance(html, str) else html.as_raw_html()
+    assert f"{estimate:.3f}" in html
+    assert "<b>dose" not in html
+    cells = [
+        cell.text for row in ETable([model]).make(type="docx").tables[0].rows for cell in row.cells
+    ]
+    assert {"cost_$", str(len(data.y)), "Clusters"} <= set(cells)
+    assert any(cell.startswith("R&D_50%") for cell in cells)
+    latex = ETable(for_latex(model)).make(type="tex")
+    assert f"{estimate:.3f}" in latex
+    for escaped in (r"R\&D\_50\%", r"cost\_\$", r"\textless{}b"):
+        assert escaped in latex
+    assert r"R\&D\_50\%" in regression_table(model).to_latex(escape=True)
+
+
+def test_the_summary_reads_well(data):
+    grid = ExpectileGridRegressor(taus=np.linspace(0.1, 0.9, 9))
+    summary = fit(grid, data, y=1e4 * data.y).summary()
+    for text in (str(summary), summary._repr_html_()):
+        assert not re.search(r"0\.3000|\de\+|p = 0\b(?!\.)", text)
+    assert len(str(summary).splitlines()) < 60
+    text = str(fit(ExpectileGEERegressor(), data, y=data.y + 99 * data.X[:, 0]).summary())
+    assert "after 1 step\n" in text
+    assert "p < 0.0001" in text
+    lines = [line for line in text.splitlines() if re.match(r"x\d|Intercept", line)]
+    assert len({tuple(found.start() for found in re.finditer(r"\.", line)) for line in lines}) == 1
