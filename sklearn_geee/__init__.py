@@ -2,6 +2,7 @@
 
 from sklearn_geee import correlation as correlation
 from sklearn_geee._estimators.dropout import DropoutModel
+from sklearn_geee._estimators.elastic_net import ExpectileElasticNetCV
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.quantile import ExpectileQuantileRegressor
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CorrelationSelector",
     "DropoutModel",
+    "ExpectileElasticNetCV",
     "ExpectileGEERegressor",
     "ExpectileGridRegressor",
     "ExpectileQuantileRegressor",

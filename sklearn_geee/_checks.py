@@ -52,6 +52,12 @@ def check_nonnegative(name: str, value: Any) -> float:
     raise ValueError(f"{name} must be a finite number, zero or more; got {value!r}.")
 
 
+def check_fraction(name: str, value: Any) -> float:
+    if isinstance(value, Real) and 0 <= float(value) <= 1:
+        return float(value)
+    raise ValueError(f"{name} must be a number from 0 to 1; got {value!r}.")
+
+
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum:
         return int(value)

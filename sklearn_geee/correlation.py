@@ -4,6 +4,7 @@ from sklearn_geee._correlation.ar1 import AR1
 from sklearn_geee._correlation.contract import Fixed, WorkingCorrelation
 from sklearn_geee._correlation.exchangeable import Exchangeable
 from sklearn_geee._correlation.independence import Independence
+from sklearn_geee._correlation.nested import Nested
 from sklearn_geee._correlation.stationary import Stationary
 from sklearn_geee._correlation.unstructured import Unstructured
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
@@ -16,6 +17,7 @@ __all__ = [
     "Fixed",
     "Independence",
     "Moments",
+    "Nested",
     "Schedule",
     "Stationary",
     "Unstructured",

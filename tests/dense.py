@@ -82,7 +82,7 @@ def pieces(
     psi = np.where(r > 0, tau, 1 - tau)
     std = np.sqrt(variance(mu)) if variance else np.ones(len(y))
     ipw = np.ones(len(y)) if ipw is None else ipw
-    scale = (w * ipw) @ (psi * r / std) ** 2 / (len(y) - X.shape[1])
+    scale = (w * ipw) @ (psi * r / std) ** 2 / max(len(y) - X.shape[1], 1)
     R = estimate_correlation(correlation, clusters, time, psi * r / std, w, scale, X.shape[1], ipw)
     s, B, G = [], [], 0
     for c in clusters:

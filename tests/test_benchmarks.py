@@ -31,6 +31,7 @@ def run(name, *arguments):
         ("near_ties", "near_ties"),
         ("quantiles", "quantiles"),
         ("rejection_rates", "rejection_rates"),
+        ("selection", "selection"),
         ("speed", "speed"),
     ],
 )

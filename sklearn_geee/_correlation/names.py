@@ -7,12 +7,13 @@ from sklearn_geee._correlation.ar1 import AR1
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.exchangeable import Exchangeable
 from sklearn_geee._correlation.independence import Independence
+from sklearn_geee._correlation.nested import Nested
 from sklearn_geee._correlation.stationary import Stationary
 from sklearn_geee._correlation.unstructured import Unstructured
 
 _BY_NAME: dict[str, WorkingCorrelation] = {
     structure.name: structure
-    for structure in (Independence(), Exchangeable(), AR1(), Unstructured(), Stationary())
+    for structure in (Independence(), Exchangeable(), AR1(), Unstructured(), Stationary(), Nested())
 }
 _OTHER_SPELLINGS = {
     "autoregressive": "ar1",

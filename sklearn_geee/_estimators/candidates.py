@@ -15,7 +15,7 @@ from sklearn_geee._inference.conclusion import solve_and_conclude
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.problem import Problem
+from sklearn_geee._solver.problem import Prepared
 from sklearn_geee._warn import warn
 
 _TIE = 1e-10
@@ -23,7 +23,7 @@ _TIE = 1e-10
 
 def fit_all(
     dataset: Dataset,
-    problem: Problem,
+    problem: Prepared,
     model: Model,
     structures: list[WorkingCorrelation],
     n_jobs: int | None,
@@ -45,7 +45,7 @@ def fit_all(
 
 
 def _attempt(
-    dataset: Dataset, problem: Problem, model: Model, independent: Fit | Exception | None = None
+    dataset: Dataset, problem: Prepared, model: Model, independent: Fit | Exception | None = None
 ) -> Fit | Exception:
     if independent is not None and type(model.correlation) is Independence:
         return independent

@@ -76,6 +76,11 @@ class DropoutModel(Stored, BaseEstimator):
             raise ValueError(
                 "Dropout needs the subjects. Pass groups= to fit, or set group_column."
             )
+        if "subgroups" in reader.wanted:
+            raise ValueError(
+                "Dropout takes each cluster for one subject, so it cannot be used with "
+                "subgroup_column. Cluster by subject, and put the centre among the predictors."
+            )
         if findings.repeat:
             raise ValueError(
                 f"Dropout needs planned visits with one row each, but {findings.repeat}. Remove or "

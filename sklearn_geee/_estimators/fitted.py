@@ -25,6 +25,7 @@ class FittedModel:
     estimator: BaseEstimator  # a regressor or a grid
     reader: Reader
     result: Result
+    shares: Array | None = None  # of a quantile regressor, whose curves are kept from crossing
 
     @property
     def tau_level(self) -> Array | None:
@@ -77,7 +78,10 @@ class FittedModel:
         eta = cases.design @ np.atleast_2d(self.estimator.coef_).T + self.estimator.intercept_
         if "offset" in cases.values:
             eta += cases.values["offset"][:, None]
-        return self.result.response.link.inverse(eta)
+        values = self.result.response.link.inverse(eta)
+        return (
+            values if self.shares is None else np.sort(values)[:, self.shares.argsort().argsort()]
+        )
 
     def std_errors(self, cases: Cases) -> Array:
         """Of the expectiles: (rows, expectiles)."""
@@ -101,12 +105,18 @@ class FittedModel:
         return predict_lazily(partial(_on_rows, function, frozen), X, names)
 
 
-def last_step(estimator: Any, X: Data = None) -> tuple[Any, Data]:
-    """The expectile estimator, alone or at the end of a fitted Pipeline, and X as it reaches it."""
+def reaching(estimator: Any, X: Data = None) -> tuple[Any, Data]:
+    """The estimator itself or the last step of a fitted Pipeline, and X as it reaches that."""
     while isinstance(estimator, Pipeline):
         if X is not None and len(estimator) > 1:
             X = estimator[:-1].transform(X)
         estimator = estimator[-1]
+    return estimator, X
+
+
+def last_step(estimator: Any, X: Data = None) -> tuple[Any, Data]:
+    """The same, if that is an estimator of expectiles."""
+    estimator, X = reaching(estimator, X)
     if not hasattr(estimator, "_fitted"):
         raise TypeError(
             "estimator must be an ExpectileGEERegressor, ExpectileGridRegressor or "
@@ -120,6 +130,12 @@ def fitted_model(estimator: Any, X: Data = None) -> tuple[FittedModel, Data]:
     """The model of a fitted estimator or Pipeline, and X as it reaches it."""
     estimator, X = last_step(estimator, X)
     return estimator._fitted(), X
+
+
+def fitted_curves(estimator: Any) -> FittedModel:
+    """The same, or the centiles of a quantile regressor."""
+    last = reaching(estimator)[0]
+    return last._centiles() if hasattr(last, "_centiles") else fitted_model(last)[0]
 
 
 def _on_rows(function: Callable[[FittedModel, Cases], Array], model: FittedModel, X: Data) -> Array:

@@ -102,15 +102,19 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
     def _prepare(self, given: Arguments) -> tuple[Dataset, Model]:
         """Validate the parameters, then have the regressor read the data."""
         taus, weights = self._taus_and_weights()
-        dataset, model = self._inner()._prepare(self._routed(given), len(taus))
+        dataset, model = self._inner()._prepare(self._routed(given), taus=taus, tau_weights=weights)
         shared = self._shared_terms(dataset.reader)
         if self._is_optimal() and not shared:
             raise ValueError(
                 "weights='optimal' makes shared coefficients precise, and none is shared. Name "
                 "some, as in shared=['treatment'], or leave the weights out."
             )
-        model = replace(model, taus=taus, tau_weights=weights, shared=shared)
-        return dataset, replace(model, optimal=self._is_optimal())
+        if shared and model.alpha and model.l1_ratio:
+            raise ValueError(
+                "Shared coefficients cannot go with l1_ratio, which selects terms at each "
+                "expectile on its own. Leave one of them out."
+            )
+        return dataset, replace(model, shared=shared, optimal=self._is_optimal())
 
     def _is_optimal(self) -> bool:
         if isinstance(self.weights, str):

@@ -198,6 +198,7 @@ class ModelMethods(TablePlugin):
         model = self._fitted()
         result = model.result
         check_option("method", method, ("trend", "all"))
+        result.check_measured()
         terms, is_grid = model.reader.terms, len(result.expectiles) > 1
         if isinstance(hypothesis, Iterator):
             hypothesis = list(hypothesis)
@@ -240,7 +241,11 @@ class ModelMethods(TablePlugin):
         heading = "Ratios" if exponentiate else "Coefficients"
         kind = "" if interval == "wald" else interval.replace("_", "-") + " "
         table = self.coef_table(level, interval=interval, exponentiate=exponentiate)
-        shown[f"{heading}, with {100 * level:g}% {kind}intervals"] = with_support(table, result)
+        if result.alpha and result.l1_ratio:
+            is_kept = np.tile(result.coefficients().any(axis=0), len(result.taus))
+            shown[f"{heading} that are not zero"] = table[is_kept]
+        else:
+            shown[f"{heading}, with {100 * level:g}% {kind}intervals"] = with_support(table, result)
         if result.dropout is not None and result.dropout.names:
             returns = dropout_table(result.dropout, model.reader.clock, level)
             shown["Dropout model: log odds of coming back"] = returns.dropna(subset="estimate")

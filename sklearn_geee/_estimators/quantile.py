@@ -1,23 +1,32 @@
 """The estimator of quantiles and expected shortfall."""
 
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
+import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_share
 from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._estimators.steps import check_structure, open_problem, warn_of
 from sklearn_geee._estimators.wrapping import Wrapper
 from sklearn_geee._inference.conclusion import fit_model
-from sklearn_geee._inference.matching import match_share
-from sklearn_geee._inference.result import Result
-from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._inference.matching import match_shares
+from sklearn_geee._input.dataset import Cases
+from sklearn_geee._input.frames import is_dask
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._typing import Data
+from sklearn_geee._report import notes
+from sklearn_geee._report.summary import Summary
+from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
@@ -35,19 +44,20 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
     ----------
     estimator : ExpectileGEERegressor, default=None
         The model; its own `tau` is not used.
-    quantile : float, default=0.9
-        The share of responses to lie below the fit.
+    quantile : float or sequence of float, default=0.9
+        The share of responses to lie below the fit. Several, such as those of a centile chart, give
+        one column each in predictions, and curves that do not cross.
 
     Attributes
     ----------
-    quantile_, tau_ : float
-        The share that was asked for, and the expectile that matches it.
-    estimator_ : ExpectileGEERegressor
+    quantile_, tau_ : float or ndarray
+        The shares that were asked for, and the expectiles that match them.
+    estimator_ : ExpectileGEERegressor or ExpectileGridRegressor
         The fit at `tau_`. Its standard errors treat `tau_` as known.
     mean_estimator_ : ExpectileGEERegressor
         The fit at τ = 0.5.
-    share_below_ : float
-        The share that was reached in training.
+    share_below_ : float or ndarray
+        The shares that were reached in training.
     converged_ : bool
 
     Examples
@@ -63,7 +73,9 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
     _wraps = (ExpectileGEERegressor,)
 
     def __init__(
-        self, estimator: ExpectileGEERegressor | None = None, quantile: float = 0.9
+        self,
+        estimator: ExpectileGEERegressor | None = None,
+        quantile: float | Sequence[float] = 0.9,
     ) -> None:
         self.estimator = estimator
         self.quantile = quantile
@@ -79,55 +91,102 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
     ) -> "ExpectileQuantileRegressor":
         """Find the expectile. The arguments are those of `ExpectileGEERegressor.fit`."""
         self._forget()
-        check_share("quantile", self.quantile)
+        shares, is_one = self._shares(), np.ndim(self.quantile) == 0
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given)
         with open_problem(dataset, model, type(self).__name__) as problem:
             check_structure(model.correlation, dataset, problem)
             mean = fit_model(problem, replace(model, taus=(0.5,)))
-            matched = match_share(problem, model, self.quantile)
+            matched = match_shares(problem, model, shares)
         for result in (mean, matched):
             warn_of(result, dataset)
-        reached = matched.expectiles[0].share_below
-        slack = max(0.1 * min(self.quantile, 1 - self.quantile), 1 / matched.n_rows)
-        if abs(reached - self.quantile) > slack:
-            warn(
-                f"No expectile has {self.quantile:.2%} of the responses below it; the nearest has "
-                f"{reached:.2%}. The responses are too few or too often tied: ask for a share "
-                "nearer the middle.",
-                InferenceWarning,
-            )
+        for note in notes.unreached_notes(matched, shares):
+            warn(note, InferenceWarning)
+
         self._remember_features(dataset.reader)
-        self.quantile_ = float(self.quantile)
-        self.estimator_, self.mean_estimator_ = (
-            self._wrap(dataset, one) for one in (matched, mean)
-        )
-        self.tau_, self.share_below_ = self.estimator_.tau, reached
+        regressor, taus = self._inner(), matched.taus.tolist()
+        self.mean_estimator_ = clone(regressor).set_params(tau=0.5)
+        self.estimator_: Any = ExpectileGridRegressor(clone(regressor), taus)
+        if is_one:
+            self.estimator_ = clone(regressor).set_params(tau=taus[0])
+        self.mean_estimator_._store(dataset, mean)
+        self.estimator_._store(dataset, matched)
+        figures = np.array([shares, taus, [one.share_below for one in matched.expectiles]])
+        self.quantile_, self.tau_, self.share_below_ = figures[:, 0].tolist() if is_one else figures
         self.converged_ = mean.converged and matched.converged
         return self
 
-    def _wrap(self, dataset: Dataset, result: Result) -> ExpectileGEERegressor:
-        estimator = clone(self._inner()).set_params(tau=result.expectiles[0].tau)
-        estimator._store(dataset, result)
-        return estimator
+    def _shares(self) -> list[float]:
+        given: Any = [self.quantile] if np.ndim(self.quantile) == 0 else self.quantile
+        shares = [check_share("quantile", share) for share in given]
+        if not shares or len(set(shares)) < len(shares):
+            raise ValueError(
+                f"quantile needs at least one share, and each only once; got {shares}."
+            )
+        return shares
+
+    def _centiles(self) -> FittedModel:
+        check_is_fitted(self)
+        return replace(self.estimator_._fitted(), shares=np.atleast_1d(self.quantile_))
 
     def predict(self, X: Data, groups: Data = None) -> Data:
-        """Predict the quantile. Predictions are marginal, so `groups` changes nothing."""
-        check_is_fitted(self)
-        return self.estimator_.predict(X)
+        """Predict the quantiles. Predictions are marginal, so `groups` changes nothing."""
+        return self._by_share(FittedModel.expectiles, X)
 
     def predict_shortfall(self, X: Data) -> Data:
-        """The mean of the responses beyond the quantile: above it from 0.5 up, else below it."""
-        threshold, mean = self.predict(X), self.mean_estimator_.predict(X)
-        tau, share = self.tau_, self.quantile_
-        factor = (1 - tau) / (1 - share) if share >= 0.5 else -tau / share
-        return threshold + (threshold - mean) * factor / (2 * tau - 1)
+        """The mean of the responses beyond each quantile: above it from 0.5 up, else below it."""
+        check_is_fitted(self)
+        return self._by_share(partial(_shortfall, copy(self.mean_estimator_)._fitted()), X)
+
+    def _by_share(self, function: Callable[[FittedModel, Cases], Array], X: Data) -> Data:
+        model = self._centiles()
+        names = [f"quantile_{share:.10g}" for share in np.atleast_1d(self.quantile_)]
+        table = model.map_rows(function, X, names if np.ndim(self.quantile_) else ["prediction"])
+        if np.ndim(self.quantile_):
+            return table
+        return table["prediction"] if is_dask(table) else table[:, 0]
 
     def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
-        """D² of the pinball loss."""
-        check_is_fitted(self)
-        model = self.estimator_._fitted()
+        """D² of the pinball loss, averaged over the shares."""
+        model = self._centiles()
         cases = model.read_observed(Arguments(X, y, sample_weight))
         y, weights = cases.values["y"], cases.values.get("sample_weight")
-        predicted = model.expectiles(cases)[:, 0]
-        return float(d2_pinball_score(y, predicted, sample_weight=weights, alpha=self.quantile_))
+        scores = [
+            d2_pinball_score(y, predicted, sample_weight=weights, alpha=share)
+            for share, predicted in zip(
+                np.atleast_1d(self.quantile_), model.expectiles(cases).T, strict=True
+            )
+        ]
+        return float(np.mean(scores))
+
+    def summary(self, level: float = 0.95, *, interval: str = "wald") -> Summary:
+        """The shares with their expectiles, and the coefficients of each."""
+        result, shares = self._centiles().result, np.atleast_1d(self.quantile_)
+        inner = self.estimator_.summary(level, interval=interval)
+        reached = [f"{one.share_below:.1%}" for one in result.expectiles]
+        matches = pd.DataFrame(
+            {"tau": result.taus, "below the fit": reached}, pd.Index(shares, name="quantile")
+        )
+        by_share = dict(zip(result.taus, shares, strict=True))
+        tables = {
+            name: table.rename(by_share, level=0).rename_axis(["quantile", "term"])
+            if table.index.nlevels == 2
+            else table
+            for name, table in inner.tables.items()
+            if name != "Expectiles"
+        }
+        remark = (
+            "One tau matches a share at every x only in a location-scale model. The standard "
+            "errors treat tau as known."
+        )
+        found = [*notes.unreached_notes(result, shares.tolist()), *inner.notes, remark]
+        return Summary(
+            "Quantiles by expectile GEE", inner.facts, {"Quantiles": matches, **tables}, found
+        )
+
+
+def _shortfall(mean: FittedModel, model: FittedModel, cases: Cases) -> Array:
+    taus, shares, thresholds = model.result.taus, model.shares, model.expectiles(cases)
+    assert shares is not None
+    factors = np.where(shares >= 0.5, (1 - taus) / (1 - shares), -taus / shares)
+    return thresholds + (thresholds - mean.expectiles(cases)) * factors / (2 * taus - 1)

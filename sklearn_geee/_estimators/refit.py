@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from sklearn.base import clone
 
 from sklearn_geee._estimators.fitted import FittedModel, last_step
-from sklearn_geee._estimators.selector import CorrelationSelector
 from sklearn_geee._estimators.steps import check_structure, open_problem
+from sklearn_geee._estimators.wrapping import Chooser
 from sklearn_geee._inference.conclusion import solve_and_conclude
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._input.dataset import Dataset, refuse_dask
@@ -32,6 +32,7 @@ def refit(estimator: Any, given: Arguments, what: str) -> Refit:
         raise ValueError(f"{what} needs a converged fit. {notes.failure_notes(result)[0]}")
     if result.withheld:
         raise ValueError(f"{what} needs standard errors, and there are none: {result.withheld}.")
+    assert sandwich is not None
     twin = clone(estimator)
     twin._store(dataset, result)
     return Refit(twin._fitted(), dataset, model, sandwich)
@@ -42,7 +43,7 @@ def reread(estimator: Any, given: Arguments, what: str) -> tuple[Any, Dataset, M
     refuse_dask(given.X, what)
     estimator, X = last_step(estimator, given.X)
     given = given._replace(X=X)
-    if isinstance(estimator, CorrelationSelector):
+    if isinstance(estimator, Chooser):
         if not hasattr(estimator, "best_estimator_"):
             estimator = clone(estimator).fit(**given._asdict())
         estimator = estimator.best_estimator_

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import (
     check_count,
     check_flag,
+    check_fraction,
     check_nonnegative,
     check_option,
     check_share,
@@ -42,8 +44,8 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         The expectile, strictly between 0 and 1. It is not a quantile: τ = 0.9 has about 81% of a
         normal sample below it.
     correlation : str or WorkingCorrelation, default="independence"
-        "independence", "exchangeable", "ar1", "unstructured", "stationary", or an object from
-        `sklearn_geee.correlation`.
+        "independence", "exchangeable", "ar1", "unstructured", "stationary", "nested", or an
+        object from `sklearn_geee.correlation`.
     variance : "constant", "loglinear" or callable, default="constant"
         The working variance of a row. "constant" is the family's, and the others replace that.
         "loglinear" fits the spread as exp(xᵀγ). A callable maps an array
@@ -51,7 +53,7 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
     cov_type : {"robust", "bias_reduced", "naive"}, default="robust"
         The sandwich; its small-sample form, with t and F references; or the model-based one.
     alpha : float, default=0.0
-        Ridge penalty on all coefficients but the intercept, on the scale of `Ridge(alpha)`.
+        The penalty, on the scale of `Ridge(alpha)`. The columns are not standardised for it.
     fit_intercept : bool, default=True
     formula : str, default=None
         Such as "pain ~ treatment * time". A formula is code: never take one from an untrusted
@@ -80,6 +82,15 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
     dropout : DropoutModel, default=None
         Weights for subjects who leave because of their responses. `sample_weight` cannot do that
         under a correlation.
+    subgroup_column : column name or position, default=None
+        For `correlation="nested"`: the pupil within the school. Labels may repeat across clusters.
+    l1_ratio : float, default=0.0
+        The lasso's share of the penalty, from 0 to 1. At τ = 0.5 under independence the fit is
+        `ElasticNet(alpha / n_rows, l1_ratio)`. Above 0 there are no standard errors.
+    unpenalized : name, position or list of them, default=None
+        Terms that the penalty leaves alone, as it does the intercept.
+    n_jobs : int, default=None
+        Threads over the blocks of rows; -1 uses all cores. The result does not depend on it.
 
     Attributes
     ----------
@@ -141,6 +152,10 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         link: str = "auto",
         offset_column: Hashable | None = None,
         dropout: DropoutModel | None = None,
+        subgroup_column: Hashable | list[Hashable] | None = None,
+        l1_ratio: float = 0.0,
+        unpenalized: Any = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.tau = tau
         self.correlation = correlation
@@ -159,6 +174,10 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         self.link = link
         self.offset_column = offset_column
         self.dropout = dropout
+        self.subgroup_column = subgroup_column
+        self.l1_ratio = l1_ratio
+        self.unpenalized = unpenalized
+        self.n_jobs = n_jobs
 
     def fit(
         self,
@@ -194,18 +213,31 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         self._store(dataset, fit_one_model(dataset, model, type(self).__name__))
         return self
 
-    def _prepare(self, given: Arguments, n_expectiles: int = 1) -> tuple[Dataset, Model]:
-        """Validate the parameters, then read the data."""
-        model, reader = self._model(), self._new_reader()
+    def _prepare(self, given: Arguments, **grid: Any) -> tuple[Dataset, Model]:
+        """Validate the parameters, then read the data. A grid passes its fields of the model."""
+        model, reader = replace(self._model(), **grid), self._new_reader()
+        if model.alpha and model.l1_ratio and model.variance == "loglinear":
+            raise ValueError(
+                "variance='loglinear' fits every column without a penalty, so it cannot go with "
+                "l1_ratio. Use a family, or a function of the fitted expectile."
+            )
         check_enclosing(reader, given.X)
-        dataset = read_dataset(reader, given, n_expectiles)
-        return dataset, replace(
+        # Whether a penalised fit needs a covariance is known only once the rows are counted.
+        dataset = read_dataset(reader, given, 0 if model.alpha else len(model.taus))
+        reader, findings = dataset.reader, dataset.findings
+        unpenalized = (
+            () if self.unpenalized is None else reader.terms.find(self.unpenalized, "unpenalized")
+        )
+        model = replace(
             model,
-            has_intercept=dataset.reader.has_intercept,
-            rounding=dataset.findings.rounding,
-            is_weighted=dataset.findings.has_weights,
+            has_intercept=reader.has_intercept,
+            n_terms=len(reader.names),
+            unpenalized=tuple(unpenalized),
+            rounding=findings.rounding,
+            is_weighted=findings.has_weights,
             dropout=None if self.dropout is None else self.dropout._bind(dataset),
         )
+        return dataset, model
 
     def _new_reader(self) -> Reader:
         columns = {
@@ -238,6 +270,7 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
             max_iter=check_count("max_iter", self.max_iter),
             tol=check_nonnegative("tol", self.tol),
             response=as_response(self.family, self.link),
+            l1_ratio=check_fraction("l1_ratio", self.l1_ratio),
             verbose=bool(self.verbose),
         )
 

@@ -1,6 +1,6 @@
 """The estimator that chooses the working correlation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +10,17 @@ from sklearn.base import clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._checks import check_nonnegative, check_option
+from sklearn_geee._checks import check_fraction, check_option
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.names import as_structure, label
 from sklearn_geee._estimators import candidates
 from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.columns import ExpectileColumns
-from sklearn_geee._estimators.fitted import FittedModel
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.methods import ModelMethods
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._estimators.steps import open_problem, warn_of
-from sklearn_geee._estimators.wrapping import Wrapper
+from sklearn_geee._estimators.wrapping import Chooser
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset
@@ -39,7 +38,7 @@ def _wraps_grid(selector: "CorrelationSelector") -> bool:
     return not isinstance(selector.estimator, ExpectileGEERegressor)
 
 
-class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
+class CorrelationSelector(Chooser, ExpectileColumns, ModelMethods, Estimator):
     """Fit several working correlations, and keep the one with the lowest criterion.
 
     It chooses as a `GridSearchCV` with `AllRows` and `asym_cic_scorer` would, but reads the data
@@ -116,8 +115,7 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         self._forget()
         criterion = check_option("criterion", self.criterion, _CRITERIA).removeprefix("asym_")
         structures = self._structures()
-        if check_nonnegative("min_agreement", self.min_agreement) > 1:
-            raise ValueError(f"min_agreement is a p-value, at most 1; got {self.min_agreement!r}.")
+        check_fraction("min_agreement", self.min_agreement)
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given)
         with open_problem(dataset, model, type(self).__name__) as problem:
@@ -186,24 +184,6 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
             "rank_test_score": ranks,
         }
 
-    def _fitted(self) -> FittedModel:
-        check_is_fitted(self)
-        return self.best_estimator_._fitted()
-
-    def __getattr__(self, name: str) -> Any:
-        """A fitted attribute that the selector lacks is that of the best estimator."""
-        if name in self._lent_attributes():
-            return getattr(self.best_estimator_, name)
-        return object.__getattribute__(self, name)
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._lent_attributes()]
-
-    def _lent_attributes(self) -> list[str]:
-        best = vars(self).get("best_estimator_")
-        names = () if best is None else vars(best)
-        return [name for name in names if name.endswith("_") and not name.startswith("_")]
-
     @available_if(_wraps_grid)
     def heteroscedasticity_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
         """See `ExpectileGridRegressor.heteroscedasticity_test`."""
@@ -232,6 +212,3 @@ class CorrelationSelector(Wrapper, ExpectileColumns, ModelMethods, Estimator):
         return replace(
             summary, tables=tables, notes=[*self._disagreement, *summary.notes, *failures]
         )
-
-    def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
-        return self.best_estimator_._overall_tests()

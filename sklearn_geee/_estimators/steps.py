@@ -8,13 +8,14 @@ from tqdm.auto import tqdm
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._inference.conclusion import fit_model
+from sklearn_geee._inference.conclusion import fit_model, make_problem
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._input.room import check_room
 from sklearn_geee._report import notes
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.problem import Problem
+from sklearn_geee._solver.problem import Prepared
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning, MissingGroupsWarning, SafeguardWarning
 
@@ -43,23 +44,25 @@ def fit_one_model(dataset: Dataset, model: Model, name: str) -> Result:
 
 
 @contextmanager
-def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[Problem]:
+def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[Prepared]:
     """The data made ready for solving, with a progress bar called `name` if the model asks."""
+    if model.alpha and model.needs_covariance(dataset.findings.n_rows):
+        check_room(0, model.n_terms, len(model.taus))
     with ExitStack() as stack:
         if model.verbose:
             dataset.panel.on_pass = stack.enter_context(tqdm(desc=name, unit=" passes")).update
         try:
-            yield Problem(dataset.panel, model)
+            yield make_problem(dataset.panel, model)
         except Separation as error:
             raise ValueError(notes.separation(error.terms, dataset.reader.names)) from None
 
 
-def check_structure(structure: WorkingCorrelation, dataset: Dataset, problem: Problem) -> None:
+def check_structure(structure: WorkingCorrelation, dataset: Dataset, problem: Prepared) -> None:
     warn_without_groups(structure, dataset, problem)
     check_times(structure, dataset)
 
 
-def warn_without_groups(structure: WorkingCorrelation, dataset: Dataset, problem: Problem) -> None:
+def warn_without_groups(structure: WorkingCorrelation, dataset: Dataset, problem: Prepared) -> None:
     if problem.census.max_size == 1 and not isinstance(structure, Independence):
         message = _ONE_ROW_EACH if dataset.findings.has_groups else _NO_GROUPS
         warn(message.format(name=structure.name), MissingGroupsWarning)

@@ -1,10 +1,14 @@
 """What the estimators that wrap another one share."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from sklearn import get_config
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 
+from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.roles import Arguments
 
 Self = TypeVar("Self", bound="Wrapper")
@@ -56,3 +60,30 @@ class Wrapper:
                         f"for. Leave it out, or call set_fit_request({name}=True) on that one."
                     )
         return given
+
+
+class Chooser(Wrapper):
+    """A mixin for a wrapper that keeps the best of several fits, and then acts as that one."""
+
+    best_estimator_: Any
+
+    def _fitted(self) -> FittedModel:
+        check_is_fitted(self)
+        return self.best_estimator_._fitted()
+
+    def __getattr__(self, name: str) -> Any:
+        """A fitted attribute that this one lacks is that of the best estimator."""
+        if name in self._lent_attributes():
+            return getattr(self.best_estimator_, name)
+        return object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._lent_attributes()]
+
+    def _lent_attributes(self) -> list[str]:
+        best = vars(self).get("best_estimator_")
+        names = () if best is None else vars(best)
+        return [name for name in names if name.endswith("_") and not name.startswith("_")]
+
+    def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
+        return self.best_estimator_._overall_tests()

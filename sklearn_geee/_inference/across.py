@@ -93,6 +93,7 @@ def _test_patterns(
             return warned_wald(result, contrast, np.zeros(len(contrast)))
         return wald(result, contrast, np.zeros(len(contrast)), reduced=method == "trend")
 
+    result.check_measured()
     if not terms:
         raise ValueError(
             "No term is free to differ between the expectiles. Add a predictor, or share fewer."

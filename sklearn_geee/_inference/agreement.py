@@ -7,19 +7,19 @@ Independence does not. Where that holds, both estimate the same thing.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._inference.influence import Influence
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.terms import Terms
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._typing import Array
 
-Fit = tuple[Sandwich, Result]
+Fit = tuple[Any, Result]  # with its Sandwich, if it has standard errors
 # In a balanced design a term can be the same under both, up to the solver's tolerance.
 _NO_DIFFERENCE = 1e-4
 

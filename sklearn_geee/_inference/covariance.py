@@ -26,10 +26,19 @@ _MANY_CLUSTERS = 1000
 _NEGLIGIBLE_IN_GRID, _NEGLIGIBLE_ALONE = 1e-3, 2e-2
 
 
-class _AtTau(NamedTuple):
+class RowSums(NamedTuple):
     tilted_squares: float
     deviance: float
     weight_below: float
+
+
+def row_sums(equation: Equation) -> RowSums:
+    below = equation.layout.weigh(equation.residuals < 0).sum()
+    return RowSums(equation.squares(), float(equation.deviances().sum()), float(below))
+
+
+class _AtTau(NamedTuple):
+    rows: RowSums
     curvature: Curvature
 
 
@@ -61,7 +70,7 @@ class Sandwich:
         rough = self._invert([root.curvature for root in roots]) if least > 0 else None
         job = partial(_sums, self.fits, self._unit_rows, self._power_rows, least, rough)
         self.sums = problem.panel.sum(job)
-        self.scales = [problem.scale(sums.tilted_squares) for sums in self.sums.at_tau]
+        self.scales = [problem.scale(sums.rows.tilted_squares) for sums in self.sums.at_tau]
         self.inverse = self._invert([problem.penalized(one.curvature) for one in self.sums.at_tau])
         self.robust = self.inverse @ self.sums.meat @ self.inverse.T
         self.influence = Influence(self.fits, self.inverse, isinstance(self._system, Shared), least)
@@ -120,16 +129,7 @@ def _sums(
     block: Block,
 ) -> _Sums:
     equations = [Equation(one, block) for one in fits]
-    weigh = block.layout.weigh
-    at_tau = [
-        _AtTau(
-            one.squares(),
-            float(one.deviances().sum()),
-            float(weigh(one.residuals < 0).sum()),
-            shortcuts.curvature(one),
-        )
-        for one in equations
-    ]
+    at_tau = [_AtTau(row_sums(one), shortcuts.curvature(one)) for one in equations]
     scores, is_leveraged, powers = cluster_scores(equations), block.leverage > least, None
     if rough_inverse is not None:
         small = scores[:, ~is_leveraged] if is_leveraged.any() else scores

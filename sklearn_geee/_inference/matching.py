@@ -1,8 +1,10 @@
 """Finding the expectile that has a given share of the responses below it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logit
 
@@ -10,14 +12,26 @@ from sklearn_geee._expectiles import normal_tau
 from sklearn_geee._inference.conclusion import fit_model
 from sklearn_geee._inference.result import Result
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.problem import Problem
+from sklearn_geee._solver.problem import Prepared
 
 _WIDEST = float(logit(1 - 1e-6))
 # The shortfall divides by 1 − 2τ, so τ keeps this far from 0.5 on the logit scale.
 _NEAREST = 2e-3
 
 
-def match_share(problem: Problem, model: Model, share: float) -> Result:
+def match_shares(problem: Prepared, model: Model, shares: Sequence[float]) -> Result:
+    """One fit with an expectile for each share, which rise as the shares do."""
+    fits = [_match_share(problem, model, share) for share in shares]
+    if len(fits) == 1:
+        return fits[0]
+    taus = np.sort([fit.taus[0] for fit in fits])
+    # Tied responses can give two shares the same τ, and a grid needs distinct ones.
+    taus = expit(logit(taus) + 1e-9 * np.arange(len(taus)))[np.argsort(np.argsort(shares))]
+    weights = (1 / len(taus),) * len(taus)
+    return fit_model(problem, replace(model, taus=tuple(taus.tolist()), tau_weights=weights))
+
+
+def _match_share(problem: Prepared, model: Model, share: float) -> Result:
     """The fit whose share of responses below it is nearest to `share`."""
     tried: list[Result] = []
 

@@ -60,6 +60,8 @@ class Result:
     effective_clusters: Array | None = None  # by term
     response: Response = field(default_factory=Response)
     is_binary: bool = False  # a binomial response that is always 0 or 1
+    l1_ratio: float = 0.0
+    unpenalized: tuple[int, ...] = ()
     is_weighted: bool = False  # by sample_weight
     dropout: DropoutFit | None = None
     n_lone_terms: int = 0  # of `n_terms`, that single clusters determine
@@ -87,6 +89,10 @@ class Result:
 
     def critical(self, level: float) -> float:
         return float(-stdtrit(self.reference_df, (1 - level) / 2))
+
+    def check_measured(self) -> None:
+        if self.withheld:
+            raise ValueError(f"This fit has no standard errors or tests: {self.withheld}.")
 
     def criterion(self, name: str) -> float:
         """asymCIC or asymQIC, for "cic" or "qic"."""
@@ -131,8 +137,8 @@ class Result:
 
     def coefficients(self) -> Array:
         """(expectiles, terms), with zero for an aliased term."""
-        identity = np.eye(len(self.basis.aliased))
-        values = self.theta @ self.basis.to_basis(identity).T + self.basis.offset(identity)
+        values = self.theta @ self.basis.term_rows.T
+        values[:, 0] += self.basis.y_center
         if self.shared:  # equal to the last digit, not only up to rounding
             values[:, self.shared] = values[:1, self.shared]
         return values
@@ -193,3 +199,27 @@ class Result:
         if self.lone is None or self.cov_type == "naive":
             return np.zeros(in_basis.shape[:-1], dtype=bool)
         return self.lone.determines(in_basis)
+
+
+@dataclass(frozen=True, eq=False)
+class Unmeasured(Result):
+    """A fit with no covariance, and nothing square. Its θ are the coefficients themselves."""
+
+    def at(self, index: int) -> "Unmeasured":
+        own = self.expectiles[index], self.theta[index : index + 1]
+        return replace(self, expectiles=own[:1], tau_weights=np.ones(1), theta=own[1])
+
+    def coefficients(self) -> Array:
+        return self.theta.copy()
+
+    def testable_terms(self) -> list[int]:
+        return []
+
+    def term_covariance(self) -> Array:
+        return np.broadcast_to(np.nan, (self.theta.size, self.theta.size))
+
+    def covariance_of(self, contrast: Array) -> Array:
+        return np.full((len(contrast), len(contrast)), np.nan)
+
+    def std_errors(self, rows: Array, tau_weights: Array) -> Array:
+        return np.full(len(rows), np.nan)

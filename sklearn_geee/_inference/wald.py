@@ -104,8 +104,7 @@ def strain_of(result: Result, contrast: Array, test: WaldTest) -> str | None:
 
 
 def _check_supported(result: Result, contrast: Array) -> None:
-    if result.withheld:
-        raise ValueError(f"This fit has no standard errors or tests: {result.withheld}.")
+    result.check_measured()
     used = np.asarray(contrast.any(axis=(0, 2)))
     for expectile, is_used in zip(result.expectiles, used, strict=True):
         if is_used and expectile.failure:

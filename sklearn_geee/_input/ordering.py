@@ -53,6 +53,7 @@ def order(reading: Reading) -> tuple[Rows, Findings]:
         weights,
         *layout,
         offset=values.get("offset"),
+        subgroups=values.get("subgroups"),
         extra=reading.dropout_design,
     )
     rows = rows.take(np.arange(len(rows.sizes)))

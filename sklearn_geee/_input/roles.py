@@ -53,6 +53,10 @@ def _read_groups(vectors: Sequence[Vector], what: str, reading: Reading) -> Arra
     return codes
 
 
+def _read_subgroups(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
+    return read_ids(vectors, what, reading.audit)[0]
+
+
 def _read_time(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
     (times,), clock, audit = vectors, reading.reader.clock, reading.audit
     if "groups" not in reading.values:
@@ -97,6 +101,7 @@ ROLES = {
     role.name: role
     for role in (
         Role("groups", "group_column", _read_groups, has_parts=True),
+        Role("subgroups", "subgroup_column", _read_subgroups, has_parts=True),
         Role("time", "time_column", _read_time),
         Role("offset", "offset_column", _read_numbers, is_needed=True),
         Role("sample_weight", None, _read_weights),

@@ -35,6 +35,12 @@ class Basis:
     spread: Array  # (terms,) root mean square of each centred term
     rounding: float = 0.0  # relative, if some columns came in short floats
 
+    @classmethod
+    def empty(cls, n_terms: int, has_intercept: bool) -> "Basis":
+        """Of a fit that needs none: no term is aliased."""
+        zeros, none = np.zeros(n_terms), np.empty((n_terms, 0))
+        return cls(has_intercept, zeros, none, 0.0, zeros.astype(bool), none, zeros)
+
     def centered(self, rows: Array) -> Array:
         return rows - rows[..., :1] * self.center if self.has_intercept else rows
 
@@ -45,7 +51,10 @@ class Basis:
     @property
     def term_rows(self) -> Array:
         """Each coefficient as a linear function of θ."""
-        return self.to_basis(np.eye(len(self.aliased)))
+        rows = self.transform.copy()
+        if self.has_intercept:
+            rows[0] -= self.center @ self.transform
+        return rows
 
     def offset(self, rows: Array) -> Array:
         """The part of those functions that does not depend on θ."""
@@ -70,21 +79,20 @@ def orthonormalize(
     panel: Panel,
     n_rows: int,
     has_intercept: bool,
-    alpha: float,
+    ridge: Array | None = None,
     rounding: Array | None = None,
     centers_y: bool = True,
 ) -> tuple[Basis, Array | None]:
     """Rewrite the panel so that XᵀWX + K = I and the weights average 1.
 
-    Returns the basis, and the ridge matrix K with θᵀKθ = alpha·|coef|² (None without a penalty).
+    Returns the basis, and the ridge matrix K with θᵀKθ = Σ ridge·coef² (None without a penalty).
     `rounding` is the relative rounding of the columns that came in short floats.
     """
     scatter = panel.sum(_scatter)
     mean_weight = scatter.weight / n_rows
     lead = int(has_intercept)
     n_terms = lead + len(scatter.mean)
-    center, ridge = np.zeros(n_terms), np.zeros(n_terms)
-    ridge[lead:] = alpha
+    center, ridge = np.zeros(n_terms), np.zeros(n_terms) if ridge is None else ridge
     gram = np.zeros((n_terms, n_terms))
     gram[lead:, lead:] = scatter.matrix
     if has_intercept:
@@ -97,8 +105,8 @@ def orthonormalize(
     raw_norms = np.hypot(spread, center) * np.sqrt(scatter.weight)
 
     coarse = np.zeros(n_terms)
-    if rounding is not None and not alpha:
-        coarse[lead:] = rounding
+    if rounding is not None:
+        coarse[lead:] = rounding * (ridge[lead:] == 0)
     # A column near 1e9 is only known to 1e-7, and so is whatever was computed from it.
     noise = np.maximum(16 * EPS, coarse) * raw_norms
 
@@ -118,7 +126,7 @@ def orthonormalize(
         has_intercept, center, transform, y_center, ~kept, relations, spread, coarse.max()
     )
     panel.replace(partial(_rewrite, basis, mean_weight))
-    return basis, (transform.T * ridge) @ transform / mean_weight if alpha else None
+    return basis, (transform.T * ridge) @ transform / mean_weight if ridge.any() else None
 
 
 class _Scatter(NamedTuple):
@@ -177,7 +185,7 @@ def _triangle_of(rows: Array) -> _Triangle:
     return _Triangle(np.asarray(np.linalg.qr(rows, mode="r")))
 
 
-def _centered_terms(center: Array, has_intercept: bool, block: Block) -> Array:
+def centered_terms(center: Array, has_intercept: bool, block: Block) -> Array:
     lead = int(has_intercept)
     terms = np.empty((len(center), len(block.y)))
     terms[:lead] = 1.0
@@ -186,7 +194,7 @@ def _centered_terms(center: Array, has_intercept: bool, block: Block) -> Array:
 
 
 def _triangle(center: Array, has_intercept: bool, block: Block) -> _Triangle:
-    terms = block.layout.root_weigh(_centered_terms(center, has_intercept, block))
+    terms = block.layout.root_weigh(centered_terms(center, has_intercept, block))
     return _triangle_of(terms.T)
 
 
@@ -215,12 +223,9 @@ def _independent_columns(columns: Array, noise: Array) -> tuple[Array, Array, Ar
 
 
 def _rewrite(basis: Basis, mean_weight: float, block: Block) -> Block:
-    layout = block.layout
-    if layout.weights is not None:
-        layout = layout.reweighted(layout.weights / mean_weight, layout.dropout_weights)
     if basis.has_intercept and _is_near_zero(basis.center, basis.spread**2):
         X = basis.transform[1:].T @ block.X
         X += (basis.transform[0] - basis.center @ basis.transform)[:, None]
     else:
-        X = basis.transform.T @ _centered_terms(basis.center, basis.has_intercept, block)
-    return Block(X, block.y - basis.y_center, layout, block.offset)
+        X = basis.transform.T @ centered_terms(basis.center, basis.has_intercept, block)
+    return Block(X, block.y - basis.y_center, block.layout.normalized(mean_weight), block.offset)

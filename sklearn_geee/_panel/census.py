@@ -45,6 +45,12 @@ class Census:
         ranks = gaps.counts.cumsum().searchsorted(middle - below, side="right")
         return float(gaps.values[ranks].sum() / 2)
 
+    @cached_property
+    def subgroup_sizes(self) -> Array | None:
+        """The distinct sizes of the subgroups, if the rows have any."""
+        found = self._panel.sum(_subgroup_sizes)
+        return None if found is None else found.sizes
+
     def has_whole_steps(self, step: float) -> bool:
         """Whether every gap is a whole number of steps."""
         steps = self.gaps.values / step
@@ -88,6 +94,17 @@ class _Visits(NamedTuple):
 
 def _visits(block: Block) -> _Visits:
     return _Visits(block.layout.visits[0][: MAX_VISITS + 1])
+
+
+class _Sizes(NamedTuple):
+    sizes: Array
+
+    def merge(self, other: "_Sizes") -> "_Sizes":
+        return _Sizes(np.union1d(self.sizes, other.sizes))
+
+
+def _subgroup_sizes(block: Block) -> _Sizes | None:
+    return None if block.layout.subgroups is None else _Sizes(np.unique(block.layout.cells[1]))
 
 
 class Gaps(NamedTuple):

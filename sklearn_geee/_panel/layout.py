@@ -31,11 +31,13 @@ class Layout:
         times: Array,
         weights: Array | None = None,
         dropout_weights: Array | None = None,
+        subgroups: Array | None = None,
     ) -> None:
         self.sizes = sizes  # rows in each cluster
         self.times = times
         self.weights = weights  # of the rows; positive
         self.dropout_weights = dropout_weights  # the factor of `weights` that is not a case weight
+        self.subgroups = subgroups  # codes, which may repeat across clusters
 
     def sum(self, values: Array) -> Array:
         """Add up the rows of each cluster: (..., n_rows) to (..., n_clusters)."""
@@ -96,12 +98,16 @@ class Layout:
         return self.of_rows(self.sizes[chosen], rows), rows
 
     def of_rows(self, sizes: Array, rows: Array) -> "Layout":
-        return Layout(
-            sizes, self.times[rows], at(self.weights, rows), at(self.dropout_weights, rows)
-        )
+        parts = (at(one, rows) for one in (self.weights, self.dropout_weights, self.subgroups))
+        return Layout(sizes, self.times[rows], *parts)
+
+    def normalized(self, mean_weight: float) -> "Layout":
+        if self.weights is None:
+            return self
+        return self.reweighted(self.weights / mean_weight, self.dropout_weights)
 
     def reweighted(self, weights: Array, dropout_weights: Array | None) -> "Layout":
-        return Layout(self.sizes, self.times, weights, dropout_weights)
+        return Layout(self.sizes, self.times, weights, dropout_weights, self.subgroups)
 
     @cached_property
     def starts(self) -> Array:
@@ -111,6 +117,19 @@ class Layout:
     def owner(self) -> Array:
         """The cluster of each row."""
         return np.arange(len(self.sizes)).repeat(self.sizes)
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        """The subgroups, numbered across all clusters: that of each row, and the size of each."""
+        assert self.subgroups is not None
+        keys = self.owner * (int(self.subgroups.max()) + 1) + self.subgroups
+        _, cell, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        return cell, sizes
+
+    def cell_sum(self, values: Array) -> Array:
+        """Add up the rows of each subgroup: (..., n_rows) to (..., n_subgroups)."""
+        totals = [np.bincount(self.cells[0], row) for row in values.reshape(-1, values.shape[-1])]
+        return np.reshape(totals, (*values.shape[:-1], -1))
 
     @cached_property
     def root_weights(self) -> Array:

@@ -26,6 +26,7 @@ class Rows:
     sizes: Array  # of the clusters
     codes: Array  # the group of each cluster
     offset: Array | None = None
+    subgroups: Array | None = None
     extra: Array | None = None  # (rows, columns) of a dropout formula
 
     def take(self, clusters: Array) -> "Rows":
@@ -52,7 +53,8 @@ class Rows:
         for first, last in pairwise(cuts):
             span = slice(starts[first], starts[last - 1] + sizes[last - 1])
             rows = self.order[span]
-            layout = Layout(sizes[first:last], self.times[span], at(self.weights, rows))
+            weights, subgroups = at(self.weights, rows), at(self.subgroups, rows)
+            layout = Layout(sizes[first:last], self.times[span], weights, subgroups=subgroups)
             extra = None if self.extra is None else self.extra[rows].T
             X, offset = self._gather(rows, width), at(self.offset, rows)
             blocks.append(Block(X, self.y[rows], layout, offset, extra))

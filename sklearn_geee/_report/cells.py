@@ -34,13 +34,12 @@ def as_text(table: pd.DataFrame, decimals: int | None = None) -> pd.DataFrame:
 
 def across_taus(text: pd.DataFrame) -> pd.DataFrame:
     """A table by (tau, term) with τ across, and a few lines for each term."""
-    taus, terms = (text.index.unique(level) for level in ("tau", "term"))
-    cells = text[list(_MEASURED)].to_numpy().reshape(len(taus), -1).T
-    wide = pd.DataFrame(
-        cells, pd.MultiIndex.from_product([terms, _MEASURED]), [f"{tau:g}" for tau in taus]
-    )
-    wide.columns = [f"tau = {wide.columns[0]}", *wide.columns[1:]]
+    taus, terms = (text.index.unique(level) for level in (0, 1))
+    lines = [name for name in _MEASURED if name in text]
+    heads = [f"{taus.name} = {taus[0]:g}", *(f"{tau:g}" for tau in taus[1:])]
+    cells = text[lines].to_numpy().reshape(len(taus), -1).T
+    wide = pd.DataFrame(cells, pd.MultiIndex.from_product([terms, lines]), heads)
     if "effective_clusters" in text:
         wide["effective_clusters"] = ""
-        wide.iloc[:: len(_MEASURED), -1] = text["effective_clusters"].to_numpy()[: len(terms)]
+        wide.iloc[:: len(lines), -1] = text["effective_clusters"].to_numpy()[: len(terms)]
     return wide

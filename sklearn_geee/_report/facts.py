@@ -40,9 +40,17 @@ def _model(result: Result, reader: Reader) -> dict[str, str | None]:
         "Offset": ", ".join(offsets),
         "Correlation": correlation,
         "Variance": "the family's" if has_family_variance else result.variance,
-        "Ridge penalty": f"{result.alpha:g}" if result.alpha else None,
+        "Ridge penalty": f"{result.alpha:g}" if result.alpha and not result.l1_ratio else None,
+        "Elastic net": _elastic_net(result, reader) if result.alpha and result.l1_ratio else None,
+        "Unpenalised": ", ".join(reader.names[term] for term in result.unpenalized),
         "Covariance": covariance,
     }
+
+
+def _elastic_net(result: Result, reader: Reader) -> str:
+    is_kept = result.coefficients()[:, reader.has_intercept :].any(axis=0)
+    kept = f"{is_kept.sum():,} of {counted(is_kept.size, 'predictor')} kept"
+    return f"alpha = {number(result.alpha)}, l1_ratio = {result.l1_ratio:g}; {kept}"
 
 
 def _data(result: Result, n_dropped: int) -> dict[str, str | None]:

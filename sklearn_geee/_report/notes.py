@@ -74,7 +74,7 @@ def all_notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
             f"{_names(terms, result.basis.aliased)}. The fit leaves them out; coef_ holds zero."
         )
     found += lone_notes(result, terms)
-    if result.alpha:
+    if result.alpha and not result.withheld:
         found.append(PENALTY_NOTE)
     if result.is_binary and (result.taus != 0.5).any():
         found.append(
@@ -157,6 +157,16 @@ def _sharing_notes(result: Result) -> list[str]:
         f"The data contradicts the sharing: the shared terms' slopes change with tau "
         f"({p_is(result.sharing_p)}). A shared coefficient is then only a weighted mean of those "
         "slopes. Fit without `shared`, and see heteroscedasticity_test().by_term."
+    ]
+
+
+def unreached_notes(result: Result, shares: Sequence[float]) -> list[str]:
+    return [
+        f"No expectile has {share:.2%} of the responses below it; the nearest has "
+        f"{one.share_below:.2%}. The responses are too few or too often tied: ask for a share "
+        "nearer the middle."
+        for share, one in zip(shares, result.expectiles, strict=True)
+        if abs(one.share_below - share) > max(0.1 * min(share, 1 - share), 1 / result.n_rows)
     ]
 
 

@@ -73,7 +73,9 @@ class _Row(NamedTuple):
 def _rows(table: pd.DataFrame) -> list[_Row]:
     """The heading, and then the rows."""
     text = as_text(table)
-    if list(text.index.names) == ["tau", "term"]:
+    if "estimate" in table and table["std_error"].isna().all():
+        text = text[["estimate"]]
+    if text.index.nlevels == 2 and len(text):
         text = across_taus(text)
         labels = [
             (term if line == "estimate" else line, line != "estimate") for term, line in text.index

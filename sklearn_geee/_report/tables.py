@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from sklearn_geee._checks import check_option, check_share
 from sklearn_geee._inference.across import simultaneous_multipliers
-from sklearn_geee._inference.result import Estimates, Result
+from sklearn_geee._inference.result import Estimates, Result, Unmeasured
 from sklearn_geee._inference.skew import SkewedReference
 from sklearn_geee._input.clock import Clock
 from sklearn_geee._solver.dropout import DropoutFit
@@ -45,7 +45,11 @@ def make_table(
     }
     table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
     if result is not None and result.alpha:
-        table.attrs["note"] = table.columns.name = "penalised: intervals ignore shrinkage bias"
+        note = "penalised: intervals ignore shrinkage bias"
+        if isinstance(result, Unmeasured):
+            cause = "terms selected by the penalty" if result.l1_ratio else "more columns than rows"
+            note = f"no p-values: {cause}"
+        table.attrs["note"] = table.columns.name = note
     return table
 
 

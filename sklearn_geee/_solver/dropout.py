@@ -97,7 +97,7 @@ def weigh_for_dropout(panel: Panel, census: Census, dropout: Dropout) -> Dropout
     returns = panel.derive(partial(_returns, design))
     n_rows = int(seen[np.isin(visits, at_risk)].sum())
     basis, _ = orthonormalize(
-        returns, n_rows, dropout.has_formula and dropout.has_intercept, 0.0, None, False
+        returns, n_rows, dropout.has_formula and dropout.has_intercept, centers_y=False
     )
     fitted, is_finite = _regress(returns, basis, n_rows)
     information, n_sure = returns.sum(partial(_information, fitted))

@@ -83,14 +83,18 @@ class Equation:
 
     def jacobian(self) -> Array:
         """−∂S/∂θ with R held: B, plus the terms from D and A whose mean is zero at the truth."""
-        X, link = self.block.X, self.response.link
+        return self.jacobian_factor(self.block.X) @ self.block.X.T
+
+    def jacobian_factor(self, X: Array) -> Array:
+        """X·H, where the Jacobian is X·H·Xᵀ."""
+        link = self.response.link
         growth = self.response.family.growth(self.fitted) if self._has_family_variance else 0.0
         if (derivative := link.derivative(self.fitted)) is not None:
             growth = growth * derivative
         left = self.decorrelate(self.amplify(X))
         left = left * self.layout.case_weigh(self.amplify(self.psi()) + self.tilted * growth)
         left -= X * (self.row_scores() * (link.bend(self.fitted) - growth))
-        return left @ X.T
+        return left
 
     def deviances(self) -> Array:
         return self.layout.weigh(self.response.family.deviance(self.block.y, self.fitted))

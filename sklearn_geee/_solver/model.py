@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._family.families import Response
 from sklearn_geee._typing import Array
@@ -30,9 +32,29 @@ class Model:
     max_iter: int
     tol: float
     response: Response = field(default_factory=Response)
+    l1_ratio: float = 0.0
+    unpenalized: tuple[int, ...] = ()  # terms, beside the intercept
     dropout: Dropout | None = None
+    n_terms: int = 0  # columns of the design, the intercept included
     is_weighted: bool = False  # by sample_weight
     optimal: bool = False  # the weights are to be chosen for the shared terms
     verbose: bool = False
     rounding: Array | None = None  # of the columns that came in short floats
     shared: tuple[int, ...] = ()  # terms with one coefficient for all expectiles
+
+    def penalties(self) -> Array:
+        """alpha for each term that is penalised, and else zero."""
+        penalties = np.full(self.n_terms, self.alpha)
+        penalties[[*self.unpenalized, *[0] * self.has_intercept]] = 0.0
+        return penalties
+
+    def needs_covariance(self, n_rows: int) -> bool:
+        """A lasso, or a ridge with more terms than rows, has none, and is solved without one."""
+        if self.alpha and self.l1_ratio:
+            return False
+        return (
+            not self.alpha
+            or self.n_terms <= n_rows
+            or bool(self.shared)
+            or self.variance == "loglinear"
+        )

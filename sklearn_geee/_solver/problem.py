@@ -18,21 +18,43 @@ from sklearn_geee._solver.variance import OfExpectile, Spread, fit_loglinear
 from sklearn_geee._typing import Array
 
 
-class Problem:
+class Prepared:
+    """What every way of solving starts from: the census, and the weights for dropout."""
+
+    n_terms: int  # the p of the moments
+    residual_norm: float  # zero if the fit is exact
+    spread: Spread | None = None
+
+    def __init__(self, panel: Panel, census: Census, model: Model) -> None:
+        self.panel, self.census, self.response = panel, census, model.response
+        self.dropout = None
+        if model.dropout is not None:
+            self.dropout = weigh_for_dropout(panel, census, model.dropout)
+
+    def scale(self, squares: float) -> float:
+        """σ² from Σ w·u², kept above zero so that it can divide."""
+        return max(squares / max(self.census.n_rows - self.n_terms, 1), 1e-300)
+
+    def spread_at(self, theta: Array) -> Spread | None:
+        return None if self.spread is None else self.spread.at(theta)
+
+
+class Problem(Prepared):
     """A panel, rewritten in place in its orthonormal basis, with the fit of its mean.
 
     The models that are solved on it may differ from `model` in their correlation and taus.
     """
 
-    def __init__(self, panel: Panel, model: Model) -> None:
-        self.panel, self.census = panel, Census(panel)
-        n_rows = self.census.n_rows
-        self.dropout = None
-        if model.dropout is not None:
-            self.dropout = weigh_for_dropout(panel, self.census, model.dropout)
-        self.response = response = model.response
+    def __init__(self, panel: Panel, census: Census, model: Model) -> None:
+        super().__init__(panel, census, model)
+        n_rows, response = census.n_rows, model.response
         self.basis, self.ridge = orthonormalize(
-            panel, n_rows, model.has_intercept, model.alpha, model.rounding, response.is_linear
+            panel,
+            n_rows,
+            model.has_intercept,
+            model.penalties(),
+            model.rounding,
+            response.is_linear,
         )
         self.rank = self.n_terms = self.basis.transform.shape[1]
         if self.ridge is not None:
@@ -41,7 +63,6 @@ class Problem:
         with self.naming_separation():
             self.mean = fit_mean(panel, response, self.rank, self.ridge)
         self.residual_norm, theta = self.mean.residual_norm, self.mean.theta
-        self.spread: Spread | None = None
         if callable(model.variance):
             self.spread = OfExpectile(model.variance, response.link, self.basis.y_center, theta)
         elif model.variance == "loglinear" and self.residual_norm:
@@ -57,13 +78,6 @@ class Problem:
             if error.direction is not None:
                 error.terms = self.basis.moves(error.direction).nonzero()[0].tolist()
             raise
-
-    def scale(self, squares: float) -> float:
-        """σ² from Σ w·u², kept above zero so that it can divide."""
-        return max(squares / max(self.census.n_rows - self.n_terms, 1), 1e-300)
-
-    def spread_at(self, theta: Array) -> Spread | None:
-        return None if self.spread is None else self.spread.at(theta)
 
     def penalized_score(self, score: Array, theta: Array) -> Array:
         # Halved, because ψ = ½ at τ = 0.5, where the fit must equal ordinary ridge regression.

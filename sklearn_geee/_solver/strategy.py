@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import isfinite, sqrt
+from math import sqrt
 
 import numpy as np
 
@@ -22,15 +22,10 @@ from sklearn_geee._solver.passes import Passes, run_together
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.root import Root, Stop
 from sklearn_geee._solver.system import Separate, Shared
-from sklearn_geee._typing import Array
+from sklearn_geee._solver.working import HELD_FLOORS, STEPS_TO_SETTLE, reestimate
 
-# The paper's iteration gets this many steps whatever max_iter is, so that max_iter never decides
-# which of two estimates comes back.
-_STEPS_TO_SETTLE = 60
 # Under independence a fresh B costs little, and saves steps.
 _INDEPENDENCE_DRIFT = 0.005
-# Eigenvalue floors for a held R, tried in turn. The last is independence, which always has a root.
-_HELD_FLOORS = (0.05, 0.2, 0.5, 1.0)
 
 
 def solve(problem: Problem, model: Model) -> list[Root]:
@@ -109,14 +104,14 @@ class _Search:
 
         held = bool(self.structure.n_parameters or shared or self._spread_moves())
         if held:
-            budget = min(_STEPS_TO_SETTLE, max_iter - n_iter)
+            budget = min(STEPS_TO_SETTLE, max_iter - n_iter)
             roots = yield from newton.iterate(first, budget, partial(self._estimate, floor))
             n_iter += roots[0].n_iter
             if roots[0].stop is Stop.CONVERGED or n_iter == max_iter:
                 return [root._replace(n_iter=n_iter) for root in roots]
 
         # Any fixed working covariance gives a consistent estimate.
-        for floor in _HELD_FLOORS if self.structure.n_parameters else _HELD_FLOORS[:1]:
+        for floor in HELD_FLOORS if self.structure.n_parameters else HELD_FLOORS[:1]:
             if held:
                 first = yield from self._from_independence(floor)
             roots = yield from newton.iterate(first, max_iter - n_iter)
@@ -141,37 +136,7 @@ class _Search:
         return [one._replace(theta=theta) for one, theta in zip(estimated, allowed, strict=True)]
 
     def _estimate(self, floor: float, current: Sequence[Parameters]) -> Passes[list[Parameters]]:
-        """The same coefficients, with the working covariance that their residuals suggest."""
-        problem, structure = self.newton.problem, self.structure
-        current = [
-            Parameters(
-                one.tau, one.theta, structure, problem.spread_at(one.theta), response=one.response
-            )
-            for one in current
-        ]
-        sums = yield [partial(_moments, one) for one in current]
-        return [
-            with_moments(problem, one, floor, *moments)
-            for one, moments in zip(current, sums, strict=True)
-        ]
-
-
-def with_moments(
-    problem: Problem, parameters: Parameters, floor: float, squares: float, totals: Array | None
-) -> Parameters:
-    """`parameters` with σ² and R estimated from the sums of `Equation.moments`."""
-    scale, structure, census = problem.scale(squares), parameters.correlation, problem.census
-    if totals is None or not isfinite(scale):
-        return parameters._replace(scale=scale)
-    estimate = operations.estimate(structure, totals, scale, problem.n_terms, census)
-    safe = operations.shrink(estimate, floor, census)
-    shrunk_to = None if safe is estimate else floor
-    return parameters._replace(correlation=safe, scale=scale, floor=shrunk_to)
-
-
-def _moments(parameters: Parameters, block: Block) -> tuple[float, Array | None]:
-    with np.errstate(all="ignore"):  # a step may have left the family's range
-        return Equation(parameters, block).moments()
+        return reestimate(self.newton.problem, self.structure, floor, current)
 
 
 def _squares_and_curvature(parameters: Parameters, block: Block) -> tuple[float, Curvature]:

@@ -10,11 +10,12 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pandas as pd
 
 from sklearn_geee._family.families import Response
 from sklearn_geee._inference.influence import Lone
-from sklearn_geee._inference.result import Expectile, Result
+from sklearn_geee._inference.result import Expectile, Result, Unmeasured
 from sklearn_geee._input.casting import ColumnType
 from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.factors import Factor
@@ -36,6 +37,7 @@ _CLASSES: dict[str, Any] = {
     "response": Response,
     "result": Result,
     "side": Side,
+    "unmeasured": Unmeasured,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
@@ -67,6 +69,8 @@ def to_plain(value: Any) -> Any:
         return "period", value.ordinal, value.freqstr
     if isinstance(value, pd.Interval):
         return "interval", to_plain(value.left), to_plain(value.right), value.closed
+    if isinstance(value, np.ndarray) and value.size > 1 and not any(value.strides):
+        return "filled", value.flat[0], list(value.shape)  # which pickle would write out in full
     if isinstance(value, pd.Index):
         return "index", to_plain(value.tolist()), list(value.names)
     return value
@@ -120,4 +124,5 @@ _BUILDERS: dict[str, Any] = {
     "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
     "interval": pd.Interval,
     "index": _index,
+    "filled": np.broadcast_to,
 }

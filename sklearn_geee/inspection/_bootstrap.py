@@ -11,14 +11,13 @@ from tqdm.auto import tqdm
 
 from sklearn_geee._checks import check_count, check_option, check_share
 from sklearn_geee._estimators.refit import refit
-from sklearn_geee._inference.conclusion import fit_model
+from sklearn_geee._inference.conclusion import fit_model, make_problem
 from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.blocks import MemoryPanel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._report.tables import exponentiated, make_index, make_table, statistics
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.problem import Problem
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.exceptions import InferenceWarning
@@ -168,7 +167,7 @@ def _replicate(rows: Rows, model: Model, floor: Array, random: np.random.Generat
     n_clusters = len(rows.sizes)
     resampled = rows.take(random.integers(n_clusters, size=n_clusters))
     try:
-        result = fit_model(Problem(MemoryPanel(resampled.blocks()), model), model)
+        result = fit_model(make_problem(MemoryPanel(resampled.blocks()), model), model)
     except ValueError as error:
         return str(error)
     if not result.converged:

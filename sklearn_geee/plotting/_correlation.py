@@ -68,6 +68,10 @@ class CorrelationDisplay(Display):
         fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "CorrelationDisplay")
         if fit.fitted.result.max_size == 1:
             raise ValueError("No cluster has two rows, so there is no correlation. Pass groups=.")
+        if fit.fitted.result.expectiles[0].correlation.name == "nested":
+            raise ValueError(
+                "The nested correlation does not depend on time. See correlation_.alpha."
+            )
         taus, visits = fit.fitted.result.taus, fit.sandwich.problem.census.visits
         index = int(abs(taus - 0.5).argmin()) if tau is None else find_tau(tau, taus)
         parameters, clock = fit.sandwich.fits[index], fit.dataset.reader.clock or Clock()

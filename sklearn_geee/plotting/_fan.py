@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.isotonic import isotonic_regression
 
 from sklearn_geee._checks import check_share
-from sklearn_geee._estimators.fitted import last_step
+from sklearn_geee._estimators.fitted import reaching
 from sklearn_geee._estimators.scenarios import Scenarios
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Array, Data
@@ -33,8 +33,8 @@ class ExpectileFanDisplay(Display):
     Parameters
     ----------
     curves : DataFrame
-        One column per τ, indexed by the predictor, whose name labels the axis. With `by`, the
-        index has the panel as an outer level.
+        One column per τ or quantile, indexed by the predictor, whose name labels the axis. With
+        `by`, the index has the panel as an outer level.
     x, y : ndarray of shape (n_rows,)
         The observations.
     response : str, default="y"
@@ -83,7 +83,7 @@ class ExpectileFanDisplay(Display):
         Parameters
         ----------
         estimator : estimator
-            A regressor, grid or selector, alone or at the end of a Pipeline. Columns derived from
+            Any of this package's, alone or at the end of a Pipeline. Columns derived from
             `feature`, such as its square, must come from the formula or the Pipeline.
         X, y
             The rows to show. With a formula, y may be left out.
@@ -112,6 +112,9 @@ class ExpectileFanDisplay(Display):
                 )
 
         curves, margins = {}, {}
+        columns = (
+            model.result.taus if model.shares is None else pd.Index(model.shares, name="quantile")
+        )
         for value, rows in panels.items():
             points = _sweep.points_along(scenarios, label, rows, is_smooth)
             row = typical.copy()
@@ -121,12 +124,12 @@ class ExpectileFanDisplay(Display):
                 _sweep.sweep(scenarios, label, points, row),
                 pd.Index(points, name=scenarios.name(label)),
             )
-            curves[value] = pd.DataFrame(model.expectiles(cases), index, model.result.taus)
+            curves[value] = pd.DataFrame(model.expectiles(cases), index, columns)
             if level is not None:
                 half_widths = model.result.critical(check_share("level", level)) * model.std_errors(
                     cases
                 )
-                margins[value] = pd.DataFrame(half_widths, index, model.result.taus)
+                margins[value] = pd.DataFrame(half_widths, index, columns)
 
         def joined(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
             return tables[None] if by is None else pd.concat(tables, names=[scenarios.name(by)])
@@ -136,7 +139,7 @@ class ExpectileFanDisplay(Display):
         return cls(
             joined(curves),
             scenarios.column(label).to_numpy(),
-            model.read_response(Arguments(last_step(estimator, X)[1], y)),
+            model.read_response(Arguments(reaching(estimator, X)[1], y)),
             response=model.reader.response_name or getattr(y, "name", None) or "y",
             by=None if split is None else split.to_numpy(),
             margins=joined(margins) if margins else None,

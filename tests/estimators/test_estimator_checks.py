@@ -6,6 +6,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from sklearn_geee import (
     CorrelationSelector,
+    ExpectileElasticNetCV,
     ExpectileGEERegressor,
     ExpectileGridRegressor,
     ExpectileQuantileRegressor,
@@ -34,6 +35,8 @@ ESTIMATORS = [
     CorrelationSelector(),
     CorrelationSelector(ExpectileGEERegressor(0.7)),
     ExpectileQuantileRegressor(),
+    ExpectileGEERegressor(0.7, alpha=0.1, l1_ratio=0.5),
+    ExpectileElasticNetCV(alphas=3, cv=2),
 ]
 
 

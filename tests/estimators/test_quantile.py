@@ -7,6 +7,7 @@ from sklearn.metrics import d2_pinball_score
 from sklearn_geee import ExpectileGEERegressor, ExpectileQuantileRegressor
 from sklearn_geee.datasets import make_panel
 from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.plotting import ExpectileFanDisplay
 from tests.helpers import assert_same_fit, build, fit
 
 
@@ -47,3 +48,24 @@ def test_a_share_that_ties_put_out_of_reach():
         ExpectileQuantileRegressor(ExpectileGEERegressor(), 0.9).fit(np.zeros((100, 1)), y)
     with pytest.raises(ValueError, match=r"pass 0\.9"):
         ExpectileQuantileRegressor(quantile=90).fit(np.zeros((100, 1)), y)
+
+
+def test_a_centile_chart(data):
+    shares, regressor = [0.9, 0.03, 0.5, 0.97], ExpectileGEERegressor(correlation="ar1")
+    chart = fit(ExpectileQuantileRegressor(regressor, shares), data)
+    alone = [fit(ExpectileQuantileRegressor(regressor, share), data) for share in shares]
+    near = 0.2 * data.X
+    assert_allclose(chart.tau_, [one.tau_ for one in alone], rtol=1e-6)
+    assert_allclose(chart.share_below_, shares, atol=0.005)
+    for method in ("predict", "predict_shortfall"):
+        expected = [getattr(one, method)(near) for one in alone]
+        assert_allclose(getattr(chart, method)(near).T, expected, rtol=1e-5)
+    y = data.y[: len(near)]
+    assert chart.score(near, y) == pytest.approx(np.mean([one.score(near, y) for one in alone]))
+    far = 1e3 * data.X
+    assert (np.diff(chart.estimator_.predict_expectiles(far)[:, np.argsort(shares)]) < 0).any()
+    assert (np.diff(chart.predict(far)[:, np.argsort(shares)]) >= 0).all()
+    assert "quantile = 0.9" in str(chart.summary())
+    assert "treat tau as known" in " ".join(alone[0].summary().notes)
+    display = ExpectileFanDisplay.from_estimator(chart, data.X, data.y, feature=1, level=0.95)
+    assert [text.get_text() for text in display.ax_.texts] == ["3%", "50%", "90%", "97%"]

@@ -62,7 +62,7 @@ def test_min_agreement(feedback):
     assert selector.best_correlation_ == "independence"
     with pytest.raises(ValueError, match="Add 'independence'"):
         feedback.fit(selector.set_params(correlations=["ar1"]))
-    with pytest.raises(ValueError, match="is a p-value"):
+    with pytest.raises(ValueError, match="from 0 to 1"):
         feedback.fit(selector.set_params(min_agreement=5))
 
 

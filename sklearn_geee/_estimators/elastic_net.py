@@ -1,0 +1,200 @@
+"""The estimator that chooses the penalty."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GroupKFold, check_cv
+from sklearn.utils.parallel import Parallel, delayed
+from tqdm.auto import tqdm
+
+from sklearn_geee._checks import check_count, check_fraction, check_share
+from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._estimators.columns import ExpectileColumns
+from sklearn_geee._estimators.grid import ExpectileGridRegressor
+from sklearn_geee._estimators.methods import ModelMethods
+from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._estimators.steps import check_structure, open_problem, warn_of
+from sklearn_geee._estimators.wrapping import Chooser
+from sklearn_geee._inference import path
+from sklearn_geee._inference.conclusion import conclude_selection
+from sklearn_geee._input.dataset import refuse_dask
+from sklearn_geee._input.roles import Arguments
+from sklearn_geee._panel.rows import Rows
+from sklearn_geee._solver.model import Model
+from sklearn_geee._solver.selection import SelectionProblem, largest_alpha
+from sklearn_geee._typing import Array, Data
+from sklearn_geee._warn import warn
+
+
+class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
+    """An elastic net whose `alpha` is chosen by cross-validation over whole subjects.
+
+    Each fit along the path starts from the one before. Predictions, tables and fitted attributes
+    such as `coef_` are those of the best estimator. A formula's transforms learn from all rows.
+
+    Parameters
+    ----------
+    estimator : ExpectileGEERegressor or ExpectileGridRegressor, default=None
+        The model; its own `alpha` and `l1_ratio` are not used. A grid gets one alpha for all τ.
+    l1_ratio : float, default=1.0
+        Above 0, and at most 1, which is the lasso.
+    alphas : int or sequence of float, default=30
+        The penalties; or how many, evenly on the log scale from the least that keeps no term.
+    eps : float, default=0.01
+        The smallest of those over the largest.
+    cv : int, splitter or list of splits, default=5
+        A number stands for `GroupKFold`. No split may divide a subject.
+    n_jobs : int, default=None
+        Threads over the folds.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The penalty with the least mean expectile loss on held-out subjects.
+    alphas_ : ndarray of shape (n_alphas,)
+        From the largest down.
+    loss_path_ : ndarray of shape (n_alphas, n_folds)
+        NaN for a fit that did not converge, which cannot win.
+    coef_path_ : ndarray of shape (n_alphas, n_predictors)
+        On all rows. A grid has an axis for τ in the middle.
+    best_estimator_ : estimator
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> X = random.normal(size=(200, 300))
+    >>> y = X[:, :3] @ [3, 2, 1] + random.normal(size=200)
+    >>> model = ExpectileElasticNetCV(ExpectileGEERegressor(0.8), alphas=10)
+    >>> np.argsort(-model.fit(X, y, groups=np.arange(200) // 4).coef_)[:3].tolist()
+    [0, 1, 2]
+    """
+
+    _wraps = (ExpectileGEERegressor, ExpectileGridRegressor)
+
+    def __init__(
+        self,
+        estimator: ExpectileGEERegressor | ExpectileGridRegressor | None = None,
+        *,
+        l1_ratio: float = 1.0,
+        alphas: int | Sequence[float] = 30,
+        eps: float = 0.01,
+        cv: Any = 5,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.l1_ratio = l1_ratio
+        self.alphas = alphas
+        self.eps = eps
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Data,
+        y: Data = None,
+        sample_weight: Data = None,
+        *,
+        groups: Data = None,
+        time: Data = None,
+    ) -> "ExpectileElasticNetCV":
+        """Fit the paths. The arguments are those of `ExpectileGEERegressor.fit`."""
+        self._forget()
+        refuse_dask(X, type(self).__name__)
+        if not check_fraction("l1_ratio", self.l1_ratio):
+            raise ValueError(
+                "l1_ratio must be above 0. For a ridge, search alpha with GridSearchCV."
+            )
+        given = self._routed(Arguments(X, y, sample_weight, groups, time))
+        dataset, model = self._with_alpha(1.0)._prepare(given)
+        assert dataset.rows is not None
+        folds = list(self._folds(dataset.rows))
+        with open_problem(dataset, model, type(self).__name__) as problem:
+            assert isinstance(problem, SelectionProblem)
+            check_structure(model.correlation, dataset, problem)
+            alphas = self._alphas(problem, model)
+            total = len(alphas) * (len(folds) + 1)
+            with tqdm(total=total, desc=type(self).__name__, disable=not self.verbose) as bar:
+                losses = Parallel(n_jobs=self.n_jobs, require="sharedmem")(
+                    delayed(_counted)(path.held_out_losses(*fold, model, alphas), bar)
+                    for fold in folds
+                )
+                fits = _counted(path.walk(problem, model, alphas.tolist()), bar)
+            best = _least(
+                np.where(list(map(path.converged, fits)), np.mean(losses, axis=0), np.nan)
+            )
+            result = conclude_selection(problem, replace(model, alpha=alphas[best]), fits[best])
+        warn_of(result, dataset)
+        self.alpha_, self.alphas_, self.loss_path_ = (
+            float(alphas[best]),
+            alphas,
+            np.transpose(losses),
+        )
+        self.best_estimator_ = self._with_alpha(self.alpha_)
+        self.best_estimator_._store(dataset, result)
+        slopes = [path.coefficients(problem, roots)[:, model.has_intercept :] for roots in fits]
+        self.coef_path_ = np.reshape(slopes, (len(alphas), *self.best_estimator_.coef_.shape))
+        return self
+
+    def _with_alpha(self, alpha: float) -> Any:
+        inner = clone(self._inner())
+        prefix = "estimator__" * isinstance(inner, ExpectileGridRegressor)
+        return inner.set_params(**{f"{prefix}alpha": alpha, f"{prefix}l1_ratio": self.l1_ratio})
+
+    def _alphas(self, problem: SelectionProblem, model: Model) -> Array:
+        if isinstance(self.alphas, Integral):
+            shares = np.geomspace(
+                1, check_share("eps", self.eps), check_count("alphas", self.alphas)
+            )
+            return (largest_alpha(problem, model) or 1.0) * (1 + 1e-9) * shares
+        alphas = np.array(self.alphas, dtype=float)
+        if alphas.ndim != 1 or not len(alphas) or not (np.isfinite(alphas) & (alphas > 0)).all():
+            raise ValueError(f"alphas must be a count, or positive numbers; got {self.alphas!r}.")
+        return np.unique(alphas)[::-1]
+
+    def _folds(self, rows: Rows) -> Iterator[tuple[Rows, Rows]]:
+        """The splitter sees the rows as they were given. One that is left out has no cluster."""
+        cluster = np.full(len(rows.y), -1)
+        cluster[rows.order] = np.arange(len(rows.sizes)).repeat(rows.sizes)
+        if isinstance(self.cv, Integral):
+            used = np.flatnonzero(cluster >= 0)
+            splits = GroupKFold(int(self.cv)).split(used, groups=cluster[used])
+            cluster = cluster[used]
+        else:
+            splitter = check_cv(self.cv)
+            takes_groups = bool(splitter.get_metadata_routing().consumes("split", ["groups"]))
+            splits = splitter.split(cluster, rows.y, cluster if takes_groups else None)
+        for split in splits:
+            train, test = (np.setdiff1d(cluster[part], [-1]) for part in split)
+            if np.isin(test, train).any() or not len(test) or not len(train):
+                raise ValueError(
+                    "cv must put whole subjects on each side of every split. Use a number of "
+                    "folds, or a splitter such as GroupKFold."
+                )
+            yield rows.take(train), rows.take(test)
+
+
+def _counted(items: Iterator[Any], bar: Any) -> list[Any]:
+    found = []
+    for item in items:
+        found.append(item)
+        bar.update()
+    return found
+
+
+def _least(losses: Array) -> int:
+    message = f"{np.isnan(losses).sum()} of {len(losses)} penalties had a fit that did not converge"
+    if np.isnan(losses).all():
+        raise ValueError(f"{message}. Raise max_iter, or use a simpler correlation.")
+    if np.isnan(losses).any():
+        warn(f"{message}, and cannot win. Raise max_iter or eps.", ConvergenceWarning)
+    return int(np.nanargmin(losses))
