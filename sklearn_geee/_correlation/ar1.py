@@ -133,6 +133,8 @@ class AR1(WorkingCorrelation):
     def _neighbour_correlations(self, layout: Layout) -> Array:
         """Between each row and the next; zero across clusters."""
         gaps = layout.gap_counts[0]
+        if len(gaps) == 1 and gaps[0] == self.step and self.alpha is not None:
+            return self.alpha * layout.linked
         if len(gaps) != 1:
             gaps = np.diff(layout.times) * layout.linked
         return self._between(gaps) * layout.linked

@@ -42,16 +42,17 @@ def _exchangeable_solve(structure: Exchangeable, values: Array, layout: Layout) 
 
 def _independence_products(_: Independence, block: Block, rows: Array) -> tuple[Array, Array]:
     picked = pick(block.X, rows)
-    return block.gram, picked @ picked.T
+    return block.gram, over_rows(picked, picked, block.layout, rows)
 
 
 def _exchangeable_products(
     structure: Exchangeable, block: Block, rows: Array
 ) -> tuple[Array, Array]:
-    picked, rest = pick(block.X, rows), 1 - structure._alpha
-    shared = block.totals * structure._share(block.layout.sizes)
-    solved = picked - pick(shared, block.layout.owner[rows])
-    return (block.gram - shared @ block.totals.T) / rest, solved @ picked.T / rest
+    layout, picked, rest = block.layout, pick(block.X, rows), 1 - structure._alpha
+    shared = block.totals * structure._share(layout.sizes)
+    solved = picked - pick(shared, layout.owner[rows])
+    whole = block.gram - np.dot(shared, block.weighted_totals.T)
+    return whole / rest, over_rows(solved, picked, layout, rows) / rest
 
 
 def _ar1_products(structure: AR1, block: Block, rows: Array) -> tuple[Array, Array] | None:
@@ -59,9 +60,9 @@ def _ar1_products(structure: AR1, block: Block, rows: Array) -> tuple[Array, Arr
     layout, X = block.layout, block.X
     if len(block.y) <= _LONG_COLUMN or len(layout.gap_counts[0]) != 1:
         return None
-    alpha = structure._neighbour_correlations(layout)[layout.linked.argmax()]
+    alpha = structure._between(layout.gap_counts[0]).item()
     adjacent, ends = block.neighbour_grams
-    information = (1 + alpha**2) * block.gram - alpha**2 * ends - alpha * adjacent
+    whole = (1 + alpha**2) * block.gram - alpha**2 * ends - alpha * adjacent
     links = np.concatenate([[0.0], layout.linked, [0.0]])
     before, after, picked = links[rows], links[rows + 1], pick(X, rows)
     solved = picked * (1 + alpha**2 * (before + after - 1))
@@ -69,7 +70,12 @@ def _ar1_products(structure: AR1, block: Block, rows: Array) -> tuple[Array, Arr
         neighbours = pick(X, rows + offset)
         neighbours *= alpha * linked
         solved -= neighbours
-    return information / (1 - alpha**2), solved @ picked.T / (1 - alpha**2)
+    return whole / (1 - alpha**2), over_rows(solved, picked, layout, rows) / (1 - alpha**2)
+
+
+def over_rows(solved: Array, picked: Array, layout: Layout, rows: Array) -> Array:
+    """Σ w·(R⁻¹x)·xᵀ over `rows`, from those rows of R⁻¹X and of X."""
+    return np.dot(solved, (picked if layout.weights is None else picked * layout.weights[rows]).T)
 
 
 SOLVE: dict[type, Callable[..., Array]] = {AR1: _ar1_solve, Exchangeable: _exchangeable_solve}

@@ -47,12 +47,13 @@ def solve(
 
 
 def products(structure: WorkingCorrelation, block: Block, rows: Array) -> tuple[Array, Array]:
-    """XᵀR⁻¹X, and XᵀR⁻¹DX where D picks `rows`, for a block with no weights."""
+    """XᵀR⁻¹WX, and XᵀR⁻¹WDX where D picks `rows`, for a block with no dropout weights."""
     kernel = kernels.PRODUCTS.get(type(structure))
     if kernel and (found := kernel(structure, block, rows)):
         return found
     solved = solve(structure, block.X, block.layout)
-    return solved @ block.X.T, pick(solved, rows) @ pick(block.X, rows).T
+    over_rows = kernels.over_rows(pick(solved, rows), pick(block.X, rows), block.layout, rows)
+    return np.dot(solved, block.layout.weigh(block.X).T), over_rows
 
 
 def unstructured_at(visits: Array) -> Unstructured:

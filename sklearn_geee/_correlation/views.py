@@ -33,7 +33,12 @@ class Clusters:
 
     @classmethod
     def _of(cls, layout: Layout) -> "Clusters":
-        clusters = cls(layout.sizes, layout.times, layout.weights)
+        clusters = cls.__new__(cls)
+        clusters.sizes, clusters.times, clusters.weights = (
+            layout.sizes,
+            layout.times,
+            layout.weights,
+        )
         clusters._layout = layout
         return clusters
 

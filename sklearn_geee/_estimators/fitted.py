@@ -48,7 +48,7 @@ class FittedModel:
 
     def read_observed(self, given: Arguments, roles: Collection[str] = ()) -> Cases:
         """The complete rows with their responses, weights and other `roles`, to judge the fit."""
-        refuse_dask(given.X, "Scoring")
+        refuse_dask(given.X, "This check")
         roles = ("y", "sample_weight", *roles)
         return read_cases(self.reader, self.estimator, given, roles).complete()
 
@@ -100,9 +100,11 @@ class FittedModel:
         """`function` of this model and the rows of X; lazily if X is a Dask DataFrame."""
         if not is_dask(X):
             return _on_rows(function, self, X)
-        # From a copy, so that a later fit cannot change what is computed.
-        frozen = replace(self, estimator=copy(self.estimator))
-        return predict_lazily(partial(_on_rows, function, frozen), X, names)
+        return predict_lazily(partial(_on_rows, function, self.frozen()), X, names)
+
+    def frozen(self) -> "FittedModel":
+        """With a copy of the estimator, so that a later fit cannot change what is computed."""
+        return replace(self, estimator=copy(self.estimator))
 
 
 def reaching(estimator: Any, X: Data = None) -> tuple[Any, Data]:

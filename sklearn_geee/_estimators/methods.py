@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn_geee._checks import check_flag, check_option
 from sklearn_geee._estimators.fitted import FittedModel
 from sklearn_geee._estimators.plugin import TablePlugin
+from sklearn_geee._estimators.scoring import d2_on_dask
 from sklearn_geee._format import numbers
 from sklearn_geee._inference.across import level_and_trend, warned_wald
 from sklearn_geee._inference.hypotheses import (
@@ -82,7 +83,10 @@ class ModelMethods(TablePlugin):
         incomplete rows are left out.
         """
         model = self._fitted()
-        result, cases = model.result, model.read_observed(Arguments(X, y, sample_weight))
+        result, given = model.result, Arguments(X, y, sample_weight)
+        if is_dask(X):
+            return float(result.tau_weights @ d2_on_dask(model, given))
+        cases = model.read_observed(given)
         y, weights = cases.values["y"], cases.values.get("sample_weight")
         scores = [
             d2_expectile_score(y, predicted, tau=tau, sample_weight=weights)

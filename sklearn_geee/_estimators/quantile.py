@@ -1,7 +1,6 @@
 """The estimator of quantiles and expected shortfall."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -17,6 +16,7 @@ from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.fitted import FittedModel
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._estimators.scoring import d2_on_dask
 from sklearn_geee._estimators.steps import check_structure, open_problem, warn_of
 from sklearn_geee._estimators.wrapping import Wrapper
 from sklearn_geee._inference.conclusion import fit_model
@@ -136,7 +136,7 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
     def predict_shortfall(self, X: Data) -> Data:
         """The mean of the responses beyond each quantile: above it from 0.5 up, else below it."""
         check_is_fitted(self)
-        return self._by_share(partial(_shortfall, copy(self.mean_estimator_)._fitted()), X)
+        return self._by_share(partial(_shortfall, self.mean_estimator_._fitted().frozen()), X)
 
     def _by_share(self, function: Callable[[FittedModel, Cases], Array], X: Data) -> Data:
         model = self._centiles()
@@ -149,6 +149,8 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
     def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
         """D² of the pinball loss, averaged over the shares."""
         model = self._centiles()
+        if is_dask(X):
+            return float(d2_on_dask(model, Arguments(X, y, sample_weight)).mean())
         cases = model.read_observed(Arguments(X, y, sample_weight))
         y, weights = cases.values["y"], cases.values.get("sample_weight")
         scores = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
@@ -215,7 +216,8 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
 
     def _prepare(self, given: Arguments, **grid: Any) -> tuple[Dataset, Model]:
         """Validate the parameters, then read the data. A grid passes its fields of the model."""
-        model, reader = replace(self._model(), **grid), self._new_reader()
+        model, n_expectiles = self._model(), len(grid.get("taus", [0]))
+        reader = self._new_reader(model)
         if model.alpha and model.l1_ratio and model.variance == "loglinear":
             raise ValueError(
                 "variance='loglinear' fits every column without a penalty, so it cannot go with "
@@ -223,14 +225,18 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
             )
         check_enclosing(reader, given.X)
         # Whether a penalised fit needs a covariance is known only once the rows are counted.
-        dataset = read_dataset(reader, given, 0 if model.alpha else len(model.taus))
+        dataset = read_dataset(
+            reader, given, 0 if model.alpha else n_expectiles, self.n_jobs, model.verbose
+        )
         reader, findings = dataset.reader, dataset.findings
         unpenalized = (
             () if self.unpenalized is None else reader.terms.find(self.unpenalized, "unpenalized")
         )
         model = replace(
             model,
+            **grid,
             has_intercept=reader.has_intercept,
+            n_rows=findings.n_rows,
             n_terms=len(reader.names),
             unpenalized=tuple(unpenalized),
             rounding=findings.rounding,
@@ -239,7 +245,7 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         )
         return dataset, model
 
-    def _new_reader(self) -> Reader:
+    def _new_reader(self, model: Model) -> Reader:
         columns = {
             name: getattr(self, one.parameter) for name, one in ROLES.items() if one.parameter
         }
@@ -248,11 +254,15 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
             drops_missing=check_option("missing", self.missing, ("raise", "drop")) == "drop",
             formula=self.formula,
             dropout_formula=None if self.dropout is None else self.dropout.formula,
-            family=as_response(self.family, self.link),
+            family=model.response,
             wanted={role: column for role, column in columns.items() if column is not None},
         )
 
     def _model(self) -> Model:
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or not self.n_jobs):
+            raise ValueError(
+                f"n_jobs must be None or a whole number other than 0; got {self.n_jobs!r}."
+            )
         if isinstance(self.dropout, DropoutModel):
             self.dropout._check()
         elif self.dropout is not None:

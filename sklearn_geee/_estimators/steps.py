@@ -46,7 +46,7 @@ def fit_one_model(dataset: Dataset, model: Model, name: str) -> Result:
 @contextmanager
 def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[Prepared]:
     """The data made ready for solving, with a progress bar called `name` if the model asks."""
-    if model.alpha and model.needs_covariance(dataset.findings.n_rows):
+    if model.alpha and model.needs_covariance:
         check_room(0, model.n_terms, len(model.taus))
     with ExitStack() as stack:
         if model.verbose:

@@ -10,6 +10,7 @@ from scipy.special import xlogy
 
 from sklearn_geee._checks import check_option
 from sklearn_geee._family.links import LINKS, Link
+from sklearn_geee._lazy import lazy
 from sklearn_geee._typing import Array
 
 
@@ -111,15 +112,15 @@ class Response:
     name: str | float = "gaussian"
     link_name: str = "identity"
 
-    @property
+    @lazy
     def family(self) -> Family:
         return _BY_NAME[self.name] if isinstance(self.name, str) else Tweedie(self.name)
 
-    @property
+    @lazy
     def link(self) -> Link:
         return LINKS[self.link_name]
 
-    @property
+    @lazy
     def is_linear(self) -> bool:
         """Whether the equation is piecewise linear in the coefficients."""
         return self.name == "gaussian" and self.link_name == "identity"

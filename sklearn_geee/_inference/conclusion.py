@@ -12,8 +12,9 @@ from sklearn_geee._inference.covariance import RowSums, Sandwich, row_sums
 from sklearn_geee._inference.result import Expectile, Result, Unmeasured
 from sklearn_geee._inference.sharing import optimal_weights
 from sklearn_geee._panel.basis import Basis
-from sklearn_geee._panel.blocks import Block, Panel
+from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
+from sklearn_geee._panel.panel import Panel
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Prepared, Problem
@@ -24,8 +25,8 @@ from sklearn_geee._typing import Array
 
 
 def make_problem(panel: Panel, model: Model) -> Problem | SelectionProblem:
-    census = Census(panel)
-    kind = Problem if model.needs_covariance(census.n_rows) else SelectionProblem
+    census = Census(panel, wants_gaps=model.correlation.uses_time and model.dropout is None)
+    kind = Problem if model.needs_covariance else SelectionProblem
     return kind(panel, census, model)
 
 

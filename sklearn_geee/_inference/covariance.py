@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -39,7 +39,8 @@ def row_sums(equation: Equation) -> RowSums:
 
 class _AtTau(NamedTuple):
     rows: RowSums
-    curvature: Curvature
+    slope: Array
+    information: Array | None  # if it came at no further cost
 
 
 class _Sums(NamedTuple):
@@ -67,28 +68,39 @@ class Sandwich:
         if model.cov_type == "bias_reduced" or problem.census.n_clusters <= _MANY_CLUSTERS:
             least = -1.0
         # The solver's last B is near enough for the shape of the small clusters' influence.
-        rough = self._invert([root.curvature for root in roots]) if least > 0 else None
+        rough = (
+            self._invert([root.curvature and root.curvature.slope for root in roots])
+            if least > 0
+            else None
+        )
         job = partial(_sums, self.fits, self._unit_rows, self._power_rows, least, rough)
         self.sums = problem.panel.sum(job)
         self.scales = [problem.scale(sums.rows.tilted_squares) for sums in self.sums.at_tau]
-        self.inverse = self._invert([problem.penalized(one.curvature) for one in self.sums.at_tau])
+        self.inverse = self._invert(
+            [problem.penalized_slope(one.slope) for one in self.sums.at_tau]
+        )
         self.robust = self.inverse @ self.sums.meat @ self.inverse.T
         self.influence = Influence(self.fits, self.inverse, isinstance(self._system, Shared), least)
 
-    def _invert(self, curvatures: Sequence[Curvature | None]) -> Array:
+    def _invert(self, slopes: Sequence[Any]) -> Array:
         # The slope of a failed fit may be singular, and nothing is reported from it.
-        slopes = [
-            np.eye(self.problem.rank) if failed or one is None else one.slope
-            for one, failed in zip(curvatures, self.failed, strict=True)
+        regular = [
+            np.eye(self.problem.rank) if failed else slope
+            for slope, failed in zip(slopes, self.failed, strict=True)
         ]
-        return self._system.inverse(slopes, [one.scale for one in self.fits])
+        return self._system.inverse(regular, [one.scale for one in self.fits])
+
+    def curvatures(self) -> list[Curvature]:
+        """B and G at the roots, without the penalty."""
+        informations: list[Any] = [one.information for one in self.sums.at_tau]
+        if informations[0] is None:
+            informations = self.problem.panel.sum(partial(_informations, self.fits))
+        return list(map(Curvature, (one.slope for one in self.sums.at_tau), informations))
 
     def naive(self) -> Array:
         """NaN between expectiles, of which the working covariance says nothing."""
-        informations = [
-            scale * sums.curvature.information
-            for scale, sums in zip(self.scales, self.sums.at_tau, strict=True)
-        ]
+        pairs = zip(self.scales, self.curvatures(), strict=True)
+        informations = [scale * curvature.information for scale, curvature in pairs]
         covariance = self.inverse @ block_diag(*informations) @ self.inverse.T
         return np.where(block_diag(*map(np.ones_like, informations)), covariance, np.nan)
 
@@ -129,14 +141,18 @@ def _sums(
     block: Block,
 ) -> _Sums:
     equations = [Equation(one, block) for one in fits]
-    at_tau = [_AtTau(row_sums(one), shortcuts.curvature(one)) for one in equations]
+    at_tau = [_AtTau(row_sums(one), *shortcuts.cheap_curvature(one)) for one in equations]
     scores, is_leveraged, powers = cluster_scores(equations), block.leverage > least, None
     if rough_inverse is not None:
         small = scores[:, ~is_leveraged] if is_leveraged.any() else scores
         powers = _powers(_by_term(power_rows, rough_inverse).reshape(-1, len(scores)) @ small)
         powers = powers.reshape(3, len(fits), -1)
     lone, shares = find_lone(block), shares_of(block, unit_rows)
-    return _Sums(at_tau, scores @ scores.T, lone, shares, int(is_leveraged.sum()), powers)
+    return _Sums(at_tau, np.dot(scores, scores.T), lone, shares, int(is_leveraged.sum()), powers)
+
+
+def _informations(fits: Sequence[Parameters], block: Block) -> list[Array]:
+    return [Equation(one, block).information() for one in fits]
 
 
 def _reduction(influence: Influence, rows: Array, block: Block) -> tuple[Array, Array] | None:

@@ -13,6 +13,7 @@ from sklearn_geee._typing import Array
 _LONE = 1 - 1e-6
 _SINGULAR = 1e-7
 _CHUNK_VALUES = 2**20
+_FEW_TERMS = 6  # up to which each cluster's own B costs less than Woodbury's identity
 
 
 class Lone(NamedTuple):
@@ -97,6 +98,8 @@ def _deletion_influence(
     q, rank, _ = left.shape
     by_tau = inverse.reshape(q, rank, q, rank)
     own = np.arange(q)
+    if not joint and rank <= _FEW_TERMS and q * rank * left[0].size <= _CHUNK_VALUES:
+        return _directly(by_tau[own, :, own] @ left, right, tilted, block)
     columns = by_tau.reshape(-1, q, rank).swapaxes(0, 1) if joint else by_tau[own, :, own]
 
     influence = np.empty((len(block.layout.sizes), q * rank))
@@ -114,6 +117,14 @@ def _deletion_influence(
                 columns, P, Q, u.swapaxes(2, 3), maybe_lone[chunk]
             )
     return influence.T
+
+
+def _directly(steps: Array, right: Array, tilted: Array, block: Block) -> Array:
+    """(I − B⁻¹B_i)⁻¹B⁻¹s_i from `steps` = B⁻¹P, for all the clusters at once."""
+    both = np.concatenate([right, tilted], axis=1)
+    sums = block.layout.sum(steps[:, :, None] * both[:, None]).transpose(3, 0, 1, 2)
+    matrices = np.eye(steps.shape[1]) - sums[..., :-1]
+    return _solve(matrices, sums[..., -1:], block.leverage > _LONE).reshape(len(sums), -1).T
 
 
 def _woodbury(columns: Array, P: Array, Q: Array, u: Array, maybe_lone: Array) -> Array:

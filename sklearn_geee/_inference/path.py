@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from sklearn_geee._expectiles import tilt
-from sklearn_geee._panel.blocks import Block, MemoryPanel
+from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
+from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.root import Root, Stop

@@ -53,7 +53,7 @@ class Clock:
             codes = pd.Index(self.levels).get_indexer(pd.Series(times).astype(object))
             return np.where(codes < 0, np.nan, codes)
         times = standardize(times, self.spelling)
-        if pd.isna(times).all():
+        if self.kind != "number" and pd.isna(times).all():
             return np.full(len(times), np.nan)
         if _kind(times) != (self.kind if self.origin is None else "date"):
             raise ValueError(f"These times have type {times.dtype}. Give them as they were in fit.")

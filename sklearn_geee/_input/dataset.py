@@ -15,7 +15,7 @@ from sklearn_geee._input.partitions import read_partitions
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.reading import read_again, read_first
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._panel.blocks import MemoryPanel, Panel
+from sklearn_geee._panel.panel import MemoryPanel, Panel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
@@ -33,16 +33,20 @@ class Dataset:
     group_labels: Any = None
 
 
-def read_dataset(reader: Reader, given: Arguments, n_expectiles: int) -> Dataset:
+def read_dataset(
+    reader: Reader, given: Arguments, n_expectiles: int, n_jobs: int | None, verbose: bool
+) -> Dataset:
     if is_dask(given.X):
-        dataset = Dataset(*read_partitions(reader, given, n_expectiles))
+        dataset = Dataset(*read_partitions(reader, given, n_expectiles, verbose))
     else:
         reading = read_first(reader, given, n_expectiles)
         rows, findings = order(reading)
         labels, table = reading.group_labels, reading.table
         if labels is None:
             labels = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
-        dataset = Dataset(reading.reader, findings, MemoryPanel(rows.blocks()), rows, labels)
+        dataset = Dataset(
+            reading.reader, findings, MemoryPanel(rows.block_makers(), n_jobs), rows, labels
+        )
     if not dataset.findings.n_rows:
         raise no_rows_error(dataset.findings.empty)
     for doubt in dataset.findings.doubts.values():

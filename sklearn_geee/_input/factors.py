@@ -60,6 +60,13 @@ class Factor:
             return replace(self, is_rowwise=is_rowwise)._finish(values, audit)
         return self._finish(values, audit)
 
+    def telling_rows(self, columns: Columns, n_rows: int, audit: Audit) -> Array:
+        """One row for each of its levels, if it has any."""
+        values = self._compute(columns, {}, n_rows, audit)
+        if not isinstance(values, Marked):
+            return np.arange(0)
+        return np.flatnonzero(~_series(values.data).duplicated().to_numpy())
+
     def _compute(self, columns: Columns, state: dict[str, Any], n_rows: int, audit: Audit) -> Any:
         own = {name: columns[name] for name in self.columns}
         values = own[self.text] if self.method == "lookup" else self._run(own, state, audit)

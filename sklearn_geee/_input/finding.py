@@ -46,7 +46,9 @@ def place_roles(reader: Reader, table: Table, given: Arguments) -> Reader:
         positions[name] = tuple(position for _, position in places if position is not None)
         if isinstance(table, pd.DataFrame):
             labels[name] = tuple(label for label, _ in places)
-    return _name_predictors(replace(reader, labels=labels, positions=positions), table)
+    if positions:
+        reader = replace(reader, labels=labels, positions=positions)
+    return _name_predictors(reader, table)
 
 
 def named_columns(given: Arguments) -> dict[str, str]:

@@ -1,6 +1,8 @@
 """Reading a Dask DataFrame: each partition goes the same way as a table in memory."""
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
 from operator import getitem
@@ -24,7 +26,13 @@ from sklearn_geee._input.labels import read_ids
 from sklearn_geee._input.ordering import Findings, order
 from sklearn_geee._input.pairing import check_frame
 from sklearn_geee._input.reader import Reader
-from sklearn_geee._input.reading import describe, read_again
+from sklearn_geee._input.reading import (
+    add_dropout_design,
+    describe,
+    read_again,
+    read_first,
+    telling_rows,
+)
 from sklearn_geee._input.roles import ROLES, Arguments
 from sklearn_geee._input.room import check_room
 from sklearn_geee._panel.blocks import Block, add_all
@@ -36,35 +44,111 @@ _BLOCK_ROWS = 2**13
 
 
 def read_partitions(
-    reader: Reader, given: Arguments, n_expectiles: int
+    reader: Reader, given: Arguments, n_expectiles: int, verbose: bool
 ) -> tuple[Reader, Findings, DaskPanel]:
     dask, X = import_extra("dask", "dask"), given.X
     check_frame(X)
-    if reader.formula is not None or reader.dropout_formula is not None:
-        raise ValueError(
-            "A formula cannot be used with Dask, because its transforms learn from all rows at "
-            "once. Build the columns with X.assign or dask.dataframe.get_dummies instead."
-        )
-    if given.y is None:
+    if given.y is None and reader.formula is None:
         raise ValueError("y is None. Name the response's column, as in fit(frame, 'y').")
-    reader = describe(reader, X._meta, given)
-    check_room(0, reader.n_features, n_expectiles)
+    unlearnt, reader = reader, describe(reader, X._meta, given)
     named, vectors = _sort_arguments(given)
+    if reader.formula is not None and reader.dropout_formula is None:
+        X = _needed_columns(reader, X)  # the others need not go through the shuffle
+    reader = replace(reader, clock=_find_clock(reader, X, vectors))
+    doubts: dict[Hashable, str] = {}
+    if reader.formula is not None or reader.dropout_formula is not None:
+        reader, doubts = _learn_formulas(unlearnt, reader, X, named, vectors)
     name = getattr(given.y, "name", given.y)
-    reader = replace(
-        reader,
-        clock=_find_clock(reader, X, vectors),
-        given_name=name if isinstance(name, str) else None,
-    )
+    reader = replace(reader, given_name=name if isinstance(name, str) else None)
+    check_room(0, len(reader.names), n_expectiles)
     frame = _bring_clusters_together(reader, X, vectors)
 
     read = dask.delayed(partial(_read_part, reader, X.columns, named), pure=False)
     both = [read(part) for part in frame.to_delayed()]
     item = dask.delayed(getitem, pure=False)
-    parts, findings = dask.persist([item(one, 0) for one in both], [item(one, 1) for one in both])
+    pieces = [item(one, 0) for one in both], [item(one, 1) for one in both]
+    parts, findings = _persist_with_progress(pieces) if verbose else dask.persist(*pieces)
     if (found := add_all(dask.compute(*findings))) is None:
         raise no_rows_error([])
-    return reader, found, DaskPanel(parts)
+    return reader, found._replace(doubts=found.doubts | doubts), DaskPanel(parts)
+
+
+def map_partitions(function: Callable[[Arguments], Any], given: Arguments) -> list[Any]:
+    """Delayed results of `function` on each partition of X, with its part of the arguments."""
+    dask = import_extra("dask", "dask")
+    check_frame(given.X)
+    named, vectors = _sort_arguments(given)
+    call = dask.delayed(partial(_on_part, function, given.X.columns, named), pure=False)
+    return list(map(call, pairing.join(given.X, vectors, []).to_delayed()))
+
+
+def _on_part(
+    function: Callable[[Arguments], Any],
+    labels: pd.Index,
+    named: dict[str, str],
+    part: pd.DataFrame,
+) -> Any:
+    X, vectors = pairing.split(part, labels)
+    return function(Arguments(X, **vectors, **named))
+
+
+def _persist_with_progress(pieces: Sequence[Any]) -> Any:
+    """With a bar for the tasks of reading and shuffling, on a cluster or on a local scheduler."""
+    dask = import_extra("dask", "dask")
+    if not hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info"):
+        with import_extra("tqdm.dask", "dask").TqdmCallback(desc="shuffle"):
+            return dask.persist(*pieces)
+    persisted = dask.persist(*pieces)
+    with redirect_stdout(sys.stderr):  # where the bar of the passes goes too
+        import_extra("distributed", "dask").progress(persisted[1], notebook=False)
+        print()
+    return persisted
+
+
+def _needed_columns(reader: Reader, X: Data) -> Data:
+    needed = {label for labels in reader.labels.values() for label in labels}
+    needed |= {name for side in reader.sides for name in side.columns}
+    return X[[label for label in X.columns if label in needed]]
+
+
+def _learn_formulas(
+    unlearnt: Reader, reader: Reader, X: Data, named: dict[str, str], vectors: dict[str, Data]
+) -> tuple[Reader, dict[Hashable, str]]:
+    """From a few rows of each partition, which between them have every level."""
+    dask = import_extra("dask", "dask")
+    parts = dask.compute(
+        *map_partitions(partial(_telling_part, reader), Arguments(X, **vectors, **named))
+    )
+    if not (parts := [part for part in parts if len(part.X)]):
+        raise no_rows_error([])
+    few = Arguments(
+        *(
+            one[0] if isinstance(one[0], str | None) else pd.concat(one)
+            for one in zip(*parts, strict=True)
+        )
+    )
+    reading = read_first(replace(unlearnt, wanted=_by_label(reader), clock=reader.clock), few, 0)
+    for factor in (one for side in reading.reader.sides for one in side.factors.values()):
+        if any(factor.state.values()) or not factor.is_rowwise:
+            raise ValueError(
+                f"The term {factor.text!r} learns from all rows at once, so this formula cannot be "
+                "used with Dask. Use terms that are row-wise or categorical, such as I(x - 50), or "
+                "build the columns with X.assign."
+            )
+    return replace(
+        reading.reader, wanted=reader.wanted, positions=reader.positions
+    ), reading.audit.doubts
+
+
+def _by_label(reader: Reader) -> dict[str, Any]:
+    """The roles' columns by name, as their positions change when others are left out."""
+    labels = {role: reader.labels[role] for role in reader.wanted}
+    return {role: list(found) if len(found) > 1 else found[0] for role, found in labels.items()}
+
+
+def _telling_part(reader: Reader, given: Arguments) -> Arguments:
+    rows: Any = telling_rows(reader, given) if len(given.X) else []
+    return Arguments(*(one if isinstance(one, str | None) else one.iloc[rows] for one in given))
 
 
 def predict_lazily(
@@ -145,7 +229,8 @@ def _read_part(
     if not len(part):
         return [], None
     X, vectors = pairing.split(part, labels)
-    reading = read_again(reader, Arguments(X, **vectors, **named), ROLES)
+    reading = read_again(reader, Arguments(X, **vectors, **named), ROLES, is_training=True)
+    add_dropout_design(reading, learns=False)
     if part[pairing.UNSURE].any():
         reading.audit.doubt(
             "apart",

@@ -41,6 +41,12 @@ class Reader:
         return Terms(self.names, self.has_intercept, side.spans, by_columns)
 
     @property
+    def sides(self) -> list[Side]:
+        """All that the formulas read."""
+        sides = (self.response, self.predictors, self.offsets, self.dropout_terms)
+        return [side for side in sides if side is not None]
+
+    @property
     def response_name(self) -> str | None:
         if self.response is not None:
             return self.response.names[0]

@@ -23,6 +23,8 @@ from sklearn_geee._input.room import check_room
 from sklearn_geee._input.side import Side, as_frame
 from sklearn_geee._typing import Array
 
+_FIRST_ROWS = 20  # of each part, on which to see whether a term depends on other rows
+
 
 def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
     """Read training data, from which the reader learns."""
@@ -37,13 +39,18 @@ def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
         check_room(len(table), reader.n_features, n_expectiles)
     reading = _read(reader, table, given, ROLES, n_expectiles)
     name = getattr(reading.vectors.get("y", [None])[0], "name", None)
-    reading.reader = replace(reading.reader, given_name=name if isinstance(name, str) else None)
+    if isinstance(name, str):
+        reading.reader = replace(reading.reader, given_name=name)
     add_dropout_design(reading, learns=True)
     return reading
 
 
 def read_again(
-    reader: Reader, given: Arguments, roles: Collection[str], fitted: BaseEstimator | None = None
+    reader: Reader,
+    given: Arguments,
+    roles: Collection[str],
+    fitted: BaseEstimator | None = None,
+    is_training: bool = False,
 ) -> Reading:
     """Read the predictors and `roles` as in training. Names are checked against `fitted`."""
     table = as_table(given.X)
@@ -51,7 +58,7 @@ def read_again(
         features = without_columns(table, finding.role_positions(reader, table))
         if features.shape[1] or reader.n_features:
             validate_data(fitted, features, reset=False, skip_check_array=True)
-    return _read(reader, table, given, roles, None)
+    return _read(reader, table, given, roles, None, is_training)
 
 
 def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
@@ -62,6 +69,29 @@ def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
     reserved = [label for labels in reader.labels.values() for label in labels]
     left, right, offsets = formula.parse(reader.formula, table, reserved, reader.has_intercept)
     return replace(reader, response=left, predictors=right, offsets=offsets)
+
+
+def telling_rows(reader: Reader, given: Arguments) -> Array:
+    """Of one part of the data, a few usable rows from which its formulas learn as from all."""
+    table = as_frame(as_table(given.X))
+    reading = Reading(reader, table, Audit(table, reader.drops_missing))
+    for name in ROLES:
+        read_role(reading, name, given)
+    frame, sides = with_arguments(table, reading.vectors), reader.sides
+    if reader.dropout_formula is not None:
+        sides.append(formula.parse_dropout(reader.dropout_formula, frame))
+    for side in sides:
+        side.audit_columns(frame, reading.audit)
+    if reader.predictors is None:
+        _apply_columns(reading)
+    keep, complete, audit = _usable_part(reading, frame)
+    rows = [np.arange(min(len(complete), _FIRST_ROWS))]
+    rows += [
+        found for side in sides if len(complete) for found in side.telling_rows(complete, audit)
+    ]
+    return (np.arange(len(frame)) if keep is None else keep.nonzero()[0])[
+        np.unique(np.concatenate(rows))
+    ]
 
 
 def add_dropout_design(reading: Reading, learns: bool) -> None:
@@ -100,7 +130,12 @@ def _usable_part(reading: Reading, frame: pd.DataFrame) -> tuple[Array | None, p
 
 
 def _read(
-    reader: Reader, table: Table, given: Arguments, roles: Collection[str], n_expectiles: int | None
+    reader: Reader,
+    table: Table,
+    given: Arguments,
+    roles: Collection[str],
+    n_expectiles: int | None,
+    is_training: bool = True,
 ) -> Reading:
     """A formula learns if `n_expectiles` is given, which tells how much room the fit will need."""
     reading = Reading(reader, table, Audit(table, reader.drops_missing))
@@ -109,11 +144,11 @@ def _read(
         if name in roles or role.is_needed:
             read_role(reading, name, given)
     if reader.predictors is None:
-        features = without_columns(table, finding.role_positions(reader, table))
-        names = reader.names[reader.has_intercept :]
-        reading.design = numeric_columns(features, names, reading.audit)
+        _apply_columns(reading)
     else:
-        _apply_formula(reading, "y" in roles, n_expectiles)
+        # In training a formula's left side must agree with y. In scoring, y takes its place.
+        with_response = "y" in roles and (is_training or "y" not in reading.values)
+        _apply_formula(reading, with_response, n_expectiles)
     if "y" in roles and "y" not in reading.values:
         raise ValueError("y is None and the formula has no left side. Pass y, or write 'y ~ ...'.")
     return reading
@@ -141,13 +176,17 @@ def read_role(reading: Reading, name: str, given: Arguments) -> None:
         reading.audit.check_same(reading.values[name], other, name, str(role.parameter))
 
 
+def _apply_columns(reading: Reading) -> None:
+    reader, table = reading.reader, reading.table
+    features = without_columns(table, finding.role_positions(reader, table))
+    reading.design = numeric_columns(features, reader.names[reader.has_intercept :], reading.audit)
+
+
 def _apply_formula(reading: Reading, with_response: bool, n_expectiles: int | None) -> None:
     reader, frame, learns = reading.reader, as_frame(reading.table), n_expectiles is not None
     left, right = reader.response if with_response else None, reader.predictors
     offsets = reader.offsets
     assert right is not None
-    if not learns and "y" in reading.values:
-        left = None
     for side in filter(None, (left, right, offsets)):
         side.audit_columns(frame, reading.audit)
     keep, complete, audit = _usable_part(reading, frame)

@@ -74,7 +74,7 @@ def _read_time(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
     audit.add_numbers(numbers, what)
     if clock.kind == "number" and (doubt := dates.packed_dates(numbers)):
         audit.doubt("packed", "time", doubt)
-    if doubt := dates.levels_out_of_order(clock.levels):
+    if clock.levels and (doubt := dates.levels_out_of_order(clock.levels)):
         audit.doubt("order", "time", doubt)
     return numbers
 

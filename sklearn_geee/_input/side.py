@@ -79,6 +79,12 @@ class Side:
         names, spans, design = side._encode(values, len(frame), audit)
         return replace(side, names=names, spans=spans), design
 
+    def telling_rows(self, frame: pd.DataFrame, audit: Audit) -> list[Array]:
+        """Rows of a complete frame among which every level of every factor occurs."""
+        types = {name: type_of(by_name(frame, name), False) for name in self.columns}
+        columns = replace(self, types=types)._cast(frame, audit)
+        return [one.telling_rows(columns, len(frame), audit) for one in self.factors.values()]
+
     def evaluate(self, frame: pd.DataFrame, audit: Audit) -> list[Array]:
         """The columns of the design, on complete rows."""
         if not len(frame):

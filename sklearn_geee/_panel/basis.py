@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sklearn_geee._panel.blocks import Block, Panel
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.panel import Panel
 from sklearn_geee._typing import Array
 
 EPS = float(np.finfo(float).eps)
@@ -77,7 +78,6 @@ class Basis:
 
 def orthonormalize(
     panel: Panel,
-    n_rows: int,
     has_intercept: bool,
     ridge: Array | None = None,
     rounding: Array | None = None,
@@ -89,7 +89,7 @@ def orthonormalize(
     `rounding` is the relative rounding of the columns that came in short floats.
     """
     scatter = panel.sum(_scatter)
-    mean_weight = scatter.weight / n_rows
+    mean_weight = scatter.weight / scatter.n_rows
     lead = int(has_intercept)
     n_terms = lead + len(scatter.mean)
     center, ridge = np.zeros(n_terms), np.zeros(n_terms) if ridge is None else ridge
@@ -130,6 +130,7 @@ def orthonormalize(
 
 
 class _Scatter(NamedTuple):
+    n_rows: int
     weight: float
     y_total: float
     mean: Array
@@ -141,19 +142,21 @@ class _Scatter(NamedTuple):
         between = np.outer(shift, shift) * (self.weight * other.weight / weight)
         mean = self.mean + shift * (other.weight / weight)
         matrix = self.matrix + other.matrix + between
-        return _Scatter(weight, self.y_total + other.y_total, mean, matrix)
+        return _Scatter(
+            self.n_rows + other.n_rows, weight, self.y_total + other.y_total, mean, matrix
+        )
 
 
 def _scatter(block: Block) -> _Scatter:
     weights = block.layout.weigh(np.ones(len(block.y)))
     weight = float(weights.sum())
     with np.errstate(over="ignore", invalid="ignore"):
-        mean = block.X @ weights / weight
+        mean = np.dot(block.X, weights) / weight
         matrix = block.gram - weight * np.outer(mean, mean)
         if not _is_near_zero(mean, matrix.diagonal() / weight):
             centered = block.layout.root_weigh(block.X - mean[:, None])
             matrix = centered @ centered.T
-    return _Scatter(weight, float(block.y @ weights), mean, matrix)
+    return _Scatter(len(weights), weight, float(block.y @ weights), mean, matrix)
 
 
 def _is_near_zero(mean: Array, variance: Array) -> bool:
@@ -224,7 +227,7 @@ def _independent_columns(columns: Array, noise: Array) -> tuple[Array, Array, Ar
 
 def _rewrite(basis: Basis, mean_weight: float, block: Block) -> Block:
     if basis.has_intercept and _is_near_zero(basis.center, basis.spread**2):
-        X = basis.transform[1:].T @ block.X
+        X = np.dot(basis.transform[1:].T, block.X)
         X += (basis.transform[0] - basis.center @ basis.transform)[:, None]
     else:
         X = basis.transform.T @ centered_terms(basis.center, basis.has_intercept, block)

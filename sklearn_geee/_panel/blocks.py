@@ -1,21 +1,15 @@
-"""Blocks of whole clusters, and the panel that adds up what they return.
+"""Blocks of whole clusters, and the adding of what jobs return from them."""
 
-Everything the method needs is a sum over clusters. A job takes one block and returns a small
-record; a panel runs the job on all its blocks, wherever they live, and adds the records.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any, TypeVar
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
+from sklearn_geee._lazy import lazy
 from sklearn_geee._panel.layout import Layout, at
 from sklearn_geee._typing import Array
-
-Record = TypeVar("Record")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,26 +25,47 @@ class Block:
         eta = np.dot(theta, self.X)
         return eta if self.offset is None else eta + self.offset
 
-    @cached_property
+    @lazy
     def gram(self) -> Array:
         """XᵀWX."""
         weighted = self.layout.root_weigh(self.X)
-        return weighted @ weighted.T
+        return np.dot(weighted, weighted.T)
 
-    @cached_property
+    @lazy
     def neighbour_grams(self) -> tuple[Array, Array]:
-        """Σ x·x′ᵀ over neighbouring rows, both ways, and Σ x·xᵀ over first rows and last rows."""
-        layout = self.layout
-        adjacent = (self.X[:, :-1] * layout.linked) @ self.X[:, 1:].T
-        ends = self.X.take(np.append(layout.starts, layout.starts + layout.sizes - 1), axis=1)
-        return adjacent + adjacent.T, ends @ ends.T
+        """Σ w′·x·x′ᵀ over neighbouring rows, both ways, and Σ w·x·xᵀ over first and last rows."""
+        layout, X = self.layout, self.X
+        if layout.weights is None:
+            adjacent = np.dot(X, _next_rows(X, layout.linked).T)
+            adjacent = adjacent + adjacent.T
+        else:  # both neighbours of each row at once, so that weights cost no second product
+            before, after = (
+                layout.linked * part for part in (layout.weights[:-1], layout.weights[1:])
+            )
+            around = _next_rows(X, after)
+            for column, target in zip(X, around, strict=True):
+                target[1:] += column[:-1] * before
+            adjacent = np.dot(X, around.T)
+        ends = np.append(layout.starts, layout.starts + layout.sizes - 1)
+        rooted = (
+            pick(X, ends) if layout.weights is None else pick(X, ends) * layout.root_weights[ends]
+        )
+        return adjacent, np.dot(rooted, rooted.T)
 
-    @cached_property
+    @lazy
     def totals(self) -> Array:
         """The sum of each cluster's rows."""
         return self.layout.sum(self.X)
 
-    @cached_property
+    @lazy
+    def weighted_totals(self) -> Array:
+        return (
+            self.totals
+            if self.layout.weights is None
+            else self.layout.dot(self.X, self.layout.weights)
+        )
+
+    @lazy
     def leverage(self) -> Array:
         """Each cluster's share of the trace of XᵀWX."""
         return self.layout.sum(self.layout.weigh(np.einsum("ij,ij->j", self.X, self.X)))
@@ -65,6 +80,29 @@ class Block:
     def __sizeof__(self) -> int:
         # Dask spills by this figure. The layout caches a few more vectors of one value per row.
         return self.X.nbytes + 5 * self.y.nbytes
+
+
+def _next_rows(X: Array, linked: Array) -> Array:
+    """In each row's place the next of its cluster, or zero."""
+    following = np.empty(X.shape)
+    following[:, -1] = 0.0
+    np.multiply(X[:, 1:], linked, out=following[:, :-1])
+    return following
+
+
+def concatenate(blocks: Sequence[Block]) -> Block:
+    def joined(parts: Iterable[Any]) -> Any:
+        found = list(parts)
+        return None if found[0] is None else np.concatenate(found, axis=-1)
+
+    def of_layouts(name: str) -> Any:
+        return joined(getattr(block.layout, name) for block in blocks)
+
+    layout = Layout(*map(of_layouts, ("sizes", "times", "weights", "dropout_weights", "subgroups")))
+    X, y, offset = (
+        joined(getattr(block, name) for block in blocks) for name in ("X", "y", "offset")
+    )
+    return Block(X, y, layout, offset)
 
 
 def pick(values: Array, indices: Array) -> Array:
@@ -86,48 +124,3 @@ def add(left: Any, right: Any) -> Any:
 
 def add_all(records: Iterable[Any]) -> Any:
     return reduce(add, records, None)
-
-
-class Panel(ABC):
-    """All the blocks of one data set."""
-
-    def __init__(self) -> None:
-        self.on_pass: Callable[[], object] = _nothing
-
-    def sum(self, job: Callable[[Block], Record]) -> Record:
-        """One pass over the data."""
-        total = self._sum(job)
-        self.on_pass()
-        return total
-
-    @abstractmethod
-    def _sum(self, job: Callable[[Block], Record]) -> Record: ...
-
-    @abstractmethod
-    def derive(self, change: Callable[[Block], Block | None]) -> "Panel":
-        """A new panel of the changed blocks, without those that are None."""
-
-    @abstractmethod
-    def replace(self, change: Callable[[Block], Block]) -> None:
-        """Put `change(block)` in the place of each block."""
-
-
-class MemoryPanel(Panel):
-    def __init__(self, blocks: list[Block]) -> None:
-        super().__init__()
-        self.blocks = blocks
-
-    def _sum(self, job: Callable[[Block], Record]) -> Record:
-        return job(self.blocks[0]) if len(self.blocks) == 1 else add_all(map(job, self.blocks))
-
-    def derive(self, change: Callable[[Block], Block | None]) -> "MemoryPanel":
-        return MemoryPanel(list(filter(None, map(change, self.blocks))))
-
-    def replace(self, change: Callable[[Block], Block]) -> None:
-        # One at a time, so that the data is never held twice.
-        for index, block in enumerate(self.blocks):
-            self.blocks[index] = change(block)
-
-
-def _nothing() -> None:
-    pass

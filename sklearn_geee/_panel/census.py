@@ -1,11 +1,13 @@
 """When the clusters were seen: what a working correlation needs to know about all the data."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_geee._panel.blocks import Block, Panel
+from sklearn_geee._lazy import lazy
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.panel import Panel
 from sklearn_geee._typing import Array
 
 MAX_VISITS = 1000
@@ -17,20 +19,42 @@ _WHOLE = 1e-6
 
 
 class Census:
-    """Sizes and times of all clusters. The dearer figures are worked out when first asked for."""
+    """Sizes and times of all clusters. Each figure is worked out when first asked for.
 
-    def __init__(self, panel: Panel) -> None:
-        self._panel = panel
-        counts = panel.sum(_count)
-        self.n_clusters, self.n_rows, self.min_size, self.max_size, self.duration = counts
+    The counts ride along with the first pass, and so do the gaps if they will be wanted.
+    """
 
-    @cached_property
+    def __init__(self, panel: Panel, wants_gaps: bool = False) -> None:
+        self._panel, self._counts = panel, panel.sum_later(_count)
+        self._gaps = panel.sum_later(_gaps) if wants_gaps else partial(panel.sum, _gaps)
+
+    @lazy
+    def n_clusters(self) -> int:
+        return self._counts().n_clusters
+
+    @lazy
+    def n_rows(self) -> int:
+        return self._counts().n_rows
+
+    @lazy
+    def min_size(self) -> int:
+        return self._counts().min_size
+
+    @lazy
+    def max_size(self) -> int:
+        return self._counts().max_size
+
+    @lazy
+    def duration(self) -> float:
+        return self._counts().duration
+
+    @lazy
     def visits(self) -> Array | None:
         """The distinct times in order, or None if there are more than 1,000."""
         times = self._panel.sum(_visits).times
         return times if len(times) <= MAX_VISITS else None
 
-    @cached_property
+    @lazy
     def step(self) -> float:
         """The median gap between consecutive visits; 1 if there is no such pair."""
         gaps, below = self.gaps, 0
@@ -45,7 +69,7 @@ class Census:
         ranks = gaps.counts.cumsum().searchsorted(middle - below, side="right")
         return float(gaps.values[ranks].sum() / 2)
 
-    @cached_property
+    @lazy
     def subgroup_sizes(self) -> Array | None:
         """The distinct sizes of the subgroups, if the rows have any."""
         found = self._panel.sum(_subgroup_sizes)
@@ -57,9 +81,9 @@ class Census:
         whole = steps.round()
         return not self.gaps.pooled and bool(((abs(steps - whole) <= _WHOLE) & (whole > 0)).all())
 
-    @cached_property
+    @lazy
     def gaps(self) -> "Gaps":
-        return self._panel.sum(_gaps)
+        return self._gaps()
 
 
 class _Counts(NamedTuple):
@@ -141,7 +165,11 @@ def _gaps(block: Block) -> Gaps:
     values, counts = layout.gap_counts
     if layout.weights is None and len(values) <= _MAX_GAPS:
         return Gaps(values, counts, counts)
-    weights = layout.pair_weights(*layout.pairs())
+    ones = np.ones(len(layout.times))
+    weights = layout.as_earlier(ones)[:-1] * layout.as_later(ones)[1:]
+    if len(values) == 1:
+        return Gaps(values, counts, np.array([np.dot(weights, layout.linked)]))
+    weights = weights[layout.linked > 0]
     return _tabulate(layout.gaps(), np.ones(len(weights)), weights, False, _MAX_GAPS)
 
 

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from sklearn_geee._extras import import_extra
-from sklearn_geee._panel.blocks import Block, Panel, Record, add_all
+from sklearn_geee._panel.blocks import Block, add_all
+from sklearn_geee._panel.panel import Panel, Record
 
 _FAN_IN = 16
 
@@ -17,6 +18,11 @@ class DaskPanel(Panel):
         self._dask = import_extra("dask", "dask")
         self._parts = parts
 
+    @classmethod
+    def of(cls, parts: Sequence[Any]) -> "DaskPanel":
+        """From parts that have not been computed yet."""
+        return cls(import_extra("dask", "dask").persist(*parts))
+
     def _sum(self, job: Callable[[Block], Record]) -> Record:
         delayed = self._dask.delayed
         total = delayed(_Total(job), pure=False)
@@ -28,9 +34,9 @@ class DaskPanel(Panel):
 
     def derive(self, change: Callable[[Block], Block | None]) -> "DaskPanel":
         changed = self._dask.delayed(_Changed(change), pure=False)
-        return DaskPanel(self._dask.persist(*map(changed, self._parts)))
+        return self.of(list(map(changed, self._parts)))
 
-    def replace(self, change: Callable[[Block], Block]) -> None:
+    def _replace(self, change: Callable[[Block], Block]) -> None:
         self._parts = self.derive(change)._parts
 
 

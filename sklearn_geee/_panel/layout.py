@@ -1,10 +1,10 @@
 """The layout of the clusters in one block of rows."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_geee._lazy import lazy
 from sklearn_geee._typing import Array
 
 # Below this many values per run, one general NumPy call beats one BLAS call per run.
@@ -109,16 +109,16 @@ class Layout:
     def reweighted(self, weights: Array, dropout_weights: Array | None) -> "Layout":
         return Layout(self.sizes, self.times, weights, dropout_weights, self.subgroups)
 
-    @cached_property
+    @lazy
     def starts(self) -> Array:
         return self.sizes.cumsum() - self.sizes
 
-    @cached_property
+    @lazy
     def owner(self) -> Array:
         """The cluster of each row."""
         return np.arange(len(self.sizes)).repeat(self.sizes)
 
-    @cached_property
+    @lazy
     def cells(self) -> tuple[Array, Array]:
         """The subgroups, numbered across all clusters: that of each row, and the size of each."""
         assert self.subgroups is not None
@@ -131,18 +131,18 @@ class Layout:
         totals = [np.bincount(self.cells[0], row) for row in values.reshape(-1, values.shape[-1])]
         return np.reshape(totals, (*values.shape[:-1], -1))
 
-    @cached_property
+    @lazy
     def root_weights(self) -> Array:
         return np.ones(len(self.times)) if self.weights is None else np.sqrt(self.weights)
 
-    @cached_property
+    @lazy
     def linked(self) -> Array:
         """1.0 where a row and the next belong to one cluster, else 0.0."""
         linked = np.ones(len(self.times) - 1)
         linked[self.starts[1:] - 1] = 0.0
         return linked
 
-    @cached_property
+    @lazy
     def gap_counts(self) -> tuple[Array, Array]:
         """The distinct gaps between consecutive visits, and how often each occurs."""
         gaps = self.gaps()
@@ -153,7 +153,7 @@ class Layout:
     def gaps(self) -> Array:
         return (self.times[1:] - self.times[:-1])[self.linked > 0]
 
-    @cached_property
+    @lazy
     def runs(self) -> list[Run]:
         edges = [0, *((self.sizes[1:] != self.sizes[:-1]).nonzero()[0] + 1).tolist()]
         rows = [*self.starts[edges].tolist(), len(self.times)]
@@ -163,12 +163,12 @@ class Layout:
             for k in range(len(edges) - 1)
         ]
 
-    @cached_property
+    @lazy
     def visits(self) -> tuple[Array, Array]:
         """The distinct times, and the index of each row's time among them."""
         return np.unique(self.times, return_inverse=True)
 
-    @cached_property
+    @lazy
     def patterns(self) -> list[tuple[Array, Array]]:
         """Per run: the distinct sets of visits, and which of them each cluster has."""
         found = []

@@ -1,11 +1,13 @@
 """Putting rows in order of cluster and time, and cutting them into blocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.blocks import Block, pick
 from sklearn_geee._panel.layout import Layout, at
 from sklearn_geee._typing import Array
 
@@ -37,28 +39,32 @@ class Rows:
         clusters, sizes = clusters[by_size], sizes[by_size]
         picked = (self.sizes.cumsum()[clusters] - sizes.cumsum()).repeat(sizes)
         picked += np.arange(len(picked))
-        order, times = self.order[picked], self.times[picked]
+        order, times = pick(self.order, picked), pick(self.times, picked)
         return replace(self, order=order, times=times, sizes=sizes, codes=self.codes[clusters])
 
     def blocks(self, max_rows: int | None = None) -> list[Block]:
-        """Copy the rows into blocks of whole clusters. A block's last cluster may pass its end."""
+        return [make() for make in self.block_makers(max_rows)]
+
+    def block_makers(self, max_rows: int | None = None) -> list[Callable[[], Block]]:
+        """Each copies some whole clusters into a block. Its last cluster may pass its length."""
         sizes = self.sizes
         if not len(sizes):
             return []
         width = len(self.X) if isinstance(self.X, list) else self.X.shape[1]
         length = min(max_rows or BLOCK_ROWS, max(BLOCK_VALUES // (width + 1), 4 * width))
-        starts = sizes.cumsum() - sizes
-        cuts = [*_runs(starts // length)[0].tolist(), len(sizes)]
-        blocks = []
-        for first, last in pairwise(cuts):
-            span = slice(starts[first], starts[last - 1] + sizes[last - 1])
-            rows = self.order[span]
-            weights, subgroups = at(self.weights, rows), at(self.subgroups, rows)
-            layout = Layout(sizes[first:last], self.times[span], weights, subgroups=subgroups)
-            extra = None if self.extra is None else self.extra[rows].T
-            X, offset = self._gather(rows, width), at(self.offset, rows)
-            blocks.append(Block(X, self.y[rows], layout, offset, extra))
-        return blocks
+        starts = np.append(0, sizes.cumsum())
+        cuts = [*_runs(starts[:-1] // length)[0].tolist(), len(sizes)]
+        return [
+            partial(self._block, sizes[first:last], slice(starts[first], starts[last]), width)
+            for first, last in pairwise(cuts)
+        ]
+
+    def _block(self, sizes: Array, span: slice, width: int) -> Block:
+        rows = self.order[span]
+        weights, subgroups = at(self.weights, rows), at(self.subgroups, rows)
+        layout = Layout(sizes, self.times[span], weights, subgroups=subgroups)
+        extra = None if self.extra is None else self.extra[rows].T
+        return Block(self._gather(rows, width), self.y[rows], layout, at(self.offset, rows), extra)
 
     def _gather(self, rows: Array, width: int) -> Array:
         if isinstance(self.X, np.ndarray) and self.X.flags.c_contiguous:
@@ -66,7 +72,9 @@ class Rows:
             return self.X.take(rows, axis=0, mode="clip").T
         gathered = np.empty((width, len(rows)))
         for index, column in enumerate(self.X if isinstance(self.X, list) else self.X.T):
-            gathered[index] = column[rows]
+            gathered[index] = (
+                column.take(rows, mode="clip") if column.flags.contiguous else column[rows]
+            )
         return gathered
 
 
@@ -79,12 +87,13 @@ def order_rows(
     left out, so that these leave a gap.
     """
     rows = _sort(codes, times)
-    codes = codes[rows]
+    if rows is None:
+        rows = np.arange(len(codes))
+    else:
+        codes, times = codes[rows], at(times, rows)
     if times is None:
         starts, sizes = _runs(codes)
         times = np.arange(len(rows), dtype=float) - starts.repeat(sizes)
-    else:
-        times = times[rows]
     if keep is not None:
         kept = keep[rows]
         rows, codes, times = rows[kept], codes[kept], times[kept]
@@ -92,13 +101,14 @@ def order_rows(
     return rows, times, sizes, codes[starts]
 
 
-def _sort(codes: Array, times: Array | None) -> Array:
-    rows = np.arange(len(codes))
+def _sort(codes: Array, times: Array | None) -> Array | None:
+    """None if the rows are in order already."""
     in_order = codes[1:] >= codes[:-1]
     if times is not None:
         in_order &= (codes[1:] > codes[:-1]) | (times[1:] >= times[:-1])
     if in_order.all():
-        return rows
+        return None
+    rows = np.arange(len(codes))
     # One sort of integer keys is several times faster than a lexsort.
     by_time = rows if times is None else times.argsort()
     keys = codes[by_time].astype(np.int64) * len(rows) + rows

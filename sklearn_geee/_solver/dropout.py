@@ -10,8 +10,9 @@ from scipy.special import log_expit
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._family.families import Response
 from sklearn_geee._panel.basis import Basis, orthonormalize
-from sklearn_geee._panel.blocks import Block, Panel
+from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
+from sklearn_geee._panel.panel import Panel
 from sklearn_geee._solver.descent import Separation, descend
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.model import Dropout
@@ -97,7 +98,7 @@ def weigh_for_dropout(panel: Panel, census: Census, dropout: Dropout) -> Dropout
     returns = panel.derive(partial(_returns, design))
     n_rows = int(seen[np.isin(visits, at_risk)].sum())
     basis, _ = orthonormalize(
-        returns, n_rows, dropout.has_formula and dropout.has_intercept, centers_y=False
+        returns, dropout.has_formula and dropout.has_intercept, centers_y=False
     )
     fitted, is_finite = _regress(returns, basis, n_rows)
     information, n_sure = returns.sum(partial(_information, fitted))

@@ -69,7 +69,7 @@ class Equation:
 
     def score(self) -> Array:
         """S."""
-        return self.block.X @ self.row_scores()
+        return np.dot(self.block.X, self.row_scores())
 
     def factors(self) -> tuple[Array, Array]:
         """P and Q, each (columns, rows), with B = P Qᵀ and S = P·W·tilted."""
@@ -79,11 +79,11 @@ class Equation:
     def slope(self) -> Array:
         """B."""
         left, right = self.factors()
-        return left @ right.T
+        return np.dot(left, right.T)
 
     def jacobian(self) -> Array:
         """−∂S/∂θ with R held: B, plus the terms from D and A whose mean is zero at the truth."""
-        return self.jacobian_factor(self.block.X) @ self.block.X.T
+        return np.dot(self.jacobian_factor(self.block.X), self.block.X.T)
 
     def jacobian_factor(self, X: Array) -> Array:
         """X·H, where the Jacobian is X·H·Xᵀ."""
@@ -105,12 +105,12 @@ class Equation:
         solved = operations.solve(
             self.correlation, rooted, self.layout, None if w is None else w * w
         )
-        return solved @ rooted.T
+        return np.dot(solved, rooted.T)
 
     def squares(self) -> float:
         """Σ w·u², from which σ² comes."""
-        return float(self.layout.weigh(self.tilted) @ self.tilted)
+        return float(np.dot(self.layout.weigh(self.tilted), self.tilted))
 
-    def moments(self) -> tuple[float, Array | None]:
-        """The squares, and the sums from which the correlation estimates itself."""
-        return self.squares(), operations.sums(self.correlation, self.tilted, self.layout)
+    def moments(self, structure: WorkingCorrelation) -> tuple[float, Array | None]:
+        """The squares, and the sums from which `structure` estimates itself."""
+        return self.squares(), operations.sums(structure, self.tilted, self.layout)

@@ -9,7 +9,8 @@ import numpy as np
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._family.families import Response
 from sklearn_geee._panel.basis import EPS
-from sklearn_geee._panel.blocks import Block, Panel
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.panel import Panel
 from sklearn_geee._solver.descent import Separation, descend
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.passes import run_together
@@ -27,25 +28,36 @@ class MeanFit(NamedTuple):
     reach: float  # about how far θ must move to shift η by the residuals' spread
     is_binary: bool = False
 
+    def for_share(self, share: float) -> "MeanFit":
+        """As it would be with this share of the rows."""
+        return self._replace(
+            residual_norm=sqrt(share) * self.residual_norm, rounding=sqrt(share) * self.rounding
+        )
 
-def fit_mean(panel: Panel, response: Response, rank: int, ridge: Array | None) -> MeanFit:
+
+def fit_mean(
+    panel: Panel, response: Response, rank: int, ridge: Array | None, share: float = 1.0
+) -> MeanFit:
+    """The panel may be a `share` of the rows on which its columns are orthonormal."""
     if response.is_linear:
         theta, residual_norm, y_norm = _least_squares(panel, rank, ridge)
         found = MeanFit(theta, residual_norm, EPS * y_norm, residual_norm)
     else:
-        found = _quasi_likelihood(panel, response, ridge)
+        found = _quasi_likelihood(panel, response, ridge, share)
     return (
         found if found.residual_norm > 256 * found.rounding else found._replace(residual_norm=0.0)
     )
 
 
-def _quasi_likelihood(panel: Panel, response: Response, ridge: Array | None) -> MeanFit:
+def _quasi_likelihood(
+    panel: Panel, response: Response, ridge: Array | None, share: float
+) -> MeanFit:
     n_rows, total, n_between = panel.sum(_response_sums)
     (low, high), mean = response.bounds, total / n_rows
     if not low < mean < high:
         raise Separation(None)
     guesses = [
-        Parameters(0.5, theta, Independence(), response=response)
+        Parameters(0.5, theta / share, Independence(), response=response)
         for theta in panel.sum(partial(_guesses, response, mean))
     ]
     deviances = panel.sum(partial(_deviances, guesses))
@@ -57,12 +69,14 @@ def _quasi_likelihood(panel: Panel, response: Response, ridge: Array | None) -> 
     start = guesses[int(np.nanargmin(deviances))]
     squares, y_squares, _ = panel.sum(partial(_pearson_sums, start))
     scale = max(squares, EPS * y_squares) / n_rows / 4
-    solver = descend(start._replace(scale=scale), ridge, n_rows, _TOLERANCE, _MAX_ITER)
+    solver = descend(
+        start._replace(scale=scale), ridge, round(n_rows / share), _TOLERANCE, _MAX_ITER
+    )
     (root,) = run_together(panel, [solver])
     squares, y_squares, gains = panel.sum(partial(_pearson_sums, root.parameters))
-    reach = sqrt(squares / gains * n_rows)
+    reach = sqrt(squares / gains * n_rows / share)
     if response.link_name != "identity":  # B changes with η itself
-        reach = min(reach, sqrt(n_rows))
+        reach = min(reach, sqrt(n_rows / share))
     rounding = _LINK_ROUNDING * EPS * sqrt(y_squares)
     is_binary = response.name == "binomial" and not n_between
     return MeanFit(root.parameters.theta, sqrt(squares), rounding, reach, is_binary)
@@ -118,4 +132,4 @@ def _residual_sums(theta: Array, block: Block) -> tuple[Array, float]:
     residuals = block.y - block.predictor(theta)
     weighted = block.layout.weigh(residuals)
     with np.errstate(over="ignore"):
-        return block.X @ weighted, float(weighted @ residuals)
+        return np.dot(block.X, weighted), float(np.dot(weighted, residuals))

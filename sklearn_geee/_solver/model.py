@@ -35,6 +35,7 @@ class Model:
     l1_ratio: float = 0.0
     unpenalized: tuple[int, ...] = ()  # terms, beside the intercept
     dropout: Dropout | None = None
+    n_rows: int = 0
     n_terms: int = 0  # columns of the design, the intercept included
     is_weighted: bool = False  # by sample_weight
     optimal: bool = False  # the weights are to be chosen for the shared terms
@@ -48,13 +49,14 @@ class Model:
         penalties[[*self.unpenalized, *[0] * self.has_intercept]] = 0.0
         return penalties
 
-    def needs_covariance(self, n_rows: int) -> bool:
+    @property
+    def needs_covariance(self) -> bool:
         """A lasso, or a ridge with more terms than rows, has none, and is solved without one."""
         if self.alpha and self.l1_ratio:
             return False
         return (
             not self.alpha
-            or self.n_terms <= n_rows
+            or self.n_terms <= self.n_rows
             or bool(self.shared)
             or self.variance == "loglinear"
         )

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
 from math import inf, isfinite, nan, sqrt
-from typing import TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._solver import shortcuts
 from sklearn_geee._solver.equation import Curvature, Equation, Parameters
@@ -29,6 +30,14 @@ _MAX_HALVINGS = 10
 Reestimate: TypeAlias = Callable[[Sequence[Parameters]], Passes[list[Parameters]]]
 
 
+class Observer(Protocol):
+    """Is told the moments of its structure wherever the score is evaluated."""
+
+    structure: WorkingCorrelation
+
+    def observe(self, current: Sequence[Parameters], moments: Sequence[Any]) -> None: ...
+
+
 @dataclass(frozen=True)
 class Newton:
     """The solver of one equation, or of several that `system` joins."""
@@ -37,6 +46,9 @@ class Newton:
     system: Separate
     tol: float
     stale_drift: float = _STALE_DRIFT
+    # On a large panel, a sample's B takes the first step, and its G measures them all.
+    rough: Sequence[Curvature] | None = None
+    observer: Observer | None = None
 
     def iterate(
         self, current: Sequence[Parameters], max_iter: int, reestimate: Reestimate | None = None
@@ -60,13 +72,16 @@ class Newton:
         for n_iter in range(1, max_iter + 1):
             before = current
             for _ in range(_MAX_HALVINGS + 1):
-                current, distance = moved(before, step), nan
+                current, distance = moved(before, step) if n_iter > 1 else before, nan
                 if reestimate is not None and n_iter > 1:
                     current = yield from reestimate(current)
                 if _is_in_range(current, before, may_rise):
                     stale = drift > self.stale_drift * reach
-                    score, fresh = yield from self._evaluate(current, stale)
-                    if stale:
+                    is_rough = self.rough is not None and n_iter == 1
+                    score, fresh = yield from self._evaluate(current, stale and not is_rough)
+                    if is_rough:
+                        curvatures = list(self.rough or ())
+                    elif stale:
                         curvatures, drift = fresh, 0.0
                     # Shared equations are weighted by the scales, which must never be stale.
                     if stale or isinstance(self.system, Shared):
@@ -74,7 +89,8 @@ class Newton:
                             return stopped(Stop.STALLED, n_iter)
                         inverse, precision = metric
                     # The length of the step in model-based standard errors: free of all units.
-                    distance = sqrt(abs(score @ precision @ score))
+                    unsolved = self.system.equations(score, [one.scale for one in current])
+                    distance = sqrt(abs(unsolved @ precision @ unsolved))
                 if distance < may_rise * last or n_iter == 1:
                     break
                 step, drift = step / 2, inf
@@ -93,23 +109,30 @@ class Newton:
             last = distance
         return stopped(Stop.MAX_ITER, max_iter)
 
+    def _evaluate(
+        self, current: Sequence[Parameters], with_curvature: bool
+    ) -> Passes[tuple[Array, list[Curvature]]]:
+        wanted = _Wanted(
+            with_curvature, self.rough is None, self.observer and self.observer.structure
+        )
+        sums = yield [partial(_sums, one, wanted) for one in current]
+        scores, slopes, informations, moments = zip(*sums, strict=True)
+        if self.observer is not None:
+            self.observer.observe(current, moments)
+        thetas, curvatures = (one.theta for one in current), []
+        if with_curvature and self.rough is None:
+            curvatures = list(map(self.problem.penalized, map(Curvature, slopes, informations)))
+        elif with_curvature:
+            exact = map(self.problem.penalized_slope, slopes)
+            curvatures = list(map(Curvature, exact, (one.information for one in self.rough or ())))
+        return np.concatenate(list(map(self.problem.penalized_score, scores, thetas))), curvatures
+
     def tolerance(self, current: Sequence[Parameters]) -> float:
         """`tol`, plus the distance that rounding θ alone can cause when the fit is near exact."""
         problem = self.problem
         smallest_psi = min(min(one.tau, 1 - one.tau) for one in current)
         noise = smallest_psi * problem.residual_norm / sqrt(problem.census.n_rows)
         return self.tol + 16 * problem.mean.rounding / noise
-
-    def _evaluate(
-        self, current: Sequence[Parameters], with_curvature: bool
-    ) -> Passes[tuple[Array, list[Curvature]]]:
-        sums = yield [partial(_score, one, with_curvature) for one in current]
-        scores = [
-            self.problem.penalized_score(score, one.theta)
-            for (score, _), one in zip(sums, current, strict=True)
-        ]
-        curvatures = [self.problem.penalized(found) for _, found in sums if found]
-        return np.concatenate(scores), curvatures
 
     def _invert(
         self, curvatures: list[Curvature], current: Sequence[Parameters]
@@ -131,14 +154,25 @@ def _is_in_range(current: Sequence[Parameters], before: Sequence[Parameters], ri
     return all(one.scale <= rise**2 * old.scale for one, old in zip(current, before, strict=True))
 
 
-def _score(
-    parameters: Parameters, with_curvature: bool, block: Block
-) -> tuple[Array, Curvature | None]:
+class _Wanted(NamedTuple):
+    slope: bool
+    information: bool  # with the slope
+    moments: Any  # the structure whose moments are wanted, or None
+
+
+def _sums(parameters: Parameters, wanted: _Wanted, block: Block) -> tuple[Any, ...]:
+    """S, and of its slope, G and the moments those that are wanted."""
     with np.errstate(all="ignore"):  # a step may have left the family's range
-        equation = Equation(parameters, block)
-        if not with_curvature:
-            return equation.score(), None
-        if parameters.response.is_linear:
-            return equation.score(), shortcuts.curvature(equation)
-        # With B alone, the steps of a family can circle the root for ever at an extreme τ.
-        return equation.score(), Curvature(equation.jacobian(), equation.information())
+        equation, slope, information = Equation(parameters, block), None, None
+        if wanted.slope and parameters.response.is_linear:
+            slope, information = shortcuts.cheap_curvature(equation)
+        elif wanted.slope:  # with B alone, a family's steps can circle the root for ever
+            slope = equation.jacobian()
+        if wanted.slope and wanted.information and information is None:
+            information = equation.information()
+        return (
+            equation.score(),
+            slope,
+            information,
+            None if wanted.moments is None else equation.moments(wanted.moments),
+        )

@@ -9,7 +9,8 @@ from collections.abc import Callable, Generator, Sequence
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
-from sklearn_geee._panel.blocks import Block, Panel
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.panel import Panel, run_jobs
 
 Result = TypeVar("Result")
 Job: TypeAlias = Callable[[Block], Any]
@@ -33,4 +34,4 @@ def run_together(panel: Panel, solvers: Sequence[Passes[Result]]) -> list[Result
 
 
 def _run_jobs(requests: list[list[Job]], block: Block) -> list[list[Any]]:
-    return [[job(block) for job in jobs] for jobs in requests]
+    return [run_jobs(jobs, block) for jobs in requests]

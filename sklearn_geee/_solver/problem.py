@@ -1,17 +1,19 @@
 """The panel made ready for solving: what every expectile and every structure can share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from copy import copy
 
 import numpy as np
 
 from sklearn_geee._panel.basis import orthonormalize
-from sklearn_geee._panel.blocks import Panel
 from sklearn_geee._panel.census import Census
+from sklearn_geee._panel.panel import Panel
+from sklearn_geee._panel.sample import Sample, draw_sample
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.dropout import weigh_for_dropout
 from sklearn_geee._solver.equation import Curvature
-from sklearn_geee._solver.mean import fit_mean
+from sklearn_geee._solver.mean import MeanFit, fit_mean
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.root import Root
 from sklearn_geee._solver.variance import OfExpectile, Spread, fit_loglinear
@@ -47,10 +49,9 @@ class Problem(Prepared):
 
     def __init__(self, panel: Panel, census: Census, model: Model) -> None:
         super().__init__(panel, census, model)
-        n_rows, response = census.n_rows, model.response
+        response = model.response
         self.basis, self.ridge = orthonormalize(
             panel,
-            n_rows,
             model.has_intercept,
             model.penalties(),
             model.rounding,
@@ -60,14 +61,37 @@ class Problem(Prepared):
         if self.ridge is not None:
             # A penalty keeps collinear columns in the basis: there, XᵀWX is zero.
             self.n_terms = int((np.linalg.eigvalsh(self.ridge) < 1 - 1e-10).sum())
+        draw = draw_sample(panel, census, self.rank)
         with self.naming_separation():
-            self.mean = fit_mean(panel, response, self.rank, self.ridge)
+            self.mean = self._fit_mean(draw, model)
+        self.sample = None if draw is None else draw()
         self.residual_norm, theta = self.mean.residual_norm, self.mean.theta
         if callable(model.variance):
             self.spread = OfExpectile(model.variance, response.link, self.basis.y_center, theta)
         elif model.variance == "loglinear" and self.residual_norm:
-            self.spread = fit_loglinear(panel, response.link, theta, n_rows)
+            self.spread = fit_loglinear(panel, response.link, theta, census.n_rows)
         self.independent: dict[tuple[float, ...], list[Root]] = {}  # the roots, by taus
+
+    def _fit_mean(self, draw: Callable[[], Sample] | None, model: Model) -> MeanFit:
+        """Under a family it takes many passes and serves only as a start, so a sample will do."""
+        if draw is not None and not self.response.is_linear and model.variance != "loglinear":
+            sample = draw()
+            with suppress(ValueError):  # separation or a failed start, which all rows must confirm
+                ridge = None if self.ridge is None else sample.share * self.ridge
+                found = fit_mean(sample.panel, self.response, self.rank, ridge, sample.share)
+                if found.residual_norm and not found.is_binary:
+                    return found.for_share(1 / sample.share)
+        return fit_mean(self.panel, self.response, self.rank, self.ridge)
+
+    def on_sample(self) -> "Problem":
+        """The same problem on its sample, in the same coordinates."""
+        assert self.sample is not None
+        part, share = copy(self), self.sample.share
+        part.panel, part.census, part.sample = self.sample.panel, self.sample.census, None
+        part.ridge = None if self.ridge is None else share * self.ridge
+        part.mean, part.independent = self.mean.for_share(share), {}
+        part.residual_norm = part.mean.residual_norm
+        return part
 
     @contextmanager
     def naming_separation(self) -> Iterator[None]:
@@ -83,7 +107,10 @@ class Problem(Prepared):
         # Halved, because ψ = ½ at τ = 0.5, where the fit must equal ordinary ridge regression.
         return score if self.ridge is None else score - self.ridge @ theta / 2
 
+    def penalized_slope(self, slope: Array) -> Array:
+        return slope if self.ridge is None else slope + self.ridge / 2
+
     def penalized(self, curvature: Curvature) -> Curvature:
         if self.ridge is None:
             return curvature
-        return Curvature(curvature.slope + self.ridge / 2, curvature.information + self.ridge)
+        return Curvature(self.penalized_slope(curvature.slope), curvature.information + self.ridge)

@@ -16,8 +16,9 @@ from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._correlation.matrices import eigenvalue_floor
 from sklearn_geee._panel.basis import EPS, centered_terms
-from sklearn_geee._panel.blocks import Block, Panel
+from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
+from sklearn_geee._panel.panel import Panel
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.model import Model

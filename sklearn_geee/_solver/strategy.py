@@ -1,41 +1,97 @@
-"""The road to a root: independence first, then the paper's iteration, then the safeguards."""
+"""Where the search for a root starts: at the independence fit, or at a sample's root."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
 from sklearn_geee._correlation import operations
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._correlation.matrices import eigenvalue_floor
 from sklearn_geee._expectiles import normal_expectile
 from sklearn_geee._panel.blocks import Block
-from sklearn_geee._solver import shortcuts
-from sklearn_geee._solver.descent import descend
+from sklearn_geee._solver import head_start, shortcuts
+from sklearn_geee._solver.descent import Separation, descend
 from sklearn_geee._solver.equation import Curvature, Equation, Parameters
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.newton import Newton
 from sklearn_geee._solver.passes import Passes, run_together
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.root import Root, Stop
+from sklearn_geee._solver.search import Search, is_independence
 from sklearn_geee._solver.system import Separate, Shared
-from sklearn_geee._solver.working import HELD_FLOORS, STEPS_TO_SETTLE, reestimate
 
 # Under independence a fresh B costs little, and saves steps.
 _INDEPENDENCE_DRIFT = 0.005
+_SAMPLE_TOLERANCE = 1.0  # in the sample's standard errors, by which its root is off anyway
 
 
 def solve(problem: Problem, model: Model) -> list[Root]:
     """The root at each expectile."""
     structure = operations.prepare(model.correlation, problem.census)
-    starts, system = solve_independence(problem, model), system_of(problem, model)
-    newton = Newton(problem, system, model.tol)
-    together = [starts] if isinstance(system, Shared) else [[start] for start in starts]
-    searches = [_Search(newton, structure, members).run(model.max_iter) for members in together]
+    if problem.sample is not None and problem.residual_norm:
+        with suppress(np.linalg.LinAlgError, Separation):  # a rare column may be absent from it
+            if roots := _from_sample(problem, model, structure):
+                return roots
+    starts, newton = solve_independence(problem, model), _newton(problem, model)
+    searches = [
+        Search(newton, structure, one).run(model.max_iter) for one in _together(newton, starts)
+    ]
     return [root for found in run_together(problem.panel, searches) for root in found]
+
+
+def _from_sample(
+    problem: Problem, model: Model, structure: WorkingCorrelation
+) -> list[Root] | None:
+    """The short road, on which the independence fits share the passes. None if it does not lead."""
+    small, loose = problem.on_sample(), replace(model, tol=_SAMPLE_TOLERANCE)
+    rough_starts, newton = solve_independence(small, loose), _newton(problem, model)
+    solvers: list[Passes[Any]] = []
+    if is_new := model.taus not in problem.independent:
+        solvers += [_finish_independence(problem, model, rough) for rough in rough_starts]
+    n_starts = len(solvers)
+    is_plain = is_independence(problem, structure) and not isinstance(newton.system, Shared)
+    rough = rough_starts
+    if not is_plain:
+        quick = _newton(small, loose)
+        searches = [
+            Search(quick, structure, one).run(model.max_iter) for one in _together(quick, rough)
+        ]
+        rough = [root for found in run_together(small.panel, searches) for root in found]
+        solvers += [
+            head_start.finish(newton, structure, one, model.max_iter)
+            for one in _together(newton, rough)
+        ]
+    if not _all_converged(rough):
+        return None
+    found = run_together(problem.panel, solvers)
+    if is_new and _all_converged(found[:n_starts]):
+        problem.independent[model.taus] = found[:n_starts]
+    roots = [root for one in found[n_starts:] for root in one]
+    return roots if roots and _all_converged(roots) else None
+
+
+def _finish_independence(problem: Problem, model: Model, rough: Root) -> Passes[Root]:
+    newton = Newton(problem, Separate(), model.tol)
+    (root,) = yield from head_start.finish(newton, None, [rough], model.max_iter)
+    return (yield from _measured(problem, root))
+
+
+def _newton(problem: Problem, model: Model) -> Newton:
+    return Newton(problem, system_of(problem, model), model.tol)
+
+
+def _together(newton: Newton, roots: list[Root]) -> list[list[Root]]:
+    """The expectiles, in the groups that are solved as one."""
+    return [roots] if isinstance(newton.system, Shared) else [[root] for root in roots]
+
+
+def _all_converged(roots: Sequence[Root]) -> bool:
+    return all(root.stop is Stop.CONVERGED for root in roots)
 
 
 def solve_independence(problem: Problem, model: Model) -> list[Root]:
@@ -66,6 +122,11 @@ def _independent_root(problem: Problem, model: Model, tau: float) -> Passes[Root
     else:
         n_rows, tolerance = problem.census.n_rows, newton.tolerance([start])
         root = yield from descend(start, problem.ridge, n_rows, tolerance, model.max_iter)
+    return (yield from _measured(problem, root))
+
+
+def _measured(problem: Problem, root: Root) -> Passes[Root]:
+    """With the exact scale and curvature, which CIC needs."""
     ((squares, curvature),) = yield [partial(_squares_and_curvature, root.parameters)]
     parameters = root.parameters._replace(scale=problem.scale(squares))
     return root._replace(parameters=parameters, curvature=problem.penalized(curvature))
@@ -78,65 +139,6 @@ def _as_if_normal(problem: Problem, mean: Parameters) -> Parameters:
         std = problem.residual_norm / sqrt(problem.census.n_rows)
         theta[0] += normal_expectile(mean.tau) * std / problem.basis.transform[0, 0]
     return mean._replace(theta=theta)
-
-
-@dataclass(frozen=True)
-class _Search:
-    """The search for one root: of one expectile, or of several with shared coefficients."""
-
-    newton: Newton
-    structure: WorkingCorrelation
-    starts: Sequence[Root]  # under independence
-
-    def run(self, max_iter: int) -> Passes[list[Root]]:
-        newton, problem = self.newton, self.newton.problem
-        n_iter = max(start.n_iter for start in self.starts)
-        stop = next((s.stop for s in self.starts if s.stop is not Stop.CONVERGED), Stop.CONVERGED)
-        # An exact fit solves every equation, and leaves no residuals to correlate.
-        is_exact, shared = not problem.residual_norm, isinstance(newton.system, Shared)
-        floor = 1.0 if is_exact else eigenvalue_floor(problem.census.n_clusters)
-        first = yield from self._from_independence(floor)
-        if is_exact or stop is not Stop.CONVERGED or (not shared and self._is_independence()):
-            return [
-                Root(one, n_iter, stop, start.curvature)
-                for one, start in zip(first, self.starts, strict=True)
-            ]
-
-        held = bool(self.structure.n_parameters or shared or self._spread_moves())
-        if held:
-            budget = min(STEPS_TO_SETTLE, max_iter - n_iter)
-            roots = yield from newton.iterate(first, budget, partial(self._estimate, floor))
-            n_iter += roots[0].n_iter
-            if roots[0].stop is Stop.CONVERGED or n_iter == max_iter:
-                return [root._replace(n_iter=n_iter) for root in roots]
-
-        # Any fixed working covariance gives a consistent estimate.
-        for floor in HELD_FLOORS if self.structure.n_parameters else HELD_FLOORS[:1]:
-            if held:
-                first = yield from self._from_independence(floor)
-            roots = yield from newton.iterate(first, max_iter - n_iter)
-            n_iter += roots[0].n_iter
-            if roots[0].stop is not Stop.STALLED:
-                break
-        return [root._replace(n_iter=n_iter, held=held) for root in roots]
-
-    def _is_independence(self) -> bool:
-        problem = self.newton.problem
-        uncorrelated = isinstance(self.structure, Independence) or problem.census.max_size == 1
-        return uncorrelated and problem.spread is None
-
-    def _spread_moves(self) -> bool:
-        spread = self.newton.problem.spread
-        return spread is not None and spread.at(self.starts[0].parameters.theta) is not spread
-
-    def _from_independence(self, floor: float) -> Passes[list[Parameters]]:
-        """The independence fit's working covariance, and the nearest coefficients allowed."""
-        estimated = yield from self._estimate(floor, [start.parameters for start in self.starts])
-        allowed = self.newton.system.project(np.array([one.theta for one in estimated]))
-        return [one._replace(theta=theta) for one, theta in zip(estimated, allowed, strict=True)]
-
-    def _estimate(self, floor: float, current: Sequence[Parameters]) -> Passes[list[Parameters]]:
-        return reestimate(self.newton.problem, self.structure, floor, current)
 
 
 def _squares_and_curvature(parameters: Parameters, block: Block) -> tuple[float, Curvature]:

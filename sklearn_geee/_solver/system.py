@@ -27,8 +27,12 @@ class Separate:
         """The matrix that turns the stacked scores into Newton's step: B⁻¹."""
         return _block_inverse(slopes)
 
+    def equations(self, score: Array, scales: Sequence[float]) -> Array:
+        """Lᵀ S, which is zero at the root."""
+        return score
+
     def precision(self, informations: Sequence[Array], scales: Sequence[float]) -> Array:
-        """The matrix H for which SᵀHS is the squared length of that step in standard errors."""
+        """The inverse of the model-based variance of Lᵀ S."""
         return _block_inverse([scale * G for scale, G in zip(scales, informations, strict=True)])
 
 
@@ -57,10 +61,14 @@ class Shared(Separate):
         left, right = self.maps(scales)
         return right @ np.linalg.solve(left.T @ block_diag(*slopes) @ right, left.T)
 
+    def equations(self, score: Array, scales: Sequence[float]) -> Array:
+        # S itself stays large if the terms are not truly shared, and its square would round badly.
+        return score @ self.maps(scales)[0]
+
     def precision(self, informations: Sequence[Array], scales: Sequence[float]) -> Array:
         left = self.maps(scales)[0]
         variance = block_diag(*(scale * G for scale, G in zip(scales, informations, strict=True)))
-        return left @ np.linalg.solve(left.T @ variance @ left, left.T)
+        return _inverse(left.T @ variance @ left)
 
 
 def _block_inverse(blocks: Sequence[Array]) -> Array:

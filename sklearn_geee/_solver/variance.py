@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sklearn_geee._family.links import Link
-from sklearn_geee._panel.blocks import Block, Panel
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.panel import Panel
 from sklearn_geee._typing import Array
 
 # A residual of exactly zero would drive its fitted variance to zero and its weight to infinity.

@@ -31,7 +31,7 @@ def reestimate(
         )
         for one in current
     ]
-    sums = yield [partial(_moments, one) for one in current]
+    sums = yield [partial(moments_of, one) for one in current]
     return [
         with_moments(problem, one, floor, *moments)
         for one, moments in zip(current, sums, strict=True)
@@ -51,6 +51,6 @@ def with_moments(
     return parameters._replace(correlation=safe, scale=scale, floor=shrunk_to)
 
 
-def _moments(parameters: Parameters, block: Block) -> tuple[float, Array | None]:
+def moments_of(parameters: Parameters, block: Block) -> tuple[float, Array | None]:
     with np.errstate(all="ignore"):  # a step may have left the family's range
-        return Equation(parameters, block).moments()
+        return Equation(parameters, block).moments(parameters.correlation)

@@ -14,7 +14,7 @@ from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.conclusion import fit_model, make_problem
 from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._panel.blocks import MemoryPanel
+from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._report.tables import exponentiated, make_index, make_table, statistics
 from sklearn_geee._solver.model import Model

@@ -9,7 +9,7 @@ from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._inference.influence import Lone, lone_directions
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._panel.blocks import MemoryPanel
+from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._report.tables import make_index
 from sklearn_geee._typing import Array, Data
 
@@ -79,8 +79,10 @@ def cluster_influence(
 
 def _cooks_distances(sandwich: Sandwich, changes: Array) -> Array:
     distances = []
-    for change, sums, scale in zip(changes, sandwich.sums.at_tau, sandwich.scales, strict=True):
-        slope, information = sandwich.problem.penalized(sums.curvature)
+    for change, curvature, scale in zip(
+        changes, sandwich.curvatures(), sandwich.scales, strict=True
+    ):
+        slope, information = sandwich.problem.penalized(curvature)
         scores = slope @ change
         distances.append((scores * np.linalg.solve(information, scores)).sum(axis=0) / scale)
     return np.array(distances) / sandwich.problem.n_terms

@@ -7,7 +7,8 @@ import pandas as pd
 
 from sklearn_geee._correlation import operations
 from sklearn_geee._estimators.refit import Refit
-from sklearn_geee._panel.blocks import Block, MemoryPanel
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._typing import Array
 
@@ -18,8 +19,7 @@ _N_BINS = 12
 def by_visit(fit: Refit, parameters: Parameters, visits: Array) -> Array:
     """The correlation of the tilted residuals at each pair of visits; NaN if never both seen."""
     structure, problem = operations.unstructured_at(visits), fit.sandwich.problem
-    parameters = parameters._replace(correlation=structure)
-    _, sums = problem.panel.sum(lambda block: Equation(parameters, block).moments())
+    _, sums = problem.panel.sum(lambda block: Equation(parameters, block).moments(structure))
     assert sums is not None
     estimate = operations.estimate(structure, sums, 1.0, problem.n_terms, problem.census)
     return np.where(sums[1] > 0, estimate.matrix(visits), np.nan)

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import nullcontext
 
 import dask
 import dask.dataframe as dd
@@ -12,9 +13,11 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from sklearn_geee import CorrelationSelector, ExpectileGridRegressor, ExpectileQuantileRegressor
+from sklearn_geee._panel import sample
 from sklearn_geee._panel.distributed import DaskPanel
+from sklearn_geee.datasets import make_panel
 from sklearn_geee.exceptions import DataWarning
-from sklearn_geee.inspection import cluster_bootstrap, cluster_influence
+from sklearn_geee.inspection import calibration_table, cluster_bootstrap, cluster_influence
 from tests.helpers import assert_same_fit, build
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("client")]
@@ -147,6 +150,47 @@ def test_x_and_y_that_were_computed_apart(frame):
         assert_same_fit(model.fit(table[COLUMNS].persist(), table["y"].persist()), expected)
 
 
+def test_formulas_of_rowwise_and_categorical_terms(frame):
+    frame = frame.assign(site=np.where(frame.index > 300, "late", "early"), unused="text")
+    frame.loc[160, ["site", "dose"]] = "only in a dropped row", np.nan
+    formula = "np.log(y) ~ site * I(dose**2) + C(id % 3) + C(t) + offset(age / 9)"
+    models = [
+        build("grid", formula=formula, missing="drop", **IDS).fit(one)
+        for one in (scatter(frame), frame)
+    ]
+    assert_same_fit(*models)
+    assert models[0].terms_ == models[1].terms_
+    assert_allclose(models[0].predict(scatter(frame)).compute(), models[1].predict(frame))
+    assert models[0].score(scatter(frame)) == pytest.approx(models[1].score(frame))
+
+
+def test_scores(frame, data):
+    frame = frame.assign(w=data.w)
+    quantiles = ExpectileQuantileRegressor(build("single", **IDS), [0.2, 0.9])
+    for model in (build("single", **IDS), build("selector", **IDS), quantiles):
+        expected, table = model.fit(frame, "y", "w").score(frame, "y", "w"), scatter(frame)
+        assert model.score(table, "y", "w") == pytest.approx(expected, rel=1e-9)
+    assert model.score(table[COLUMNS], table["y"], table["w"]) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("scheduler", [None, "threads"])
+def test_progress_during_the_shuffle(frame, capsys, scheduler):
+    local = {"scheduler": scheduler, "dataframe.shuffle.method": "tasks"}
+    with dask.config.set(local) if scheduler else nullcontext():
+        build("single", verbose=True, **IDS).fit(scatter(frame), "y")
+    shown = capsys.readouterr()
+    assert shown.out == ""
+    assert "100%" in shown.err.partition("passes")[0]
+
+
+def test_a_large_panel_starts_from_a_sample(monkeypatch):
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 100)
+    frame = make_panel(5000, as_frame=True, random_state=0).frame.rename(
+        columns={"subject": "id", "time": "t"}
+    )
+    assert_same_on_dask(lambda: build("single", **IDS), frame, ["x1", "x2", "id", "t"])
+
+
 def test_parquet(frame, tmp_path):
     scatter(frame.assign(**{f"unused{k}": 0.0 for k in range(30)})).to_parquet(tmp_path)
     table = dd.read_parquet(tmp_path)
@@ -171,7 +215,9 @@ def test_what_cannot_work_is_refused(frame):
     table, model = scatter(frame), build("single", **IDS)
     X, y = table[COLUMNS], table["y"]
     with pytest.raises(ValueError, match="formula cannot be used with Dask"):
-        build("single", formula="y ~ dose", **IDS).fit(table)
+        build("single", formula="y ~ center(dose)", **IDS).fit(table)
+    with pytest.raises(ValueError, match="formula cannot be used with Dask"):
+        build("single", formula="y ~ I(dose - dose.mean())", **IDS).fit(table)
     with pytest.raises(ValueError, match="must be a Dask Series"):
         model.fit(X, frame["y"])
     with pytest.raises(ValueError, match="hold different rows"):
@@ -180,7 +226,7 @@ def test_what_cannot_work_is_refused(frame):
         model.fit(X.assign(dose=np.nan), y)
     with pytest.raises(ValueError, match="more than once"):
         model.fit(X.assign(t=1), y)
-    for function in (cluster_bootstrap, cluster_influence, type(model).score):
+    for function in (cluster_bootstrap, cluster_influence, calibration_table):
         with pytest.raises(TypeError, match="needs the data in memory"):
             function(model.fit(frame[COLUMNS], frame["y"]), X, y)
 

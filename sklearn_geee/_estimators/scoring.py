@@ -1,0 +1,77 @@
+"""D² on Dask, as sums over the partitions."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._expectiles import tilt
+from sklearn_geee._input.partitions import map_partitions
+from sklearn_geee._input.roles import Arguments
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.distributed import DaskPanel
+from sklearn_geee._panel.layout import Layout
+from sklearn_geee._typing import Array
+
+# Each round narrows the range that holds the best constant to one of this many parts.
+_PARTS, _ROUNDS = 1024, 5
+
+
+def d2_on_dask(model: FittedModel, given: Arguments) -> Array:
+    """D² of each expectile; or of each quantile, in the pinball loss."""
+    panel = DaskPanel.of(map_partitions(partial(_observed, model.frozen()), given))
+    is_pinball = model.shares is not None
+    levels = model.result.taus if model.shares is None else model.shares
+    if (ends := panel.sum(_ends)) is None:
+        raise ValueError("No complete row is left to score. Check X, y and sample_weight.")
+    low, high = (np.full(len(levels), end) for end in ends)
+    for _ in range(_ROUNDS):
+        points = np.linspace(low, high, _PARTS + 1)
+        pull = panel.sum(partial(_pull, levels, is_pinball, points))
+        past = (pull > 0).sum(axis=0).clip(1, _PARTS)
+        low, high = (points[past - back, np.arange(len(levels))] for back in (1, 0))
+    loss, baseline = panel.sum(partial(_losses, levels, is_pinball, high))
+    return np.where(baseline > 0, 1 - loss / baseline.clip(1e-300), loss == 0)
+
+
+def _observed(model: FittedModel, given: Arguments) -> list[Block]:
+    """The predictions in the place of X, with the rows in order of y."""
+    cases = model.read_observed(given) if len(given.X) else None
+    if cases is None or not len(y := cases.values["y"]):
+        return []
+    order, weights = y.argsort(), cases.values.get("sample_weight", np.ones(len(y)))
+    layout = Layout(np.array([len(y)]), np.empty(0), weights[order])
+    return [Block(model.expectiles(cases)[order].T, y[order], layout)]
+
+
+class _Ends(NamedTuple):
+    low: float
+    high: float
+
+    def merge(self, other: "_Ends") -> "_Ends":
+        return _Ends(min(self.low, other.low), max(self.high, other.high))
+
+
+def _ends(block: Block) -> _Ends:
+    return _Ends(block.y[0], block.y[-1])
+
+
+def _pull(levels: Array, is_pinball: bool, points: Array, block: Block) -> Array:
+    """Minus the slope of the loss of a constant, at each point: positive below the best one."""
+    ones = np.ones(len(block.y))
+    weight, total = (np.append(0, block.layout.weigh(one).cumsum()) for one in (ones, block.y))
+    below = block.y.searchsorted(points, side="right")
+    if is_pinball:
+        return levels * weight[-1] - weight[below]
+    under, everything = (total[rows] - points * weight[rows] for rows in (below, -1))
+    return levels * (everything - under) + (1 - levels) * under
+
+
+def _losses(levels: Array, is_pinball: bool, constants: Array, block: Block) -> Array:
+    def loss(predicted: Array | float, level: float) -> float:
+        residuals = block.y - predicted
+        tilted = tilt(residuals, level)
+        return float(block.layout.weigh(abs(tilted) if is_pinball else tilted * residuals).sum())
+
+    return np.array([list(map(loss, fits, levels)) for fits in (block.X, constants)])
