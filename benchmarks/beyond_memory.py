@@ -1,4 +1,4 @@
-"""A fit on two Dask workers to Parquet files larger than their combined memory limit."""
+"""A fit on two Dask workers to Parquet files: beyond their memory, and well within it."""
 
 import pickle
 from pathlib import Path
@@ -18,7 +18,7 @@ from benchmarks import harness, workloads
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee._panel.distributed import DaskPanel
 
-WORKER_BYTES = 1_200_000_000
+WORKER_BYTES = {"spilling": 1_200_000_000, "ample": 8_000_000_000}
 SINGLE = ExpectileGEERegressor(0.9, correlation="ar1", group_column="id", time_column="visit")
 ESTIMATORS = {"ar1, τ = 0.9": SINGLE, "ar1, nine τ": ExpectileGridRegressor(SINGLE)}
 
@@ -57,7 +57,7 @@ def measure(client: Client, estimator: Any, folder: Path) -> dict[str, Any]:
 
     read, start, sent = spilled_bytes_read(client), perf_counter(), loopback_bytes()
     with patch.object(DaskPanel, "_sum", counted):
-        estimator.fit(frame.drop(columns="y"), frame["y"])
+        estimator.fit(frame, "y")
     times, traffic, sums = np.transpose(passes)
     return {
         "seconds": perf_counter() - start,
@@ -75,27 +75,28 @@ def figures(estimator: Any) -> pd.DataFrame:
     return estimator.coef_table()[["estimate", "std_error"]]
 
 
-def on_dask(folder: Path) -> list[dict[str, Any]]:
-    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_BYTES}
+def on_dask(folder: Path, memory: str) -> list[dict[str, Any]]:
+    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_BYTES[memory]}
     with (
         LocalCluster(**workers, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster) as client,
     ):
         return [
-            {"fit": name} | measure(client, clone(estimator), folder)
+            {"memory": memory, "fit": name} | measure(client, clone(estimator), folder)
             for name, estimator in ESTIMATORS.items()
         ]
 
 
 def compare_with_memory(rows: list[dict[str, Any]], frame: pd.DataFrame) -> None:
     """Replace each row's figures by their distance from the fit in memory, in standard errors."""
-    X, y = frame.drop(columns="y"), frame["y"]
-    for row in rows:
+    for name, estimator in ESTIMATORS.items():
         start = perf_counter()
-        whole = figures(clone(ESTIMATORS[row["fit"]]).fit(X, y))
-        row["seconds_in_memory"] = perf_counter() - start
-        gaps = (row.pop("figures") - whole).abs().div(whole["std_error"], axis=0)
-        row["disagreement"] = gaps.max(axis=None)
+        whole = figures(clone(estimator).fit(frame, "y"))
+        seconds = perf_counter() - start
+        for row in (row for row in rows if row["fit"] == name):
+            row["seconds_in_memory"] = seconds
+            gaps = (row.pop("figures") - whole).abs().div(whole["std_error"], axis=0)
+            row["disagreement"] = gaps.max(axis=None)
 
 
 def main() -> None:
@@ -107,9 +108,8 @@ def main() -> None:
         sizes = {
             "rows": n_files * n_rows,
             "parquet_mb": sum(path.stat().st_size for path in folder.iterdir()) / 1e6,
-            "memory_limit_mb": 2 * WORKER_BYTES / 1e6,
         }
-        rows = [sizes | row for row in on_dask(folder)]
+        rows = [sizes | row for memory in WORKER_BYTES for row in on_dask(folder, memory)]
         compare_with_memory(rows, pd.read_parquet(folder))
     harness.save(pd.DataFrame(rows), "beyond_memory.csv", options)
 

@@ -5,7 +5,7 @@ import subprocess
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import statsmodels.api as sm
@@ -33,13 +33,17 @@ class PeerFit(NamedTuple):
     std_errors: np.ndarray
 
 
-def statsmodels_gee(data: Visits, correlation: str) -> PeerFit:
+def statsmodels_gee(data: Visits, correlation: str, family: Any = None) -> PeerFit:
     design = sm.add_constant(data.X)
     is_ar1 = correlation == "ar1"
     structure = sm.cov_struct.Autoregressive(grid=True) if is_ar1 else sm.cov_struct.Exchangeable()
     start = perf_counter()
-    fit = sm.GEE(data.y, design, data.groups, cov_struct=structure).fit()
+    fit = sm.GEE(data.y, design, data.groups, family=family, cov_struct=structure).fit()
     return PeerFit(perf_counter() - start, float(structure.dep_params), fit.params, fit.bse)
+
+
+def statsmodels_poisson_gee(data: Visits, correlation: str) -> PeerFit:
+    return statsmodels_gee(data, correlation, sm.families.Poisson())
 
 
 def has_geepack() -> bool:

@@ -28,6 +28,12 @@ def visits(n_rows: int, n_columns: int, sizes: tuple[int, int] = (3, 7), seed: i
     return Visits(X, y, groups, time)
 
 
+def as_counts(data: Visits) -> Visits:
+    """Overdispersed counts, whose log-mean is linear in the predictors but for the first."""
+    means = np.exp(1 + data.y / 5)
+    return data._replace(y=np.random.default_rng(1).poisson(means).astype(float))
+
+
 def shuffled_with_text_ids(data: Visits) -> Visits:
     rows = np.random.default_rng(1).permutation(len(data.y))
     labels = np.array(
