@@ -184,7 +184,7 @@ def main() -> None:
         partial(scaling, n_rows, effort),
         partial(wide, 1000 if options.quick else 5000, effort),
         partial(against_peers, n_rows // 10, effort),
-        partial(awkward, n_rows, Effort(min(effort.runs, 3), 1)),
+        partial(awkward, n_rows, effort._replace(runs=min(effort.runs, 3))),
     ]
     rows = [row for part in tqdm(parts, desc="speed", unit="part") for row in part()]
     harness.save(pd.DataFrame(rows), "speed.csv", options)

@@ -1,9 +1,10 @@
-"""Ratios of times from tasks that take turns, and their range over several runs."""
+"""Ratios of times, and their range over several runs."""
 
+import gc
 import tracemalloc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from statistics import median
-from time import perf_counter
+from timeit import repeat
 from typing import Any, NamedTuple
 
 Task = Callable[[], Any]
@@ -16,14 +17,11 @@ class Effort(NamedTuple):
 
 
 def median_seconds(tasks: dict[str, Task], rounds: int) -> dict[str, float]:
-    """The tasks take turns, so that a slow spell of the machine falls on all alike."""
-    seconds: dict[str, list[float]] = {name: [] for name in tasks}
-    for _ in range(rounds):
-        for name, task in tasks.items():
-            start = perf_counter()
-            task()
-            seconds[name].append(perf_counter() - start)
-    return {name: median(values) for name, values in seconds.items()}
+    """Each task runs back to back. `Ridge` can take three times as long right after another."""
+    return {
+        name: median(repeat(task, gc.enable, number=1, repeat=rounds))
+        for name, task in tasks.items()
+    }
 
 
 def compare(

@@ -59,6 +59,8 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
     share_below_ : float or ndarray
         The shares that were reached in training.
     converged_ : bool
+    n_features_in_, feature_names_in_
+        As in `ExpectileGEERegressor`.
 
     Examples
     --------

@@ -49,6 +49,7 @@ def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[Prepared
     if model.alpha and model.needs_covariance:
         check_room(0, model.n_terms, len(model.taus))
     with ExitStack() as stack:
+        stack.enter_context(dataset.panel.at_work())
         if model.verbose:
             dataset.panel.on_pass = stack.enter_context(tqdm(desc=name, unit=" passes")).update
         try:

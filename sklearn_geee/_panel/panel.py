@@ -5,12 +5,13 @@ record; a panel runs the job on all its blocks, wherever they live, and adds the
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
 from sklearn_geee._panel.blocks import Block, add_all
-from sklearn_geee._panel.threads import count_threads, map_in_order
+from sklearn_geee._panel.threads import Mapper, count_threads, open_threads
 
 Record = TypeVar("Record")
 
@@ -49,6 +50,11 @@ class Panel(ABC):
             self.sum(_nothing)
         self._replace(change)
 
+    @contextmanager
+    def at_work(self) -> Iterator[None]:
+        """Keep what a pass needs ready for the next ones."""
+        yield
+
     @abstractmethod
     def derive(self, change: Callable[[Block], Block | None]) -> "Panel":
         """A new panel of the changed blocks, without those that are None."""
@@ -68,6 +74,23 @@ class MemoryPanel(Panel):
     ) -> None:
         super().__init__()
         self._blocks, self._n_threads = list(blocks), count_threads(n_jobs, len(blocks))
+        self._map: Mapper | None = None
+
+    @contextmanager
+    def at_work(self) -> Iterator[None]:
+        if len(self._blocks) == 1:
+            yield
+            return
+        with self._threads() as self._map:
+            try:
+                yield
+            finally:
+                self._map = None
+
+    def _threads(self) -> AbstractContextManager[Mapper]:
+        if self._map is not None:
+            return nullcontext(self._map)
+        return open_threads(self._n_threads, len(self._block(0).X))
 
     @property
     def blocks(self) -> list[Block]:
@@ -82,11 +105,10 @@ class MemoryPanel(Panel):
         return block
 
     def _sum(self, job: Callable[[Block], Record]) -> Record:
-        first = self._block(0)
         if len(self._blocks) == 1:
-            return job(first)
-        indices, width = range(len(self._blocks)), len(first.X)
-        return add_all(map_in_order(lambda k: job(self._block(k)), indices, self._n_threads, width))
+            return job(self._block(0))
+        with self._threads() as mapped:
+            return add_all(mapped(lambda k: job(self._block(k)), range(len(self._blocks))))
 
     def _replace(self, change: Callable[[Block], Block]) -> None:
         self._blocks = [partial(change, block) for block in self.blocks]

@@ -12,7 +12,7 @@ from sklearn_geee._panel.layout import Layout, at
 from sklearn_geee._typing import Array
 
 # A block and its temporaries should stay in cache, yet be long enough to hide NumPy's call cost.
-BLOCK_VALUES = 2**19
+BLOCK_VALUES = 2**18
 BLOCK_ROWS = 2**15
 
 

@@ -1,17 +1,16 @@
 """Running a job on each block in threads, with results that do not depend on their number."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from threading import Lock
-from typing import Any, TypeVar
+from typing import Any, TypeAlias
 
 from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
-Item = TypeVar("Item")
-Record = TypeVar("Record")
+Mapper: TypeAlias = Callable[..., Iterator[Any]]
 # Up to this many columns, a block's products are too small for the threads of BLAS, which would
 # only compete with ours. Their number also moves the last digit, so it must not follow n_jobs.
 _NARROW = 64
@@ -23,16 +22,16 @@ def count_threads(n_jobs: int | None, n_blocks: int) -> int:
     return 1 if n_jobs is None or most < 2 else min(effective_n_jobs(n_jobs), most)
 
 
-def map_in_order(
-    function: Callable[[Item], Record], items: Sequence[Item], n_threads: int, width: int
-) -> Iterator[Record]:
+@contextmanager
+def open_threads(n_threads: int, width: int) -> Iterator[Mapper]:
+    """A `map` that keeps the order.
+
+    Hold it over a whole fit: once woken, the threads of BLAS keep a core busy for several passes.
+    """
     with ExitStack() as stack:
         if width <= _NARROW:
             stack.enter_context(_blas().in_one_thread())
-        if n_threads == 1:
-            yield from map(function, items)
-        else:
-            yield from stack.enter_context(ThreadPoolExecutor(n_threads)).map(function, items)
+        yield map if n_threads == 1 else stack.enter_context(ThreadPoolExecutor(n_threads)).map
 
 
 class _Blas:
