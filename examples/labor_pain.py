@@ -1,4 +1,8 @@
-"""The paper's analysis of the labor pain trial (Davis 1991). The data are downloaded once.
+"""
+The labor pain trial
+====================
+
+The paper's analysis of the labor pain trial (Davis 1991). The data are downloaded once.
 
 R is 1 under medication and 0 under placebo, and T is the time in half hours.
 """
@@ -26,7 +30,6 @@ PAIN, TIME = "Pain (0 to 100)", "Time (half hours)"
 def save(figure, name):
     Path("figures").mkdir(exist_ok=True)
     figure.savefig(Path("figures", f"labor_{name}.png"), dpi=130)
-    plt.close(figure)
 
 
 def side_by_side(count):

@@ -1,4 +1,9 @@
-"""The paper's first figure: a mean line misses a spread that five expectile lines show."""
+"""
+The mean and the expectiles
+===========================
+
+The paper's first figure: a mean line misses a spread that five expectile lines show.
+"""
 
 from pathlib import Path
 

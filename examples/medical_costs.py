@@ -1,4 +1,8 @@
-"""Costs with many zeros: how does cost sharing change low, typical and high medical spending?
+"""
+Medical costs
+=============
+
+Costs with many zeros: how does cost sharing change low, typical and high medical spending?
 
 The data are 5,912 people followed for up to five years in the RAND Health Insurance Experiment
 (Cameron and Trivedi 2005, Microeconometrics), as `RandHIE` in the R package sampleSelection.

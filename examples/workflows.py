@@ -1,4 +1,9 @@
-"""Pipelines, cross-validation and searches, with the subjects reaching every fit."""
+"""
+scikit-learn recipes
+====================
+
+Pipelines, cross-validation and searches, with the subjects reaching every fit.
+"""
 
 from pathlib import Path
 

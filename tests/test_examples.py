@@ -11,13 +11,15 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What each script must print, and how many figures it saves.
 EXAMPLES = {
-    "growth_curves": (["Held-out D²: 0.63"], 1),
-    "labor_pain": (["95.467", "88.255", "87.208", "Correlation           ar1"], 7),
+    "growth_curves": (["0.031", "0.503", "0.972"], 1),
+    "labor_pain": (["95.47", "88.26", "87.21", "Correlation           ar1"], 7),
+    "labor_pain_revisited": (["-55.2", "-53.2", "-51.4", "1.0 to 3.7"], 2),
     "mean_and_expectiles": (["Five expectiles"], 1),
     "medical_costs": (["mean $173, 0 below zero"], 1),
     "seizure_counts": (["F(2, 55)"], 1),
-    "shared_effects": (["times as large"], 0),
-    "union_wages": (["<- chosen", "union premium", "F(7, 537)"], 1),
+    "shared_effects": (["2.9 times as large"], 1),
+    "union_wages": (["Chosen: ar1", "0.053 (0.012, 0.096)"], 1),
+    "wage_forecasts": (["0.11 at 0.5", "0.50 at 0.5"], 1),
     "workflows": (["Permutation importance"], 1),
 }
 

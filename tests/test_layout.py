@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import sklearn_geee
-from sklearn_geee import ExpectileQuantileRegressor
+from sklearn_geee import ExpectileElasticNetCV, ExpectileQuantileRegressor
 from tests.helpers import build, fit
 
 ROOT = Path(__file__).parent.parent
@@ -26,36 +26,37 @@ MODULES = ["sklearn_geee"] + [
 ]
 
 
-def documented(module):
-    """Every word set as code in the module's section of the reference."""
-    section = REFERENCE.split(f"## `{module}`\n")[1].split("\n## ")[0]
-    return set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", section))))
+def test_the_reference_has_every_public_module():
+    assert sorted(re.findall(r"^   (sklearn_geee\S*)$", REFERENCE, re.M)) == MODULES
 
 
-@pytest.mark.parametrize("name", MODULES)
-def test_public_names_are_documented(name):
-    module = importlib.import_module(name)
-    assert set(module.__all__) <= documented(name)
-    for public in (getattr(module, one) for one in module.__all__):
-        assert public.__doc__
-        ours = [base for base in getattr(public, "__mro__", ()) if "geee" in base.__module__]
-        members = {member for base in ours for member in vars(base) if member[0] != "_"}
-        members -= {
-            "split",
-            "get_n_splits",
-            "set_params",
-            "set_output",
-            "get_metadata_routing",
-        }  # scikit-learn's own
-        assert {one for one in members if not one.endswith("_request")} <= documented(name)
+def public_names():
+    """Each name in `__all__`, and each member that this package gives to a class there."""
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            public = getattr(module, name)
+            yield f"{module.__name__}.{name}", public
+            ours = [base for base in getattr(public, "__mro__", ()) if "geee" in base.__module__]
+            for member in sorted({member for base in ours for member in vars(base)}):
+                if not member.startswith("_") and not member.endswith("_request"):
+                    yield f"{module.__name__}.{name}.{member}", getattr(public, member)
 
 
-@pytest.mark.parametrize("kind", ["single", "grid", "selector", "quantile"])
+def test_nothing_is_public_by_accident_and_nothing_public_goes():
+    listed = (ROOT / "tests" / "public_names.txt").read_text(encoding="utf-8").split()
+    assert sorted(dict(public_names())) == listed
+
+
+def test_public_names_have_docstrings():
+    assert [name for name, one in public_names() if callable(one) and not inspect.getdoc(one)] == []
+
+
+@pytest.mark.parametrize("kind", ["single", "grid", "selector", "quantile", "path"])
 def test_parameters_and_fitted_attributes_are_documented(data, kind):
-    model = fit(ExpectileQuantileRegressor() if kind == "quantile" else build(kind), data)
-    assert {name for name in vars(model) if name[0] != "_"} <= documented("sklearn_geee")
-    parameters = inspect.signature(type(model)).parameters
-    assert [name for name in parameters if name not in type(model).__doc__] == []
+    others = {"quantile": ExpectileQuantileRegressor(), "path": ExpectileElasticNetCV(alphas=3)}
+    model = fit(others[kind] if kind in others else build(kind), data)
+    words = set(re.findall(r"\w+", type(model).__doc__))
+    assert {name for name in vars(model) if name[0] != "_"} <= words
 
 
 PACKAGE = ROOT / "sklearn_geee"

@@ -13,16 +13,20 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import clone
+from sklearn.base import is_regressor
 from sklearn.utils import estimator_html_repr
 
 from sklearn_geee import (
     CorrelationSelector,
+    DropoutModel,
+    ExpectileElasticNetCV,
     ExpectileGEERegressor,
     ExpectileGridRegressor,
     ExpectileQuantileRegressor,
     __version__,
 )
 from sklearn_geee.correlation import AR1, Fixed, Stationary
+from sklearn_geee.preprocessing import Lagged, WithinBetween
 from tests.helpers import STRUCTURES, build, gappy_panel
 from tests.stored import older_pandas
 
@@ -34,15 +38,22 @@ def answers(model):
     """As plain lists, so that the stored file does not depend on pandas' own format."""
     if isinstance(model, ExpectileQuantileRegressor):
         return answers(model.estimator_) | {"shortfall": model.predict_shortfall(NEW).tolist()}
+    if isinstance(model, Lagged | WithinBetween):
+        added = model.transform(training_data(model)[0]).filter(like="dose_")
+        return {"table": added.head(20).to_numpy().tolist()}
+    if isinstance(model, ExpectileElasticNetCV):
+        return {"table": model.coef_path_.tolist(), "predictions": model.predict(NEW).tolist()}
     is_grid = hasattr(model, "taus_")
     visits = pd.to_datetime(["2020-01-06", "2020-01-20"])
     found = {
         "predictions": model.predict(NEW, return_std=True),
         "table": model.coef_table(),
         "wald": model.wald_test("dose").statistic,
-        "correlation": model.working_correlation(visits, 0.8 if is_grid else None),
+        "correlation": model.working_correlation(visits, model.taus_[-1] if is_grid else None),
         "covariance": model.covariance_,
     }
+    if model.dropout_ is not None:
+        found["dropout"] = model.dropout_.coef_table()
     if is_grid:
         found["skewed"] = model.coef_table(interval="skew_corrected")
         found["equal slopes"] = model.heteroscedasticity_test().statistic
@@ -55,14 +66,15 @@ def test_a_stored_release(path):
         found = answers(model)
         for name, value in expected.items():
             assert_allclose(found[name], value, rtol=1e-9, err_msg=f"{name} of {model}")
-        assert "Expectile GEE" in str(getattr(model, "estimator_", model).summary())
-        assert set(type(model)().get_params()) <= set(model.get_params())
+        if is_regressor(model):
+            assert "Expectile GEE" in str(getattr(model, "estimator_", model).summary())
+            assert set(type(model)().get_params()) <= set(model.get_params())
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.pkl.gz")), ids=lambda path: path.name)
 def test_a_stored_estimator_clones_prints_refits_and_is_stored_again(path):
-    X, y = training_data()
     for model, expected in pickle.loads(gzip.decompress(path.read_bytes())):
+        X, y = training_data(model)
         assert type(model).__name__ in repr(model)
         assert type(model).__name__ in estimator_html_repr(model)
         again = pickle.loads(pickle.dumps(model))
@@ -121,11 +133,15 @@ def test_the_current_release_is_stored():
     assert (STORED / f"{__version__}.pkl.gz").exists()
 
 
-def training_data():
+def training_data(model):
+    options = {name.rpartition("__")[2]: value for name, value in model.get_params().items()}
     data = gappy_panel()
     X = pd.DataFrame(data.X, columns=NEW.columns)
     date = pd.Timestamp("2020-01-06") + pd.to_timedelta(data.time, "W")
-    return X.assign(id=data.groups, date=date), data.y
+    if options.get("subgroup_column"):
+        X["half"] = data.time // 2
+    y = data.y if options.get("family", "gaussian") == "gaussian" else abs(data.y)
+    return X.assign(id=data.groups, date=date), y
 
 
 def store():
@@ -140,8 +156,18 @@ def store():
         regressor(formula="C(arm) + dose + bs(age, df=4)"),
         CorrelationSelector(grid),
         ExpectileQuantileRegressor(regressor()),
+        ExpectileQuantileRegressor(regressor(), (0.1, 0.5, 0.9)),
+        regressor(family="poisson", formula="arm + dose + offset(age / 10)", correlation="ar1"),
+        regressor(family=1.5, variance="loglinear"),
+        regressor(correlation="nested", subgroup_column="half"),
+        regressor(correlation="ar1", dropout=DropoutModel(max_weight=10)),
+        regressor(correlation="ar1", dropout=DropoutModel("y + dose")),
+        ExpectileGridRegressor(regressor(), (0.2, 0.5, 0.8), weights="optimal", shared=["arm"]),
+        ExpectileElasticNetCV(regressor(correlation="ar1", unpenalized="arm"), alphas=4),
+        WithinBetween("dose", group_column="id"),
+        Lagged("dose", group_column="id", time_column="date"),
     ]
-    pairs = [(model.fit(*training_data()), answers(model)) for model in models]
+    pairs = [(model.fit(*training_data(model)), answers(model)) for model in models]
     with (STORED / f"{__version__}.pkl.gz").open("xb") as file:
         file.write(gzip.compress(pickle.dumps(pairs, protocol=5), mtime=0))
 
