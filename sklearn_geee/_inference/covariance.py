@@ -67,13 +67,8 @@ class Sandwich:
         least = _NEGLIGIBLE_IN_GRID if len(roots) > 1 else _NEGLIGIBLE_ALONE
         if model.cov_type == "bias_reduced" or problem.census.n_clusters <= _MANY_CLUSTERS:
             least = -1.0
-        # The solver's last B is near enough for the shape of the small clusters' influence.
-        rough = (
-            self._invert([root.curvature and root.curvature.slope for root in roots])
-            if least > 0
-            else None
-        )
-        job = partial(_sums, self.fits, self._unit_rows, self._power_rows, least, rough)
+        rough = self._rough_influence() if least > 0 else None
+        job = partial(_sums, self.fits, self._unit_rows, least, rough)
         self.sums = problem.panel.sum(job)
         self.scales = [problem.scale(sums.rows.tilted_squares) for sums in self.sums.at_tau]
         self.inverse = self._invert(
@@ -81,6 +76,17 @@ class Sandwich:
         )
         self.robust = self.inverse @ self.sums.meat @ self.inverse.T
         self.influence = Influence(self.fits, self.inverse, isinstance(self._system, Shared), least)
+
+    def _rough_influence(self) -> Array:
+        """Maps from scores to each term's influence: one per τ, or one for all if they share.
+
+        The solver's last B is near enough for the shape of the small clusters' influence.
+        """
+        inverse = self._invert([root.curvature and root.curvature.slope for root in self.roots])
+        maps, q = _by_term(self._power_rows, inverse), len(self.roots)
+        if isinstance(self._system, Shared):
+            return maps.reshape(1, -1, len(inverse))
+        return np.einsum("ktkj->ktj", maps.reshape(q, -1, q, self.problem.rank)).copy()
 
     def _invert(self, slopes: Sequence[Any]) -> Array:
         # The slope of a failed fit may be singular, and nothing is reported from it.
@@ -135,17 +141,16 @@ class Sandwich:
 def _sums(
     fits: Sequence[Parameters],
     unit_rows: Array,
-    power_rows: Array,
     least: float,
-    rough_inverse: Array | None,
+    rough: Array | None,
     block: Block,
 ) -> _Sums:
     equations = [Equation(one, block) for one in fits]
     at_tau = [_AtTau(row_sums(one), *shortcuts.cheap_curvature(one)) for one in equations]
     scores, is_leveraged, powers = cluster_scores(equations), block.leverage > least, None
-    if rough_inverse is not None:
+    if rough is not None:
         small = scores[:, ~is_leveraged] if is_leveraged.any() else scores
-        powers = _powers(_by_term(power_rows, rough_inverse).reshape(-1, len(scores)) @ small)
+        powers = _powers(rough @ small.reshape(len(rough), rough.shape[2], small.shape[1]))
         powers = powers.reshape(3, len(fits), -1)
     lone, shares = find_lone(block), shares_of(block, unit_rows)
     return _Sums(at_tau, np.dot(scores, scores.T), lone, shares, int(is_leveraged.sum()), powers)

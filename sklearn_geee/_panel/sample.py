@@ -12,6 +12,8 @@ from sklearn_geee._panel.panel import MemoryPanel, Panel
 
 # The rows to aim for: enough to bring the start within a percent or two of the residuals' spread.
 SAMPLE_ROWS, _ROWS_PER_TERM = 8000, 1000
+# On the largest panels, a sample that grows with them saves a pass. It is kept near 64 MB.
+_USUAL_STRIDE, _MOST_VALUES = 50, 2**23
 _LEAST_STRIDE, _LEAST_CLUSTERS = 5, 200
 
 
@@ -30,7 +32,8 @@ class _Drawn(NamedTuple):
 
 def draw_sample(panel: Panel, census: Census, n_terms: int) -> Callable[[], Sample] | None:
     """It is drawn during the next pass. None if the panel is too small to gain by one."""
-    wanted = max(SAMPLE_ROWS, _ROWS_PER_TERM * n_terms)
+    grown = min(census.n_rows // _USUAL_STRIDE, _MOST_VALUES // (n_terms + 2))
+    wanted = max(SAMPLE_ROWS, _ROWS_PER_TERM * n_terms, grown)
     stride = min(census.n_rows // wanted, census.n_clusters // _LEAST_CLUSTERS)
     if stride < _LEAST_STRIDE:
         return None
