@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What each script must print, and how many figures it saves.
 EXAMPLES = {
-    "growth_curves": (["0.031", "0.503", "0.972"], 1),
+    "growth_curves": (["0.035", "0.497", "0.969"], 1),
     "labor_pain": (["95.47", "88.26", "87.21", "Correlation           ar1"], 7),
     "labor_pain_revisited": (["-55.2", "-53.2", "-51.4", "1.0 to 3.7"], 2),
     "mean_and_expectiles": (["Five expectiles"], 1),

@@ -75,6 +75,8 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
 def _like(frame: "nw.DataFrame[Any]", name: str, column: pd.Series) -> "nw.Series[Any]":
     backend = frame.implementation
     if column.dtype.kind == "f":
-        return nw.new_series(name, column.to_numpy(), backend=backend).fill_nan(None)
+        numbers = nw.new_series(name, column.to_numpy(), backend=backend)
+        nulls = nw.new_series(name, [None] * len(column), numbers.dtype, backend=backend)
+        return numbers.zip_with(~numbers.is_nan(), nulls)
     values = column.astype(object).where(column.notna(), None).tolist()
     return nw.new_series(name, values, backend=backend)

@@ -132,6 +132,8 @@ SLIPS = {
 def test_labels_that_differ_only_in_spelling(frame, slip, dtype):
     for column, count in (("id", 81), ("arm", 80)):
         labels = ("Zoé " + frame[column].astype(int).astype(str)).astype(object)
+        if len(pd.unique(np.array([labels[9], slip(labels[9])], dtype=object))) == 1:
+            pytest.skip("pandas 2 itself ends a text at its first NUL")
         labels[9] = slip(labels[9])
         with pytest.warns(DataWarning, match=f"'{column}' has both .* kept apart"):
             fitted = model().fit(frame.assign(**{column: labels.astype(dtype)}))

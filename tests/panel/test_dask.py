@@ -173,6 +173,7 @@ def test_scores(frame, data):
     assert model.score(table[COLUMNS], table["y"], table["w"]) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 @pytest.mark.parametrize("scheduler", [None, "threads"])
 def test_progress_during_the_shuffle(frame, capsys, scheduler):
     local = {"scheduler": scheduler, "dataframe.shuffle.method": "tasks"}
