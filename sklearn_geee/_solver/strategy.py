@@ -37,6 +37,11 @@ def solve(problem: Problem, model: Model) -> list[Root]:
         with suppress(np.linalg.LinAlgError, Separation):  # a rare column may be absent from it
             if roots := _from_sample(problem, model, structure):
                 return roots
+    return _search(problem, model, structure)
+
+
+def _search(problem: Problem, model: Model, structure: WorkingCorrelation) -> list[Root]:
+    """The long road, from the independence fits."""
     starts, newton = solve_independence(problem, model), _newton(problem, model)
     searches = [
         Search(newton, structure, one).run(model.max_iter) for one in _together(newton, starts)
@@ -57,11 +62,7 @@ def _from_sample(
     is_plain = is_independence(problem, structure) and not isinstance(newton.system, Shared)
     rough = rough_starts
     if not is_plain:
-        quick = _newton(small, loose)
-        searches = [
-            Search(quick, structure, one).run(model.max_iter) for one in _together(quick, rough)
-        ]
-        rough = [root for found in run_together(small.panel, searches) for root in found]
+        rough = _search(small, loose, structure)
         solvers += [
             head_start.finish(newton, structure, one, model.max_iter)
             for one in _together(newton, rough)
