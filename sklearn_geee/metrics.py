@@ -11,7 +11,7 @@ from sklearn.metrics import make_scorer
 
 from sklearn_geee._checks import check_share
 from sklearn_geee._expectiles import tilt
-from sklearn_geee._input.samples import read_samples
+from sklearn_geee._input.tables.samples import read_samples
 from sklearn_geee._typing import Array, Data
 
 __all__ = [

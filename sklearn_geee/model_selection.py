@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from sklearn_geee._estimators.fitted import fitted_model
+from sklearn_geee._fitted.model import fitted_model
 from sklearn_geee._typing import Array, Data
 
 __all__ = ["AllRows", "asym_cic_scorer", "asym_qic_scorer"]

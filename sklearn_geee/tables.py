@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from sklearn_geee._checks import check_count, check_flag, check_option
-from sklearn_geee._estimators.fitted import FittedModel, fitted_model
-from sklearn_geee._estimators.plugin import plugin_table
+from sklearn_geee._estimators.maketables import plugin_table
+from sklearn_geee._fitted.model import FittedModel, fitted_model
 from sklearn_geee._inference.terms import find_among
 from sklearn_geee._report.cells import as_text
 

@@ -9,9 +9,9 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._estimators.steps import check_times, warn_without_groups
+from sklearn_geee._estimators.fitting import check_times, warn_without_groups
 from sklearn_geee._inference.agreement import AgreementTest, Fit, agreement, why_no_agreement
-from sklearn_geee._inference.conclusion import solve_and_conclude
+from sklearn_geee._inference.fit_model import solve_and_conclude
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._solver.model import Model

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import TransformerMixin
 
 from sklearn_geee._checks import check_flag
-from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._input.dataset import Cases
 from sklearn_geee._typing import Array, Data
 

@@ -15,18 +15,18 @@ from tqdm.auto import tqdm
 from sklearn_geee._checks import check_count, check_fraction, check_share
 from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.columns import ExpectileColumns
+from sklearn_geee._estimators.fitting import check_structure, open_problem, warn_of
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
-from sklearn_geee._estimators.methods import ModelMethods
+from sklearn_geee._estimators.inference_methods import ModelMethods
+from sklearn_geee._estimators.meta_estimators import Chooser
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._estimators.steps import check_structure, open_problem, warn_of
-from sklearn_geee._estimators.wrapping import Chooser
 from sklearn_geee._inference import path
-from sklearn_geee._inference.conclusion import conclude_selection
+from sklearn_geee._inference.fit_model import result_without_covariance
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.rows import Rows
+from sklearn_geee._solver.elastic_net import ElasticNetProblem, largest_alpha
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.selection import SelectionProblem, largest_alpha
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 
@@ -119,7 +119,7 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
         assert dataset.rows is not None
         folds = list(self._folds(dataset.rows))
         with open_problem(dataset, model, type(self).__name__) as problem:
-            assert isinstance(problem, SelectionProblem)
+            assert isinstance(problem, ElasticNetProblem)
             check_structure(model.correlation, dataset, problem)
             alphas = self._alphas(problem, model)
             total = len(alphas) * (len(folds) + 1)
@@ -132,7 +132,9 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
             best = _least(
                 np.where(list(map(path.converged, fits)), np.mean(losses, axis=0), np.nan)
             )
-            result = conclude_selection(problem, replace(model, alpha=alphas[best]), fits[best])
+            result = result_without_covariance(
+                problem, replace(model, alpha=alphas[best]), fits[best]
+            )
         warn_of(result, dataset)
         self.alpha_, self.alphas_, self.loss_path_ = (
             float(alphas[best]),
@@ -150,7 +152,7 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
         prefix = "estimator__" * isinstance(inner, ExpectileGridRegressor)
         return inner.set_params(**{f"{prefix}alpha": alpha, f"{prefix}l1_ratio": self.l1_ratio})
 
-    def _alphas(self, problem: SelectionProblem, model: Model) -> Array:
+    def _alphas(self, problem: ElasticNetProblem, model: Model) -> Array:
         if isinstance(self.alphas, Integral):
             shares = np.geomspace(
                 1, check_share("eps", self.eps), check_count("alphas", self.alphas)

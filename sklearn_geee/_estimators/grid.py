@@ -11,12 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_geee._checks import check_nonnegative, check_option, check_share
 from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.columns import ExpectileColumns
-from sklearn_geee._estimators.fitted import FittedModel
-from sklearn_geee._estimators.methods import ModelMethods
+from sklearn_geee._estimators.fitting import fit_one_model
+from sklearn_geee._estimators.inference_methods import ModelMethods
+from sklearn_geee._estimators.meta_estimators import Wrapper
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._estimators.steps import fit_one_model
-from sklearn_geee._estimators.wrapping import Wrapper
-from sklearn_geee._inference import across
+from sklearn_geee._fitted.model import FittedModel
+from sklearn_geee._inference import grid_tests
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset
@@ -188,7 +188,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
             The joint test; its `by_term` has the test of each predictor.
         """
         result = self._fitted().result
-        return across.heteroscedasticity(
+        return grid_tests.heteroscedasticity(
             result, self._free(terms, self._fitted().slopes), self.terms_, method
         )
 
@@ -198,7 +198,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
         The parameters are those of `heteroscedasticity_test`, but the intercept is tested too.
         """
         result = self._fitted().result
-        return across.symmetry(
+        return grid_tests.symmetry(
             result, self._free(terms, result.testable_terms()), self.terms_, method
         )
 

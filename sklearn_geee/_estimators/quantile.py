@@ -13,17 +13,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_share
 from sklearn_geee._estimators.base import Estimator
-from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._estimators.fitting import check_structure, open_problem, warn_of
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
+from sklearn_geee._estimators.meta_estimators import Wrapper
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._estimators.scoring import d2_on_dask
-from sklearn_geee._estimators.steps import check_structure, open_problem, warn_of
-from sklearn_geee._estimators.wrapping import Wrapper
-from sklearn_geee._inference.conclusion import fit_model
+from sklearn_geee._fitted.dask_score import d2_on_dask
+from sklearn_geee._fitted.model import FittedModel
+from sklearn_geee._inference.fit_model import fit_model
 from sklearn_geee._inference.matching import match_shares
 from sklearn_geee._input.dataset import Cases
-from sklearn_geee._input.frames import is_dask
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._input.tables.frames import is_dask
 from sklearn_geee._report import notes
 from sklearn_geee._report.summary import Summary
 from sklearn_geee._typing import Array, Data

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 from sklearn.base import clone
 
-from sklearn_geee._estimators.fitted import FittedModel, last_step
-from sklearn_geee._estimators.steps import check_structure, open_problem
-from sklearn_geee._estimators.wrapping import Chooser
-from sklearn_geee._inference.conclusion import solve_and_conclude
+from sklearn_geee._estimators.fitting import check_structure, open_problem
+from sklearn_geee._estimators.meta_estimators import Chooser
+from sklearn_geee._fitted.model import FittedModel, last_step
 from sklearn_geee._inference.covariance import Sandwich
+from sklearn_geee._inference.fit_model import solve_and_conclude
 from sklearn_geee._input.dataset import Dataset, refuse_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report import notes

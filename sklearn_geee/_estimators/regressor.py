@@ -19,11 +19,11 @@ from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.names import as_structure
 from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.dropout import DropoutModel
-from sklearn_geee._estimators.enclosing import check_enclosing
-from sklearn_geee._estimators.fitted import FittedModel
-from sklearn_geee._estimators.methods import ModelMethods
-from sklearn_geee._estimators.steps import fit_one_model
+from sklearn_geee._estimators.feature_selectors import check_enclosing
+from sklearn_geee._estimators.fitting import fit_one_model
+from sklearn_geee._estimators.inference_methods import ModelMethods
 from sklearn_geee._family.families import as_response
+from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset, read_dataset
 from sklearn_geee._input.reader import Reader

@@ -16,11 +16,11 @@ from sklearn_geee._correlation.names import as_structure, label
 from sklearn_geee._estimators import candidates
 from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.columns import ExpectileColumns
+from sklearn_geee._estimators.fitting import open_problem, warn_of
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
-from sklearn_geee._estimators.methods import ModelMethods
+from sklearn_geee._estimators.inference_methods import ModelMethods
+from sklearn_geee._estimators.meta_estimators import Chooser
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._estimators.steps import open_problem, warn_of
-from sklearn_geee._estimators.wrapping import Chooser
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset

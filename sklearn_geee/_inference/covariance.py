@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from sklearn_geee._inference.effective_clusters import Shares, effective_clusters, shares_of
 from sklearn_geee._inference.influence import Influence, Lone, cluster_scores, find_lone
-from sklearn_geee._inference.support import Shares, effective_clusters, shares_of
 from sklearn_geee._panel.blocks import Block, add
 from sklearn_geee._solver import shortcuts
 from sklearn_geee._solver.equation import Curvature, Equation, Parameters

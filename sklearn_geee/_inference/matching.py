@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from sklearn_geee._expectiles import normal_tau
-from sklearn_geee._inference.conclusion import fit_model
+from sklearn_geee._inference.fit_model import fit_model
 from sklearn_geee._inference.result import Result
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Prepared

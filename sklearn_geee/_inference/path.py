@@ -10,13 +10,13 @@ from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._panel.rows import Rows
+from sklearn_geee._solver.elastic_net import ElasticNetProblem, select
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.root import Root, Stop
-from sklearn_geee._solver.selection import SelectionProblem, select
 from sklearn_geee._typing import Array
 
 
-def walk(problem: SelectionProblem, model: Model, alphas: Sequence[float]) -> Iterator[list[Root]]:
+def walk(problem: ElasticNetProblem, model: Model, alphas: Sequence[float]) -> Iterator[list[Root]]:
     starts = None
     for alpha in alphas:
         roots = select(problem, replace(model, alpha=alpha), starts)
@@ -28,7 +28,7 @@ def converged(roots: Sequence[Root]) -> bool:
     return all(root.stop is Stop.CONVERGED for root in roots)
 
 
-def coefficients(problem: SelectionProblem, roots: Sequence[Root]) -> Array:
+def coefficients(problem: ElasticNetProblem, roots: Sequence[Root]) -> Array:
     """(expectiles, terms), or NaN for a fit that did not converge."""
     found = np.array([problem.coefficients(root.parameters.theta) for root in roots])
     return found if converged(roots) else found * np.nan
@@ -37,7 +37,7 @@ def coefficients(problem: SelectionProblem, roots: Sequence[Root]) -> Array:
 def held_out_losses(train: Rows, test: Rows, model: Model, alphas: Array) -> Iterator[float]:
     """The mean expectile loss at each alpha, which is for all rows: a fold gets its share of it."""
     panel, blocks = MemoryPanel(train.blocks()), test.blocks()
-    problem = SelectionProblem(panel, Census(panel), model)
+    problem = ElasticNetProblem(panel, Census(panel), model)
     weight = sum(block.layout.weigh(np.ones(len(block.y))).sum() for block in blocks)
     own = problem.mean_weight * problem.census.n_rows
     for roots in walk(problem, model, (alphas * own / (own + weight)).tolist()):

@@ -8,8 +8,8 @@ from scipy.special import stdtr, stdtrit
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._family.families import Response
+from sklearn_geee._inference.effective_clusters import FEW
 from sklearn_geee._inference.influence import Lone
-from sklearn_geee._inference.support import FEW
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._solver.dropout import DropoutFit
 from sklearn_geee._typing import Array

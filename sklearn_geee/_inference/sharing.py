@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import nnls
 
-from sklearn_geee._inference import across
+from sklearn_geee._inference import grid_tests
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.wald import wald
@@ -51,7 +51,7 @@ def optimal_weights(
     inverses = np.einsum("kikj->kij", sandwich.inverse.reshape(q, rank, q, rank))
     softness = np.einsum("ti,kij,tj->kt", rows, inverses, rows)
     weights = mixture * sandwich.scales * (softness / softness.mean(axis=0)).mean(axis=1)
-    contrast = across.contrast_of(across.trend(separate.taus)[None], terms, n_terms)
+    contrast = grid_tests.contrast_of(grid_tests.trend(separate.taus)[None], terms, n_terms)
     test = wald(separate, contrast, np.zeros(len(contrast)), reduced=True)
     return tuple((weights / weights.sum()).tolist()), test.pvalue
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._input.audit import no_rows_error
-from sklearn_geee._input.frames import is_dask
+from sklearn_geee._input.dask.partitions import read_partitions
 from sklearn_geee._input.ordering import Findings, order
-from sklearn_geee._input.partitions import read_partitions
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.reading import read_again, read_first
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._input.tables.audit import no_rows_error
+from sklearn_geee._input.tables.frames import is_dask
 from sklearn_geee._panel.panel import MemoryPanel, Panel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._typing import Array, Data

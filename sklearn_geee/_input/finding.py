@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from sklearn_geee._input.frames import (
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.roles import ROLES, Arguments, Role
+from sklearn_geee._input.tables.frames import (
     Table,
     Vector,
     as_table,
@@ -19,8 +21,6 @@ from sklearn_geee._input.frames import (
     index_names,
     locate,
 )
-from sklearn_geee._input.reader import Reader
-from sklearn_geee._input.roles import ROLES, Arguments, Role
 from sklearn_geee._typing import Data
 
 

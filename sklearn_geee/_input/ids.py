@@ -5,11 +5,11 @@ from typing import Any
 import pandas as pd
 
 from sklearn_geee._input import finding
-from sklearn_geee._input.audit import Audit
-from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.reading import read_role
 from sklearn_geee._input.roles import Arguments, Reading
+from sklearn_geee._input.tables.audit import Audit
+from sklearn_geee._input.times.clock import Clock
 
 
 def read_id_columns(

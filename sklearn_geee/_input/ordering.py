@@ -8,9 +8,9 @@ import pandas as pd
 
 from sklearn_geee._checks import quoted
 from sklearn_geee._input.finding import role_positions
-from sklearn_geee._input.frames import column_at, value_at
-from sklearn_geee._input.numbers import rounding_of
 from sklearn_geee._input.roles import Reading
+from sklearn_geee._input.tables.frames import column_at, value_at
+from sklearn_geee._input.tables.numbers import rounding_of
 from sklearn_geee._panel.rows import Rows, order_rows
 from sklearn_geee._typing import Array
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from sklearn_geee._family.families import Response
 from sklearn_geee._inference.terms import Terms
-from sklearn_geee._input.clock import Clock
-from sklearn_geee._input.side import Side
+from sklearn_geee._input.formulas.term_list import TermList
+from sklearn_geee._input.times.clock import Clock
 
 
 @dataclass(frozen=True)
@@ -26,14 +26,14 @@ class Reader:
     n_features: int = 0
     given_name: str | None = None  # of a response that came with one
     clock: Clock | None = None
-    response: Side | None = None
-    predictors: Side | None = None
-    offsets: Side | None = None  # the formula's
-    dropout_terms: Side | None = None
+    response: TermList | None = None
+    predictors: TermList | None = None
+    offsets: TermList | None = None  # the formula's
+    dropout_terms: TermList | None = None
 
     @property
     def terms(self) -> Terms:
-        side = self.predictors or Side(())
+        side = self.predictors or TermList(())
         by_columns: dict[frozenset[str], list[int]] = {}
         for term, span in zip(side.terms, side.spans.values(), strict=True):
             columns = frozenset(name for factor in term for name in factor.columns)
@@ -41,7 +41,7 @@ class Reader:
         return Terms(self.names, self.has_intercept, side.spans, by_columns)
 
     @property
-    def sides(self) -> list[Side]:
+    def sides(self) -> list[TermList]:
         """All that the formulas read."""
         sides = (self.response, self.predictors, self.offsets, self.dropout_terms)
         return [side for side in sides if side is not None]

@@ -13,14 +13,21 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from sklearn_geee._checks import listed
-from sklearn_geee._input import finding, formula
-from sklearn_geee._input.audit import Audit, no_rows_error
-from sklearn_geee._input.frames import Table, Vector, as_table, check_aligned, without_columns
-from sklearn_geee._input.numbers import numeric_columns
+from sklearn_geee._input import finding
+from sklearn_geee._input.formulas import parsing
+from sklearn_geee._input.formulas.term_list import TermList, as_frame
+from sklearn_geee._input.memory import check_memory
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments, Reading
-from sklearn_geee._input.room import check_room
-from sklearn_geee._input.side import Side, as_frame
+from sklearn_geee._input.tables.audit import Audit, no_rows_error
+from sklearn_geee._input.tables.frames import (
+    Table,
+    Vector,
+    as_table,
+    check_aligned,
+    without_columns,
+)
+from sklearn_geee._input.tables.numbers import numeric_columns
 from sklearn_geee._typing import Array
 
 _FIRST_ROWS = 20  # of each part, on which to see whether a term depends on other rows
@@ -32,11 +39,11 @@ def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     if sparse.issparse(given.X) and given.X.ndim == 2:
         n_rows, n_columns = given.X.shape
-        check_room(n_rows, n_columns, n_expectiles, "X is sparse, and has to be made dense")
+        check_memory(n_rows, n_columns, n_expectiles, "X is sparse, and has to be made dense")
     table = as_table(given.X)
     reader = describe(reader, table, given)
     if reader.formula is None:
-        check_room(len(table), reader.n_features, n_expectiles)
+        check_memory(len(table), reader.n_features, n_expectiles)
     reading = _read(reader, table, given, ROLES, n_expectiles)
     name = getattr(reading.vectors.get("y", [None])[0], "name", None)
     if isinstance(name, str):
@@ -67,7 +74,7 @@ def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
     if reader.formula is None:
         return reader
     reserved = [label for labels in reader.labels.values() for label in labels]
-    left, right, offsets = formula.parse(reader.formula, table, reserved, reader.has_intercept)
+    left, right, offsets = parsing.parse(reader.formula, table, reserved, reader.has_intercept)
     return replace(reader, response=left, predictors=right, offsets=offsets)
 
 
@@ -79,7 +86,7 @@ def telling_rows(reader: Reader, given: Arguments) -> Array:
         read_role(reading, name, given)
     frame, sides = with_arguments(table, reading.vectors), reader.sides
     if reader.dropout_formula is not None:
-        sides.append(formula.parse_dropout(reader.dropout_formula, frame))
+        sides.append(parsing.parse_dropout(reader.dropout_formula, frame))
     for side in sides:
         side.audit_columns(frame, reading.audit)
     if reader.predictors is None:
@@ -100,7 +107,7 @@ def add_dropout_design(reading: Reading, learns: bool) -> None:
     if reader.dropout_formula is None:
         return
     frame = with_arguments(as_frame(reading.table), reading.vectors)
-    side = reader.dropout_terms or formula.parse_dropout(reader.dropout_formula, frame)
+    side = reader.dropout_terms or parsing.parse_dropout(reader.dropout_formula, frame)
     side.audit_columns(frame, reading.audit)
     keep, complete, audit = _usable_part(reading, frame)
     if learns:
@@ -193,7 +200,7 @@ def _apply_formula(reading: Reading, with_response: bool, n_expectiles: int | No
     if learns and not len(complete):
         raise no_rows_error(audit.empty)
 
-    def apply(side: Side) -> tuple[Side, list[Array]]:
+    def apply(side: TermList) -> tuple[TermList, list[Array]]:
         if n_expectiles is None:
             return side, [_spread(one, keep) for one in side.evaluate(complete, audit)]
         side, columns = side.fit(complete, audit, n_expectiles)
@@ -225,7 +232,9 @@ def _apply_formula(reading: Reading, with_response: bool, n_expectiles: int | No
         )
 
 
-def _set_response(reading: Reading, left: Side, columns: list[Array], keep: Array | None) -> None:
+def _set_response(
+    reading: Reading, left: TermList, columns: list[Array], keep: Array | None
+) -> None:
     if len(left.names) != 1 or any(one.levels is not None for one in left.factors.values()):
         raise ValueError(
             f"The formula's left side must be one numeric column; got {listed(left.names)}."

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_geee._input import dates
-from sklearn_geee._input.audit import Audit
-from sklearn_geee._input.clock import make_clock, standardize, survey, text_spelling
-from sklearn_geee._input.frames import Table, Vector
-from sklearn_geee._input.labels import read_ids
-from sklearn_geee._input.numbers import as_floats
 from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.tables.audit import Audit
+from sklearn_geee._input.tables.frames import Table, Vector
+from sklearn_geee._input.tables.labels import read_ids
+from sklearn_geee._input.tables.numbers import as_floats
+from sklearn_geee._input.times import dates
+from sklearn_geee._input.times.clock import make_clock, standardize, survey, text_spelling
 from sklearn_geee._typing import Array, Data
 
 

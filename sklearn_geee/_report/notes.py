@@ -8,8 +8,8 @@ import numpy as np
 from sklearn_geee._checks import listed
 from sklearn_geee._format import counted, numbers, p_is
 from sklearn_geee._inference.agreement import AgreementTest
+from sklearn_geee._inference.effective_clusters import FEW
 from sklearn_geee._inference.result import Result
-from sklearn_geee._inference.support import FEW
 from sklearn_geee._report.tables import PENALTY_NOTE
 
 # With this few clusters' worth of weight in the tail, the robust intervals are too short.

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from sklearn_geee._checks import check_option, check_share
-from sklearn_geee._inference.across import simultaneous_multipliers
+from sklearn_geee._inference.grid_tests import simultaneous_multipliers
 from sklearn_geee._inference.result import Estimates, Result, Unmeasured
 from sklearn_geee._inference.skew import SkewedReference
-from sklearn_geee._input.clock import Clock
+from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._solver.dropout import DropoutFit
 from sklearn_geee._typing import Array
 

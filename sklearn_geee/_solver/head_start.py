@@ -17,7 +17,7 @@ from sklearn_geee._solver.newton import Newton
 from sklearn_geee._solver.passes import Passes
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.root import Root
-from sklearn_geee._solver.working import moments_of, with_moments
+from sklearn_geee._solver.working_covariance import moments_of, with_moments
 
 MAX_STEPS = 15
 

@@ -22,7 +22,7 @@ from sklearn_geee._solver.newton import Newton
 from sklearn_geee._solver.passes import Passes, run_together
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.root import Root, Stop
-from sklearn_geee._solver.search import Search, is_independence
+from sklearn_geee._solver.safeguards import Search, is_independence
 from sklearn_geee._solver.system import Separate, Shared
 
 # Under independence a fresh B costs little, and saves steps.

@@ -5,12 +5,11 @@ themselves; they come out of the pickle as bare objects with the fields that the
 """
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from sklearn_geee._input.factors import names_in
+from sklearn_geee._input.formulas.factors import names_in
 from sklearn_geee._stored.plain import record, to_plain
 
 FORMAT = 2
@@ -75,9 +74,7 @@ def _reader_1(old: Any) -> Any:
     )
 
 
-def _side_1(side: Any) -> Any:
-    old = SimpleNamespace(**vars(side))  # today's class has properties with the same names
-
+def _side_1(old: Any) -> Any:
     def factor(text: str, method: str) -> Any:
         names = names_in(text) if method == "python" else [text] * (method == "lookup")
         return record(

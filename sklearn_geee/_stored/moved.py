@@ -17,6 +17,8 @@ class _Bare:
 
 _MOVED: dict[str, dict[str, type]] = {
     "_inference.result": {"Sample": _Bare},
+    "_input.clock": {"Clock": _Bare},
+    "_input.formula": {"Side": _Bare},
     "correlation._ar1": {"AR1": AR1},
     "correlation._base": {"WorkingCorrelation": WorkingCorrelation},
     "correlation._exchangeable": {"Exchangeable": Exchangeable},

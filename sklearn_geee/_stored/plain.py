@@ -16,11 +16,11 @@ import pandas as pd
 from sklearn_geee._family.families import Response
 from sklearn_geee._inference.influence import Lone
 from sklearn_geee._inference.result import Expectile, Result, Unmeasured
-from sklearn_geee._input.casting import ColumnType
-from sklearn_geee._input.clock import Clock
-from sklearn_geee._input.factors import Factor
+from sklearn_geee._input.formulas.casting import ColumnType
+from sklearn_geee._input.formulas.factors import Factor
+from sklearn_geee._input.formulas.term_list import TermList
 from sklearn_geee._input.reader import Reader
-from sklearn_geee._input.side import Side
+from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._solver.dropout import DropoutFit
 
@@ -36,7 +36,7 @@ _CLASSES: dict[str, Any] = {
     "reader": Reader,
     "response": Response,
     "result": Result,
-    "side": Side,
+    "side": TermList,
     "unmeasured": Unmeasured,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}

@@ -6,7 +6,7 @@ from typing import Any
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.agreement import AgreementTest, agreement, why_no_agreement
-from sklearn_geee._inference.conclusion import solve_and_conclude
+from sklearn_geee._inference.fit_model import solve_and_conclude
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Data
 

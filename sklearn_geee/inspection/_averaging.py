@@ -10,13 +10,13 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from sklearn_geee._checks import check_option, check_share
-from sklearn_geee._estimators.fitted import last_step
 from sklearn_geee._estimators.refit import refit
-from sklearn_geee._estimators.scenarios import Scenarios
-from sklearn_geee._inference.across import sup_t
+from sklearn_geee._fitted.model import last_step
+from sklearn_geee._inference.grid_tests import sup_t
 from sklearn_geee._inference.skew import SkewedReference
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.tables import INTERVALS, interval_table, skewed_table
+from sklearn_geee._scenarios.scenarios import Scenarios
 from sklearn_geee._typing import Array
 
 

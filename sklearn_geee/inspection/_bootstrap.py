@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from sklearn_geee._checks import check_count, check_option, check_share
 from sklearn_geee._estimators.refit import refit
-from sklearn_geee._inference.conclusion import fit_model, make_problem
+from sklearn_geee._inference.fit_model import fit_model, make_problem
 from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.panel import MemoryPanel

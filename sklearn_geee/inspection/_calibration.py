@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._estimators.fitted import fitted_model
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._fitted.model import fitted_model
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Data
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from sklearn_geee._checks import suggest
-from sklearn_geee._estimators.fitted import fitted_model
+from sklearn_geee._fitted.model import fitted_model
 from sklearn_geee._inference.terms import find_among
 from sklearn_geee.inspection import ClusterBootstrap
 from sklearn_geee.plotting._canvas import (

@@ -7,8 +7,8 @@ import pandas as pd
 
 from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.hypotheses import find_tau
-from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._typing import Data
 from sklearn_geee.plotting import _residuals
 from sklearn_geee.plotting._canvas import Display, label_ticks, legend, literal, style

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._estimators.refit import reread
-from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._panel.census import Census
 from sklearn_geee._solver.dropout import planned_visits
 from sklearn_geee._typing import Data

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._estimators.fitted import last_step
+from sklearn_geee._fitted.model import last_step
 from sklearn_geee._typing import Data
 from sklearn_geee.inspection import average_effects
 from sklearn_geee.plotting._canvas import (

@@ -9,9 +9,9 @@ import pandas as pd
 from sklearn.isotonic import isotonic_regression
 
 from sklearn_geee._checks import check_share
-from sklearn_geee._estimators.fitted import reaching
-from sklearn_geee._estimators.scenarios import Scenarios
+from sklearn_geee._fitted.model import reaching
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._scenarios.scenarios import Scenarios
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.plotting import _sweep
 from sklearn_geee.plotting._canvas import (

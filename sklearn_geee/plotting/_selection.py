@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._estimators.fitted import fitted_model, last_step
 from sklearn_geee._estimators.selector import CorrelationSelector
+from sklearn_geee._fitted.model import fitted_model, last_step
 from sklearn_geee.plotting._canvas import TAU_LABEL, Display, legend, literal, style
 
 

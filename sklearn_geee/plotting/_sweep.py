@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._estimators.scenarios import Scenarios
 from sklearn_geee._format import number
 from sklearn_geee._input.dataset import Cases
-from sklearn_geee._input.frames import index_names
-from sklearn_geee._input.numbers import as_floats
+from sklearn_geee._input.tables.frames import index_names
+from sklearn_geee._input.tables.numbers import as_floats
+from sklearn_geee._scenarios.scenarios import Scenarios
 from sklearn_geee._typing import Array
 
 _POINTS, _MOST_LEVELS = 200, 100

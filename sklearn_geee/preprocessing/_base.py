@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import suggest
 from sklearn_geee._input.dataset import refuse_dask
-from sklearn_geee._input.frames import as_table
+from sklearn_geee._input.tables.frames import as_table
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data
 

@@ -8,11 +8,11 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_count
-from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.ids import read_id_columns
-from sklearn_geee._input.numbers import as_floats, is_numeric
 from sklearn_geee._input.ordering import repeated_time
 from sklearn_geee._input.roles import Reading
+from sklearn_geee._input.tables.numbers import as_floats, is_numeric
+from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._panel.rows import order_rows
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.preprocessing._base import BySubject

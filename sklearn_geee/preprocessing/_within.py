@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._input.ids import read_id_columns
-from sklearn_geee._input.numbers import as_floats
+from sklearn_geee._input.tables.numbers import as_floats
 from sklearn_geee._typing import Data
 from sklearn_geee.preprocessing._base import BySubject
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
-from sklearn_geee._input import room
+from sklearn_geee._input import memory
 from sklearn_geee.exceptions import DataWarning, MissingGroupsWarning
 from sklearn_geee.inspection import cluster_influence
 from tests.helpers import assert_same_fit, build
@@ -265,7 +265,7 @@ def test_short_floats_that_are_not_collinear_are_kept(frame):
 
 
 def test_what_cannot_fit_in_memory_is_refused_before_it_is_built(monkeypatch):
-    monkeypatch.setattr(room, "_machine_memory", lambda: 16e9)
+    monkeypatch.setattr(memory, "_machine_memory", lambda: 16e9)
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match=r"GB .*100,000 columns.*sparse"):
         ExpectileGEERegressor().fit(sparse.eye(2000, 100_000, format="csr"), np.ones(2000))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._estimators.fitted import fitted_curves, reaching
+from sklearn_geee._fitted.model import fitted_curves, reaching
 from sklearn_geee._input.dataset import Cases, refuse_dask
-from sklearn_geee._input.frames import as_table, by_name, index_names, locate
-from sklearn_geee._input.numbers import as_floats, is_numeric
+from sklearn_geee._input.tables.frames import as_table, by_name, index_names, locate
+from sklearn_geee._input.tables.numbers import as_floats, is_numeric
 from sklearn_geee._typing import Array, Data
 
 _NUDGE = 1e-5  # of a column's range

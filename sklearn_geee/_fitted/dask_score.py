@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_geee._estimators.fitted import FittedModel
 from sklearn_geee._expectiles import tilt
-from sklearn_geee._input.partitions import map_partitions
+from sklearn_geee._fitted.model import FittedModel
+from sklearn_geee._input.dask.partitions import map_partitions
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.distributed import DaskPanel

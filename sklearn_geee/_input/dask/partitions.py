@@ -11,20 +11,11 @@ from typing import Any
 import pandas as pd
 
 from sklearn_geee._extras import import_extra
-from sklearn_geee._input import finding, pairing
-from sklearn_geee._input.audit import Audit, no_rows_error
-from sklearn_geee._input.clock import (
-    Calendar,
-    Clock,
-    make_clock,
-    standardize,
-    survey,
-    text_spelling,
-)
-from sklearn_geee._input.frames import Vector
-from sklearn_geee._input.labels import read_ids
+from sklearn_geee._input import finding
+from sklearn_geee._input.dask import pairing
+from sklearn_geee._input.dask.pairing import check_frame
+from sklearn_geee._input.memory import check_memory
 from sklearn_geee._input.ordering import Findings, order
-from sklearn_geee._input.pairing import check_frame
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.reading import (
     add_dropout_design,
@@ -34,7 +25,17 @@ from sklearn_geee._input.reading import (
     telling_rows,
 )
 from sklearn_geee._input.roles import ROLES, Arguments
-from sklearn_geee._input.room import check_room
+from sklearn_geee._input.tables.audit import Audit, no_rows_error
+from sklearn_geee._input.tables.frames import Vector
+from sklearn_geee._input.tables.labels import read_ids
+from sklearn_geee._input.times.clock import (
+    Calendar,
+    Clock,
+    make_clock,
+    standardize,
+    survey,
+    text_spelling,
+)
 from sklearn_geee._panel.blocks import Block, add_all
 from sklearn_geee._panel.distributed import DaskPanel
 from sklearn_geee._typing import Array, Data
@@ -60,7 +61,7 @@ def read_partitions(
         reader, doubts = _learn_formulas(unlearnt, reader, X, named, vectors)
     name = getattr(given.y, "name", given.y)
     reader = replace(reader, given_name=name if isinstance(name, str) else None)
-    check_room(0, len(reader.names), n_expectiles)
+    check_memory(0, len(reader.names), n_expectiles)
     frame = _bring_clusters_together(reader, X, vectors)
 
     read = dask.delayed(partial(_read_part, reader, X.columns, named), pure=False)

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._extras import import_extra
-from sklearn_geee._input.frames import by_name
-from sklearn_geee._input.labels import encode, spelling_keys
+from sklearn_geee._input.tables.frames import by_name
+from sklearn_geee._input.tables.labels import encode, spelling_keys
 from sklearn_geee._typing import Data
 
 # A shuffle wants text for names, so the columns of X travel under their positions.

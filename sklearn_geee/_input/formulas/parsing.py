@@ -8,16 +8,16 @@ from typing import Any
 import pandas as pd
 
 from sklearn_geee._checks import suggest
-from sklearn_geee._input.factors import Factor, formulaic, names_in
-from sklearn_geee._input.frames import Table, index_names
-from sklearn_geee._input.side import Side, as_frame
+from sklearn_geee._input.formulas.factors import Factor, formulaic, names_in
+from sklearn_geee._input.formulas.term_list import TermList, as_frame
+from sklearn_geee._input.tables.frames import Table, index_names
 
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`])")
 
 
 def parse(
     formula: Any, table: Table, reserved: Collection[Any], intercept: bool
-) -> tuple[Side | None, Side, Side | None]:
+) -> tuple[TermList | None, TermList, TermList | None]:
     """The left side, the right one and its offsets.
 
     A `.` stands for the columns that have no other role.
@@ -39,10 +39,10 @@ def parse(
     offsets = _offsets(right)
     terms = (term for term in right.terms if not _is_offset(term[0]))
     kept = (term for term in terms if intercept or any(one.method != "literal" for one in term))
-    return left, Side(tuple(kept)), offsets
+    return left, TermList(tuple(kept)), offsets
 
 
-def parse_dropout(formula: Any, frame: pd.DataFrame) -> Side:
+def parse_dropout(formula: Any, frame: pd.DataFrame) -> TermList:
     left, right, offsets = parse(formula, frame, (), True)
     if left is not None or offsets is not None:
         raise ValueError(
@@ -68,20 +68,20 @@ def _instead_of_bars(formula: str) -> str:
     )
 
 
-def _offsets(right: Side) -> Side | None:
+def _offsets(right: TermList) -> TermList | None:
     terms = tuple(term for term in right.terms if any(map(_is_offset, term)))
     if any(len(term) > 1 for term in terms):
         raise ValueError(
             "offset(...) must be a term of its own, as in 'y ~ x + offset(np.log(t))'."
         )
-    return Side(terms) if terms else None
+    return TermList(terms) if terms else None
 
 
 def _is_offset(factor: Factor) -> bool:
     return factor.method == "python" and factor.text.startswith("offset(")
 
 
-def _parse(formula: str, frame: pd.DataFrame, dot: list[str]) -> tuple[Side | None, Side]:
+def _parse(formula: str, frame: pd.DataFrame, dot: list[str]) -> tuple[TermList | None, TermList]:
     library = formulaic()
     try:
         parsed = library.Formula(formula, _context={"__formulaic_variables_available__": dot})
@@ -93,8 +93,8 @@ def _parse(formula: str, frame: pd.DataFrame, dot: list[str]) -> tuple[Side | No
     if not all(isinstance(side, library.SimpleFormula | None) for side in (left, right)):
         raise ValueError(f"The formula {formula!r} has several parts.{_instead_of_bars(formula)}")
 
-    def side_of(terms: Any) -> Side:
-        return Side(
+    def side_of(terms: Any) -> TermList:
+        return TermList(
             tuple(tuple(_factor(one, formula, frame) for one in term.factors) for term in terms)
         )
 

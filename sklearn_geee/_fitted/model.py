@@ -12,11 +12,11 @@ from sklearn.pipeline import Pipeline
 
 from sklearn_geee._format import tidy
 from sklearn_geee._inference.result import Result
+from sklearn_geee._input.dask.partitions import predict_lazily
 from sklearn_geee._input.dataset import Cases, read_cases, refuse_dask
-from sklearn_geee._input.frames import as_table, is_dask
-from sklearn_geee._input.partitions import predict_lazily
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._input.tables.frames import as_table, is_dask
 from sklearn_geee._typing import Array, Data
 
 

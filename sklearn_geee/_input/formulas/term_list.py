@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import listed
-from sklearn_geee._input.audit import Audit, surely_finite
-from sklearn_geee._input.casting import ColumnType, type_of
-from sklearn_geee._input.factors import Columns, Factor, formulaic, width_of
-from sklearn_geee._input.frames import Table, by_name, index_names
-from sklearn_geee._input.labels import read_labels
-from sklearn_geee._input.numbers import as_floats, is_numeric, not_numeric, rounding_of
-from sklearn_geee._input.room import check_room
-from sklearn_geee._input.spelling import is_blank
+from sklearn_geee._input.formulas.casting import ColumnType, type_of
+from sklearn_geee._input.formulas.factors import Columns, Factor, formulaic, width_of
+from sklearn_geee._input.memory import check_memory
+from sklearn_geee._input.tables.audit import Audit, surely_finite
+from sklearn_geee._input.tables.frames import Table, by_name, index_names
+from sklearn_geee._input.tables.labels import read_labels
+from sklearn_geee._input.tables.numbers import as_floats, is_numeric, not_numeric, rounding_of
+from sklearn_geee._input.tables.spelling import is_blank
 from sklearn_geee._typing import Array
 
 
 @dataclass(frozen=True)
-class Side:
+class TermList:
     """Terms, and what they learnt in training. The intercept is a name, but never a column."""
 
     terms: tuple[tuple[Factor, ...], ...]
@@ -60,7 +60,7 @@ class Side:
 
     def fit(
         self, frame: pd.DataFrame, audit: Audit, n_expectiles: int = 0
-    ) -> tuple["Side", list[Array]]:
+    ) -> tuple["TermList", list[Array]]:
         """Learn from complete rows."""
         computed = [one for one in self.factors.values() if _may_see_categories(one)]
         in_code = {name for one in computed for name in one.columns}
@@ -73,7 +73,7 @@ class Side:
         )
         widths = {text: width_of(*found) for text, found in fitted.items()}
         width = sum(prod(widths.get(one.text, 1) for one in term) for term in terms)
-        check_room(len(frame), width, n_expectiles, _widest(widths, audit))
+        check_memory(len(frame), width, n_expectiles, _widest(widths, audit))
         side = replace(self, terms=terms, types=types)
         values = {text: found[1] for text, found in fitted.items()}
         names, spans, design = side._encode(values, len(frame), audit)
@@ -89,7 +89,7 @@ class Side:
         """The columns of the design, on complete rows."""
         if not len(frame):
             return [np.empty(0)] * (len(self.names) - self.has_intercept)
-        check_room(len(frame), len(self.names), 0)
+        check_memory(len(frame), len(self.names), 0)
         columns = self._cast(frame, audit)
         values = {
             text: one.evaluate(columns, len(frame), audit) for text, one in self.factors.items()

@@ -10,9 +10,9 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from sklearn_geee._checks import quoted
-from sklearn_geee._input.audit import Audit
-from sklearn_geee._input.frames import Vector
-from sklearn_geee._input.spelling import is_blank
+from sklearn_geee._input.tables.audit import Audit
+from sklearn_geee._input.tables.frames import Vector
+from sklearn_geee._input.tables.spelling import is_blank
 from sklearn_geee._typing import Array
 
 _INVISIBLE = re.compile("\x1b\\[[\\d;]*m|[\u00ad\u200b-\u200f\u2060\ufeff]")

@@ -13,10 +13,10 @@ import pandas as pd
 
 from sklearn_geee._checks import listed, quoted
 from sklearn_geee._extras import import_extra
-from sklearn_geee._input.audit import Audit
-from sklearn_geee._input.casting import codes_among
-from sklearn_geee._input.numbers import is_numeric
-from sklearn_geee._input.spelling import why_not_numbers
+from sklearn_geee._input.formulas.casting import codes_among
+from sklearn_geee._input.tables.audit import Audit
+from sklearn_geee._input.tables.numbers import is_numeric
+from sklearn_geee._input.tables.spelling import why_not_numbers
 from sklearn_geee._typing import Array
 
 Columns = Mapping[str, pd.Series]

@@ -7,9 +7,9 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from sklearn_geee._checks import quoted
-from sklearn_geee._input.audit import Audit
-from sklearn_geee._input.frames import Table, Vector
-from sklearn_geee._input.spelling import is_blank, why_not_numbers
+from sklearn_geee._input.tables.audit import Audit
+from sklearn_geee._input.tables.frames import Table, Vector
+from sklearn_geee._input.tables.spelling import is_blank, why_not_numbers
 from sklearn_geee._typing import Array
 
 _IF_MEANT = " If categories are meant, use OneHotEncoder or a formula."

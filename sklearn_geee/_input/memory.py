@@ -11,7 +11,7 @@ _SQUARE_MATRICES = 10  # alive at once while the joint covariance is worked out
 _IF_UNKNOWN = 2**36
 
 
-def check_room(n_rows: int, n_columns: int, n_expectiles: int, cause: str = "") -> None:
+def check_memory(n_rows: int, n_columns: int, n_expectiles: int, cause: str = "") -> None:
     """Refuse what cannot fit. With no expectiles, only the rows count."""
     for_rows = 8 * _COPIES_OF_ROWS * n_rows * n_columns
     for_covariance = 8 * _SQUARE_MATRICES * (n_expectiles * (n_columns + 1)) ** 2

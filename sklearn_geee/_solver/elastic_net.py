@@ -27,7 +27,7 @@ from sklearn_geee._solver.problem import Prepared
 from sklearn_geee._solver.proximal import Factored, Penalty, Square, candidates, proximal_step
 from sklearn_geee._solver.root import Root, Stop
 from sklearn_geee._solver.variance import OfExpectile
-from sklearn_geee._solver.working import HELD_FLOORS, STEPS_TO_SETTLE, reestimate
+from sklearn_geee._solver.working_covariance import HELD_FLOORS, STEPS_TO_SETTLE, reestimate
 from sklearn_geee._typing import Array
 
 # The damping is a share of each column's own information.
@@ -40,7 +40,7 @@ _ROWS_PER_COLUMN = 10
 _PATIENCE = 20  # steps allowed for halving the distance to the root
 
 
-class SelectionProblem(Prepared):
+class ElasticNetProblem(Prepared):
     """A panel, centred in place. θ is the intercept at the centre, and then the coefficients."""
 
     def __init__(self, panel: Panel, census: Census, model: Model) -> None:
@@ -80,7 +80,7 @@ class SelectionProblem(Prepared):
 
 
 def select(
-    problem: SelectionProblem, model: Model, starts: Sequence[Root] | None = None
+    problem: ElasticNetProblem, model: Model, starts: Sequence[Root] | None = None
 ) -> list[Root]:
     """The root at each expectile, from `starts` if those are the roots at a similar penalty."""
     structure = operations.prepare(model.correlation, problem.census)
@@ -101,7 +101,7 @@ def select(
     return run_together(problem.panel, searches)
 
 
-def largest_alpha(problem: SelectionProblem, model: Model) -> float:
+def largest_alpha(problem: ElasticNetProblem, model: Model) -> float:
     """The least alpha at which every penalised coefficient is zero."""
     roots = select(problem, replace(model, alpha=1e100, l1_ratio=1.0))
     scores = problem.panel.sum(partial(_scores, [root.parameters for root in roots]))
@@ -110,7 +110,7 @@ def largest_alpha(problem: SelectionProblem, model: Model) -> float:
 
 
 def _search(
-    problem: SelectionProblem, model: Model, structure: WorkingCorrelation, start: Parameters
+    problem: ElasticNetProblem, model: Model, structure: WorkingCorrelation, start: Parameters
 ) -> Passes[Root]:
     """With few columns, the paper's alternation. With many, or if that fails, R is held."""
     estimate = partial(reestimate, problem, structure)
@@ -140,7 +140,7 @@ def _search(
 
 
 def _iterate(
-    problem: SelectionProblem,
+    problem: ElasticNetProblem,
     penalty: Penalty,
     tol: float,
     current: Parameters,

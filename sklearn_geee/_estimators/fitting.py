@@ -8,10 +8,10 @@ from tqdm.auto import tqdm
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._inference.conclusion import fit_model, make_problem
+from sklearn_geee._inference.fit_model import fit_model, make_problem
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
-from sklearn_geee._input.room import check_room
+from sklearn_geee._input.memory import check_memory
 from sklearn_geee._report import notes
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.model import Model
@@ -47,7 +47,7 @@ def fit_one_model(dataset: Dataset, model: Model, name: str) -> Result:
 def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[Prepared]:
     """The data made ready for solving, with a progress bar called `name` if the model asks."""
     if model.alpha and model.needs_covariance:
-        check_room(0, model.n_terms, len(model.taus))
+        check_memory(0, model.n_terms, len(model.taus))
     with ExitStack() as stack:
         stack.enter_context(dataset.panel.at_work())
         if model.verbose:

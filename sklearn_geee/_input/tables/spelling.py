@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import quoted
-from sklearn_geee._input.audit import Audit
+from sklearn_geee._input.tables.audit import Audit
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _DIGITS = r"[+\-−–]?\s?\d[\d.,' ’]*([eE][+-]?\d+)?"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import quoted
-from sklearn_geee._input.frames import Table
+from sklearn_geee._input.tables.frames import Table
 from sklearn_geee._typing import Array
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import DataWarning

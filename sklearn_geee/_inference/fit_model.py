@@ -15,18 +15,18 @@ from sklearn_geee._panel.basis import Basis
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import Panel
+from sklearn_geee._solver.elastic_net import ElasticNetProblem, select
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Prepared, Problem
 from sklearn_geee._solver.root import Root, Stop
-from sklearn_geee._solver.selection import SelectionProblem, select
 from sklearn_geee._solver.strategy import solve, solve_independence
 from sklearn_geee._typing import Array
 
 
-def make_problem(panel: Panel, model: Model) -> Problem | SelectionProblem:
+def make_problem(panel: Panel, model: Model) -> Problem | ElasticNetProblem:
     census = Census(panel, wants_gaps=model.correlation.uses_time and model.dropout is None)
-    kind = Problem if model.needs_covariance else SelectionProblem
+    kind = Problem if model.needs_covariance else ElasticNetProblem
     return kind(panel, census, model)
 
 
@@ -36,8 +36,8 @@ def fit_model(problem: Prepared, model: Model) -> Result:
 
 def solve_and_conclude(problem: Prepared, model: Model) -> tuple[Sandwich | None, Result]:
     """The result, and any sums behind it for whoever needs the clusters' influence."""
-    if isinstance(problem, SelectionProblem):
-        return None, conclude_selection(problem, model, select(problem, model))
+    if isinstance(problem, ElasticNetProblem):
+        return None, result_without_covariance(problem, model, select(problem, model))
     assert isinstance(problem, Problem)
     return _measure(problem, model)
 
@@ -85,7 +85,9 @@ def _conclude(sandwich: Sandwich) -> Result:
     )
 
 
-def conclude_selection(problem: SelectionProblem, model: Model, roots: Sequence[Root]) -> Result:
+def result_without_covariance(
+    problem: ElasticNetProblem, model: Model, roots: Sequence[Root]
+) -> Result:
     sums = problem.panel.sum(partial(_row_sums, [root.parameters for root in roots]))
     withheld = "the columns outnumber the rows"
     if model.l1_ratio:

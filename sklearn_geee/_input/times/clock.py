@@ -8,11 +8,11 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from sklearn_geee._checks import quoted
-from sklearn_geee._input import dates
-from sklearn_geee._input.audit import Audit
-from sklearn_geee._input.frames import Vector
-from sklearn_geee._input.numbers import as_floats, is_numeric
-from sklearn_geee._input.spelling import is_blank, why_not_numbers
+from sklearn_geee._input.tables.audit import Audit
+from sklearn_geee._input.tables.frames import Vector
+from sklearn_geee._input.tables.numbers import as_floats, is_numeric
+from sklearn_geee._input.tables.spelling import is_blank, why_not_numbers
+from sklearn_geee._input.times import dates
 from sklearn_geee._typing import Array
 
 _DAY = pd.Timedelta(days=1)

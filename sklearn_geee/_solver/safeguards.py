@@ -15,7 +15,7 @@ from sklearn_geee._solver.passes import Passes
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.root import Root, Stop
 from sklearn_geee._solver.system import Shared
-from sklearn_geee._solver.working import HELD_FLOORS, STEPS_TO_SETTLE, reestimate
+from sklearn_geee._solver.working_covariance import HELD_FLOORS, STEPS_TO_SETTLE, reestimate
 
 
 @dataclass(frozen=True)

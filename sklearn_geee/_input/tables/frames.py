@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from sklearn_geee._checks import quoted, suggest
-from sklearn_geee._input.room import check_room
+from sklearn_geee._input.memory import check_memory
 from sklearn_geee._typing import Array, Data
 
 Table: TypeAlias = pd.DataFrame | Array
@@ -31,7 +31,7 @@ def as_table(X: Data) -> Table:
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind == "f" and X.size:
         return X
     if sparse.issparse(X):
-        check_room(X.shape[0], X.shape[1], 0, "X is sparse, and has to be made dense")
+        check_memory(X.shape[0], X.shape[1], 0, "X is sparse, and has to be made dense")
         return check_array(X.toarray(), dtype=None, ensure_all_finite=False)
     if _is_arrow(X, "Table", "RecordBatch"):
         return _from_arrow_table(X)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import check_flag, check_option
-from sklearn_geee._estimators.fitted import FittedModel
-from sklearn_geee._estimators.plugin import TablePlugin
-from sklearn_geee._estimators.scoring import d2_on_dask
+from sklearn_geee._estimators.maketables import TablePlugin
+from sklearn_geee._fitted.dask_score import d2_on_dask
+from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._format import numbers
-from sklearn_geee._inference.across import level_and_trend, warned_wald
+from sklearn_geee._inference.grid_tests import level_and_trend, warned_wald
 from sklearn_geee._inference.hypotheses import (
     find_tau,
     labelled_contrast,
@@ -22,10 +22,10 @@ from sklearn_geee._inference.hypotheses import (
     zero_contrast,
 )
 from sklearn_geee._inference.wald import WaldTest, wald
-from sklearn_geee._input.clock import Clock
 from sklearn_geee._input.dataset import Cases, refuse_dask
-from sklearn_geee._input.frames import as_vector, is_dask
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._input.tables.frames import as_vector, is_dask
+from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._report import facts, notes, tables
 from sklearn_geee._report.summary import Summary
 from sklearn_geee._report.tables import (

@@ -9,8 +9,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from sklearn_geee._checks import listed, quoted
-from sklearn_geee._input.audit import Audit
-from sklearn_geee._input.numbers import as_floats, is_numeric
+from sklearn_geee._input.tables.audit import Audit
+from sklearn_geee._input.tables.numbers import as_floats, is_numeric
 from sklearn_geee._typing import Array
 
 _LARGEST = 2.0**63

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sklearn_geee._input.frames import as_vector, check_aligned
-from sklearn_geee._input.numbers import as_floats
+from sklearn_geee._input.tables.frames import as_vector, check_aligned
+from sklearn_geee._input.tables.numbers import as_floats
 from sklearn_geee._typing import Array, Data
 
 

@@ -7,7 +7,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._estimators.fitted import FittedModel
+from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.roles import Arguments
 

@@ -1,0 +1,1 @@
+"""A Dask DataFrame, read partition by partition."""

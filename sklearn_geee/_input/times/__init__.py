@@ -1,0 +1,1 @@
+"""Numbers, dates, periods and ordered labels as times."""

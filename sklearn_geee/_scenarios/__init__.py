@@ -1,0 +1,1 @@
+"""A fitted model on rows whose columns are set to other values."""
