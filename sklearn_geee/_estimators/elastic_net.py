@@ -27,6 +27,7 @@ from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._solver.elastic_net import ElasticNetProblem, largest_alpha
 from sklearn_geee._solver.model import Model
+from sklearn_geee._solver.root import all_converged
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 
@@ -129,9 +130,7 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
                     for fold in folds
                 )
                 fits = _counted(path.walk(problem, model, alphas.tolist()), bar)
-            best = _least(
-                np.where(list(map(path.converged, fits)), np.mean(losses, axis=0), np.nan)
-            )
+            best = _least(np.where(list(map(all_converged, fits)), np.mean(losses, axis=0), np.nan))
             result = result_without_covariance(
                 problem, replace(model, alpha=alphas[best]), fits[best]
             )

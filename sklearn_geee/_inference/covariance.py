@@ -15,8 +15,7 @@ from sklearn_geee._solver.equation import Curvature, Equation, Parameters
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.root import Root, Stop
-from sklearn_geee._solver.strategy import system_of
-from sklearn_geee._solver.system import Shared
+from sklearn_geee._solver.system import Shared, system_of
 from sklearn_geee._typing import Array
 
 # With more clusters than this, the bias reduction of those below a leverage is left out unless
@@ -59,7 +58,7 @@ class Sandwich:
         self.problem, self.model, self.roots = problem, model, roots
         self.fits = [root.parameters for root in roots]
         self.failed = np.array([root.stop is not Stop.CONVERGED for root in roots])
-        self._system = system_of(problem, model)
+        self._system = system_of(problem.basis, model)
         rows = problem.basis.term_rows
         self._unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
         self._power_rows = self._unit_rows / (problem.residual_norm or 1.0)
@@ -72,7 +71,10 @@ class Sandwich:
         self.sums = problem.panel.sum(job)
         self.scales = [problem.scale(sums.rows.tilted_squares) for sums in self.sums.at_tau]
         self.inverse = self._invert(
-            [problem.penalized_slope(one.slope) for one in self.sums.at_tau]
+            [
+                fit.penalized_slope(one.slope)
+                for fit, one in zip(self.fits, self.sums.at_tau, strict=True)
+            ]
         )
         self.robust = self.inverse @ self.sums.meat @ self.inverse.T
         self.influence = Influence(self.fits, self.inverse, isinstance(self._system, Shared), least)

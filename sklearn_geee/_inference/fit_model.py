@@ -15,12 +15,13 @@ from sklearn_geee._panel.basis import Basis
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import Panel
-from sklearn_geee._solver.elastic_net import ElasticNetProblem, select
+from sklearn_geee._solver.elastic_net import ElasticNetProblem, Path
 from sklearn_geee._solver.equation import Equation, Parameters
+from sklearn_geee._solver.independence import solve_independence
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Prepared, Problem
 from sklearn_geee._solver.root import Root, Stop
-from sklearn_geee._solver.strategy import solve, solve_independence
+from sklearn_geee._solver.strategy import solve
 from sklearn_geee._typing import Array
 
 
@@ -37,7 +38,9 @@ def fit_model(problem: Prepared, model: Model) -> Result:
 def solve_and_conclude(problem: Prepared, model: Model) -> tuple[Sandwich | None, Result]:
     """The result, and any sums behind it for whoever needs the clusters' influence."""
     if isinstance(problem, ElasticNetProblem):
-        return None, result_without_covariance(problem, model, select(problem, model))
+        return None, result_without_covariance(
+            problem, model, Path(problem, model).roots_at(model.alpha)
+        )
     assert isinstance(problem, Problem)
     return _measure(problem, model)
 

@@ -1,7 +1,6 @@
 """Fits along a path of penalties, each started from the last, and their loss on other rows."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,28 +9,20 @@ from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._panel.rows import Rows
-from sklearn_geee._solver.elastic_net import ElasticNetProblem, select
+from sklearn_geee._solver.elastic_net import ElasticNetProblem, Path
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.root import Root, Stop
+from sklearn_geee._solver.root import Root, all_converged
 from sklearn_geee._typing import Array
 
 
 def walk(problem: ElasticNetProblem, model: Model, alphas: Sequence[float]) -> Iterator[list[Root]]:
-    starts = None
-    for alpha in alphas:
-        roots = select(problem, replace(model, alpha=alpha), starts)
-        starts = roots if converged(roots) else starts
-        yield roots
-
-
-def converged(roots: Sequence[Root]) -> bool:
-    return all(root.stop is Stop.CONVERGED for root in roots)
+    return map(Path(problem, model).roots_at, alphas)
 
 
 def coefficients(problem: ElasticNetProblem, roots: Sequence[Root]) -> Array:
     """(expectiles, terms), or NaN for a fit that did not converge."""
     found = np.array([problem.coefficients(root.parameters.theta) for root in roots])
-    return found if converged(roots) else found * np.nan
+    return found if all_converged(roots) else found * np.nan
 
 
 def held_out_losses(train: Rows, test: Rows, model: Model, alphas: Array) -> Iterator[float]:

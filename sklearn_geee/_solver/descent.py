@@ -1,25 +1,27 @@
-"""The independence fit under a family.
+"""Newton's step on a loss, halved until the loss falls, which brings it to the root from afar.
 
-There S is minus the gradient of a loss, the deviance of each row times ψ / 2. So Newton's steps can
-be halved until the loss falls, which brings them to the root from afar.
+Under independence, S is minus the gradient of such a loss: the deviance of each row times ψ / 2.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from math import inf, isfinite, sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._solver.equation import Equation, Parameters
+from sklearn_geee._solver.iteration import Point, iterate
 from sklearn_geee._solver.passes import Passes
-from sklearn_geee._solver.root import Root, Stop
+from sklearn_geee._solver.root import Root
 from sklearn_geee._typing import Array
 
-_MAX_HALVINGS = 30
+_MAX_HALVINGS = 30  # under the identity link, the edge of the range can be a billionth away
 _LONGEST_STEP = 2.0  # the root mean square change of η under a link, unless η itself is larger
-# Under separation the steps in η keep their length, while in standard errors they vanish.
-_LONG, _VANISHING, _IN_A_ROW = 0.1, 1e-3, 3
+_NEAR = 1e-3  # standard errors, within which the fall of the loss is lost in its rounding
+# Under separation the steps in η stay this long, time after time, while the root seems near.
+_LONG, _IN_A_ROW = 0.1, 3
 
 
 class Separation(ValueError):
@@ -37,64 +39,84 @@ class Separation(ValueError):
         return type(self), (self.direction,)
 
 
-class _Sums(NamedTuple):
-    loss: float
-    score: Array
+class Loss(NamedTuple):
+    value: float
+    score: Array  # minus its gradient
     hessian: Array
+
+    def penalized(self, parameters: Parameters) -> "Loss":
+        score = parameters.penalized_score(self.score)
+        value = self.value + (self.score - score) @ parameters.theta / 2
+        return Loss(value, score, parameters.penalized_slope(self.hessian))
+
+
+def deviance_loss(parameters: Parameters) -> Passes[Loss]:
+    (loss,) = yield [partial(_deviance_sums, parameters)]
+    hessian = parameters.penalized_slope(loss.hessian)
+    if np.isfinite(loss.value) and not _is_positive(hessian):
+        (slope,) = yield [partial(_slope, parameters)]  # far from the root, B still points downhill
+        return loss._replace(hessian=slope)
+    return loss
 
 
 def descend(
-    current: Parameters, ridge: Array | None, n_rows: int, tol: float, max_iter: int
+    start: Parameters,
+    n_rows: int,
+    tol: float,
+    max_iter: int,
+    loss_at: Callable[[Parameters], Passes[Loss]] = deviance_loss,
 ) -> Passes[Root]:
-    """Stop once a step is shorter than `tol` standard errors, at the scale that `current` has."""
-    has_link = current.response.link_name != "identity"
-    sums = yield from _evaluate(current, ridge)
-    last, n_long = inf, 0
-    for n_iter in range(1, max_iter + 1):
-        if not _is_positive(sums.hessian):  # far from the root; B never fails to point downhill
-            (slope,) = yield [partial(_slope, current)]
-            sums = sums._replace(hessian=slope if ridge is None else slope + ridge / 2)
-        step = np.linalg.lstsq(sums.hessian, sums.score, rcond=1e-15)[0]
-        psi, length = min(current.tau, 1 - current.tau), sqrt(step @ step)
-        distance = sqrt(abs(step @ sums.score) * (1 - psi) / current.scale)
-        is_long = has_link and length > max(_LONG, last / 2) and distance < _VANISHING
-        n_long, last = (n_long + 1) * is_long, length
-        if n_long == _IN_A_ROW:
+    """Stop once a step is shorter than `tol` standard errors, at the scale that `start` has."""
+    (root,) = yield from iterate(Descent(loss_at, n_rows, tol), [start], max_iter)
+    return root
+
+
+class Descent:
+    patience = inf  # a loss that falls cannot cycle
+
+    def __init__(
+        self, loss_at: Callable[[Parameters], Passes[Loss]], n_rows: int, tol: float
+    ) -> None:
+        self._loss_at, self._n_rows, self._tol = loss_at, n_rows, tol
+        self._loss, self._length, self._n_long = inf, inf, 0
+
+    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
+        (here,) = parameters
+        return self._point(here, (yield from self._loss_at(here)).penalized(here))
+
+    def advance(self, point: Point) -> Passes[Point]:
+        for halvings in range(_MAX_HALVINGS):
+            (trial,) = point.ahead(0.5**halvings)
+            loss = (yield from self._loss_at(trial)).penalized(trial)
+            if loss.value <= (inf if point.distance < _NEAR else self._loss) and loss.value < inf:
+                return self._point(trial, loss)
+        return Point(point.parameters)
+
+    def _point(self, here: Parameters, loss: Loss) -> Point:
+        self._loss = loss.value
+        step = np.linalg.lstsq(loss.hessian, loss.score, rcond=1e-13)[0]
+        largest_psi = max(here.tau, 1 - here.tau)
+        distance = sqrt(abs(step @ loss.score) * largest_psi / here.scale)
+        if here.response.link_name != "identity":
+            self._watch_for_separation(step, distance)
+            longest = max(_LONGEST_STEP * sqrt(self._n_rows), sqrt(here.theta @ here.theta))
+            step *= longest / max(self._length, longest)
+        return Point([here], [step], distance, distance <= self._tol and not self._n_long)
+
+    def _watch_for_separation(self, step: Array, distance: float) -> None:
+        length = sqrt(step @ step)
+        is_long = length > max(_LONG, self._length / 2) and distance < _NEAR
+        self._length, self._n_long = length, self._n_long + 1 if is_long else 0
+        if self._n_long == _IN_A_ROW:
             raise Separation(step)
-        if distance <= tol and not is_long:
-            return Root(current._replace(theta=current.theta + step), n_iter, Stop.CONVERGED)
-        if has_link:
-            longest = max(_LONGEST_STEP * sqrt(n_rows), sqrt(current.theta @ current.theta))
-            step *= min(1, longest / length)
-        for _ in range(_MAX_HALVINGS):
-            trial = current._replace(theta=current.theta + step)
-            found = yield from _evaluate(trial, ridge)
-            # Near the root, the fall of the loss is lost in its rounding.
-            if isfinite(found.loss) and (found.loss <= sums.loss or distance < _VANISHING):
-                break
-            step = step / 2
-        else:
-            return Root(current, n_iter, Stop.STALLED)
-        current, sums = trial, found
-    return Root(current, max_iter, Stop.MAX_ITER)
 
 
-def _evaluate(parameters: Parameters, ridge: Array | None) -> Passes[_Sums]:
-    (sums,) = yield [partial(_sums, parameters)]
-    if ridge is None:
-        return sums
-    pull = ridge @ parameters.theta / 2
-    return _Sums(
-        sums.loss + pull @ parameters.theta / 2, sums.score - pull, sums.hessian + ridge / 2
-    )
-
-
-def _sums(parameters: Parameters, block: Block) -> _Sums:
-    with np.errstate(all="ignore"):  # a step may have left the family's range
-        equation = Equation(parameters, block)
-        score = equation.score()
-        loss = equation.psi() @ equation.deviances() / 2 if np.isfinite(score).all() else np.nan
-        return _Sums(float(loss), score, equation.jacobian())
+@np.errstate(all="ignore")  # a step may have left the family's range
+def _deviance_sums(parameters: Parameters, block: Block) -> Loss:
+    equation = Equation(parameters, block)
+    score = equation.score()
+    value = equation.psi() @ equation.deviances() / 2 if np.isfinite(score).all() else np.nan
+    return Loss(float(value), score, equation.jacobian())
 
 
 def _slope(parameters: Parameters, block: Block) -> Array:

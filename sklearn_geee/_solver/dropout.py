@@ -16,7 +16,7 @@ from sklearn_geee._panel.panel import Panel
 from sklearn_geee._solver.descent import Separation, descend
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.model import Dropout
-from sklearn_geee._solver.passes import run_together
+from sklearn_geee._solver.passes import run_alone
 from sklearn_geee._solver.root import Stop
 from sklearn_geee._typing import Array
 
@@ -122,13 +122,12 @@ def _regress(returns: Panel, basis: Basis, n_rows: int) -> tuple[Parameters, Arr
     rank, is_finite = basis.transform.shape[1], ~basis.aliased
     start = Parameters(0.5, np.zeros(rank), Independence(), scale=0.25, response=_LOGISTIC)
     try:
-        (root,) = run_together(returns, [descend(start, None, n_rows, 1e-9, 200)])
+        root = run_alone(returns, descend(start, n_rows, 1e-9, 200))
     except Separation as error:
         if error.direction is not None:
             is_finite = is_finite & ~basis.moves(error.direction)
-        (root,) = run_together(
-            returns, [descend(start, _FAINT_RIDGE * np.eye(rank), n_rows, 1e-9, 200)]
-        )
+        start = start._replace(penalty=_FAINT_RIDGE / 2 * np.eye(rank))
+        root = run_alone(returns, descend(start, n_rows, 1e-9, 200))
     if root.stop is not Stop.CONVERGED:
         raise ValueError("The dropout model did not converge. Give it a formula with fewer terms.")
     return root.parameters, is_finite

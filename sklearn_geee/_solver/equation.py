@@ -6,6 +6,8 @@ three, and applied where it matters. Matrices have the rows on their last axis, 
 the page's Xᵀ.
 """
 
+from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,11 @@ from sklearn_geee._solver.variance import Spread
 from sklearn_geee._typing import Array
 
 
+class Curvature(NamedTuple):
+    slope: Array  # B
+    information: Array  # G
+
+
 class Parameters(NamedTuple):
     """The coefficients θ at one expectile, and their working covariance σ² A^½ R A^½."""
 
@@ -29,11 +36,22 @@ class Parameters(NamedTuple):
     scale: float = 1.0
     floor: float | None = None  # R was shrunk until its eigenvalues reached this
     response: Response = Response()
+    penalty: Array | None = None  # P, where the root solves S = Pθ
 
+    def moved(self, step: Array) -> "Parameters":
+        return self._replace(theta=self.theta + step)
 
-class Curvature(NamedTuple):
-    slope: Array  # B
-    information: Array  # G
+    def penalized_score(self, score: Array) -> Array:
+        return score if self.penalty is None else score - self.penalty @ self.theta
+
+    def penalized_slope(self, slope: Array) -> Array:
+        return slope if self.penalty is None else slope + self.penalty
+
+    def penalized(self, curvature: Curvature) -> Curvature:
+        """G has no ψ, which is ½ at τ = 0.5, so it takes the penalty twice."""
+        if self.penalty is None:
+            return curvature
+        return Curvature(curvature.slope + self.penalty, curvature.information + 2 * self.penalty)
 
 
 class Equation:
@@ -52,6 +70,14 @@ class Equation:
         if std is not None:
             self.tilted /= std
             self.gain = (1 if self.gain is None else self.gain) / std
+
+    def among(self, terms: Array) -> "Equation":
+        """The equation of these terms alone, at the same residuals."""
+        if len(terms) == len(self.block.X):
+            return self
+        part = copy(self)
+        part.block = replace(self.block, X=self.block.X[terms])
+        return part
 
     def amplify(self, values: Array) -> Array:
         return values if self.gain is None else values * self.gain

@@ -13,12 +13,13 @@ from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.panel import Panel
 from sklearn_geee._solver.descent import Separation, descend
 from sklearn_geee._solver.equation import Equation, Parameters
-from sklearn_geee._solver.passes import run_together
+from sklearn_geee._solver.passes import run_alone
 from sklearn_geee._typing import Array
 
 # A link's rounding grows with η, which this leaves room for.
 _LINK_ROUNDING = 64
-_TOLERANCE, _MAX_ITER = 1e-9, 100
+_EXACT = 256  # times the rounding: smaller residuals have too few digits for a variance
+_TOLERANCE, _MAX_ITER = 1e-9, 100  # tight, so that an exact fit shows as one
 
 
 class MeanFit(NamedTuple):
@@ -36,28 +37,27 @@ class MeanFit(NamedTuple):
 
 
 def fit_mean(
-    panel: Panel, response: Response, rank: int, ridge: Array | None, share: float = 1.0
+    panel: Panel, response: Response, rank: int, penalty: Array | None, share: float = 1.0
 ) -> MeanFit:
     """The panel may be a `share` of the rows on which its columns are orthonormal."""
     if response.is_linear:
-        theta, residual_norm, y_norm = _least_squares(panel, rank, ridge)
+        theta, residual_norm, y_norm = _least_squares(panel, rank, penalty)
         found = MeanFit(theta, residual_norm, EPS * y_norm, residual_norm)
     else:
-        found = _quasi_likelihood(panel, response, ridge, share)
-    return (
-        found if found.residual_norm > 256 * found.rounding else found._replace(residual_norm=0.0)
-    )
+        found = _quasi_likelihood(panel, response, penalty, share)
+    is_exact = found.residual_norm <= _EXACT * found.rounding
+    return found._replace(residual_norm=0.0) if is_exact else found
 
 
 def _quasi_likelihood(
-    panel: Panel, response: Response, ridge: Array | None, share: float
+    panel: Panel, response: Response, penalty: Array | None, share: float
 ) -> MeanFit:
     n_rows, total, n_between = panel.sum(_response_sums)
     (low, high), mean = response.bounds, total / n_rows
     if not low < mean < high:
         raise Separation(None)
     guesses = [
-        Parameters(0.5, theta / share, Independence(), response=response)
+        Parameters(0.5, theta / share, Independence(), response=response, penalty=penalty)
         for theta in panel.sum(partial(_guesses, response, mean))
     ]
     deviances = panel.sum(partial(_deviances, guesses))
@@ -69,10 +69,8 @@ def _quasi_likelihood(
     start = guesses[int(np.nanargmin(deviances))]
     squares, y_squares, _ = panel.sum(partial(_pearson_sums, start))
     scale = max(squares, EPS * y_squares) / n_rows / 4
-    solver = descend(
-        start._replace(scale=scale), ridge, round(n_rows / share), _TOLERANCE, _MAX_ITER
-    )
-    (root,) = run_together(panel, [solver])
+    solver = descend(start._replace(scale=scale), round(n_rows / share), _TOLERANCE, _MAX_ITER)
+    root = run_alone(panel, solver)
     squares, y_squares, gains = panel.sum(partial(_pearson_sums, root.parameters))
     reach = sqrt(squares / gains * n_rows / share)
     if response.link_name != "identity":  # B changes with η itself
@@ -98,9 +96,12 @@ def _guesses(response: Response, mean: float, block: Block) -> Array:
 
 
 def _deviances(guesses: list[Parameters], block: Block) -> Array:
+    """NaN for a guess that leaves the family's range."""
     with np.errstate(all="ignore"):
         equations = [Equation(one, block) for one in guesses]
-        return np.array([one.deviances().sum() + 0 * one.squares() for one in equations])
+        return np.array(
+            [one.deviances().sum() if np.isfinite(one.squares()) else np.nan for one in equations]
+        )
 
 
 def _pearson_sums(parameters: Parameters, block: Block) -> Array:
@@ -111,7 +112,7 @@ def _pearson_sums(parameters: Parameters, block: Block) -> Array:
     return np.array([4 * equation.squares(), weigh(y) @ y, weigh(gains) @ gains])
 
 
-def _least_squares(panel: Panel, rank: int, ridge: Array | None) -> tuple[Array, float, float]:
+def _least_squares(panel: Panel, rank: int, penalty: Array | None) -> tuple[Array, float, float]:
     """θ, and the norms of its residuals and of y."""
     # One step will do unless the fit is near exact, where rounding hides what is left of y.
     theta, norms = np.zeros(rank), []
@@ -119,7 +120,7 @@ def _least_squares(panel: Panel, rank: int, ridge: Array | None) -> tuple[Array,
         step, squares = panel.sum(partial(_residual_sums, theta))
         if not np.isfinite(squares):
             raise ValueError("y has values so large that their squares overflow. Rescale it.")
-        step = step if ridge is None else step - ridge @ theta
+        step = step if penalty is None else step - 2 * penalty @ theta
         theta = theta + step
         norms.append(sqrt(squares))
         left = squares - step @ step

@@ -33,5 +33,9 @@ def run_together(panel: Panel, solvers: Sequence[Passes[Result]]) -> list[Result
         answers = dict(zip(requests, sums, strict=True))
 
 
+def run_alone(panel: Panel, solver: Passes[Result]) -> Result:
+    return run_together(panel, [solver])[0]
+
+
 def _run_jobs(requests: list[list[Job]], block: Block) -> list[list[Any]]:
     return [run_jobs(jobs, block) for jobs in requests]

@@ -1,23 +1,29 @@
 """The panel made ready for solving: what every expectile and every structure can share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
+from math import sqrt
 
 import numpy as np
 
+from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._correlation.matrices import eigenvalue_floor
 from sklearn_geee._panel.basis import orthonormalize
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import Panel
 from sklearn_geee._panel.sample import Sample, draw_sample
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.dropout import weigh_for_dropout
-from sklearn_geee._solver.equation import Curvature
+from sklearn_geee._solver.equation import Parameters
+from sklearn_geee._solver.loglinear import fit_loglinear
 from sklearn_geee._solver.mean import MeanFit, fit_mean
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.root import Root
-from sklearn_geee._solver.variance import OfExpectile, Spread, fit_loglinear
+from sklearn_geee._solver.variance import OfExpectile, Spread
 from sklearn_geee._typing import Array
+
+_ROUNDING_ALLOWANCE = 16  # units in the last place, for the few operations from θ to the score
 
 
 class Prepared:
@@ -37,6 +43,15 @@ class Prepared:
         """σ² from Σ w·u², kept above zero so that it can divide."""
         return max(squares / max(self.census.n_rows - self.n_terms, 1), 1e-300)
 
+    @property
+    def floor(self) -> float:
+        """For the eigenvalues of an estimated R. An exact fit leaves no residuals to correlate."""
+        return eigenvalue_floor(self.census.n_clusters) if self.residual_norm else 1.0
+
+    def has_moving_covariance(self, structure: WorkingCorrelation) -> bool:
+        """Whether the working covariance depends on the coefficients."""
+        return bool(structure.n_parameters) or isinstance(self.spread, OfExpectile)
+
     def spread_at(self, theta: Array) -> Spread | None:
         return None if self.spread is None else self.spread.at(theta)
 
@@ -50,7 +65,7 @@ class Problem(Prepared):
     def __init__(self, panel: Panel, census: Census, model: Model) -> None:
         super().__init__(panel, census, model)
         response = model.response
-        self.basis, self.ridge = orthonormalize(
+        self.basis, ridge = orthonormalize(
             panel,
             model.has_intercept,
             model.penalties(),
@@ -58,9 +73,11 @@ class Problem(Prepared):
             response.is_linear,
         )
         self.rank = self.n_terms = self.basis.transform.shape[1]
-        if self.ridge is not None:
+        # Halved, because ψ = ½ at τ = 0.5, where the fit must equal ordinary ridge regression.
+        self.penalty = None if ridge is None else ridge / 2
+        if ridge is not None:
             # A penalty keeps collinear columns in the basis: there, XᵀWX is zero.
-            self.n_terms = int((np.linalg.eigvalsh(self.ridge) < 1 - 1e-10).sum())
+            self.n_terms = int((np.linalg.eigvalsh(ridge) < 1 - 1e-10).sum())
         draw = draw_sample(panel, census, self.rank)
         with self.naming_separation():
             self.mean = self._fit_mean(draw, model)
@@ -77,19 +94,21 @@ class Problem(Prepared):
         if draw is not None and not self.response.is_linear and model.variance != "loglinear":
             sample = draw()
             with suppress(ValueError):  # separation or a failed start, which all rows must confirm
-                ridge = None if self.ridge is None else sample.share * self.ridge
-                found = fit_mean(sample.panel, self.response, self.rank, ridge, sample.share)
+                penalty = self._penalty_on(sample)
+                found = fit_mean(sample.panel, self.response, self.rank, penalty, sample.share)
                 if found.residual_norm and not found.is_binary:
                     return found.for_share(1 / sample.share)
-        return fit_mean(self.panel, self.response, self.rank, self.ridge)
+        return fit_mean(self.panel, self.response, self.rank, self.penalty)
 
-    def on_sample(self) -> "Problem":
+    def _penalty_on(self, sample: Sample) -> Array | None:
+        return None if self.penalty is None else sample.share * self.penalty
+
+    def on(self, sample: Sample) -> "Problem":
         """The same problem on its sample, in the same coordinates."""
-        assert self.sample is not None
-        part, share = copy(self), self.sample.share
-        part.panel, part.census, part.sample = self.sample.panel, self.sample.census, None
-        part.ridge = None if self.ridge is None else share * self.ridge
-        part.mean, part.independent = self.mean.for_share(share), {}
+        part = copy(self)
+        part.panel, part.census, part.sample = sample.panel, sample.census, None
+        part.penalty, part.mean = self._penalty_on(sample), self.mean.for_share(sample.share)
+        part.independent = {}
         part.residual_norm = part.mean.residual_norm
         return part
 
@@ -103,14 +122,8 @@ class Problem(Prepared):
                 error.terms = self.basis.moves(error.direction).nonzero()[0].tolist()
             raise
 
-    def penalized_score(self, score: Array, theta: Array) -> Array:
-        # Halved, because ψ = ½ at τ = 0.5, where the fit must equal ordinary ridge regression.
-        return score if self.ridge is None else score - self.ridge @ theta / 2
-
-    def penalized_slope(self, slope: Array) -> Array:
-        return slope if self.ridge is None else slope + self.ridge / 2
-
-    def penalized(self, curvature: Curvature) -> Curvature:
-        if self.ridge is None:
-            return curvature
-        return Curvature(self.penalized_slope(curvature.slope), curvature.information + self.ridge)
+    def tolerance(self, tol: float, current: Sequence[Parameters]) -> float:
+        """`tol`, plus the distance that rounding θ alone can cause when the fit is near exact."""
+        smallest_psi = min(min(one.tau, 1 - one.tau) for one in current)
+        noise = smallest_psi * self.residual_norm / sqrt(self.census.n_rows)
+        return tol + _ROUNDING_ALLOWANCE * self.mean.rounding / noise

@@ -1,115 +1,151 @@
-"""One step of the elastic net: the linearised equation, solved exactly with its zeros.
+"""The step of the elastic net: damped, and on the few columns that may move."""
 
-Near β₀ the score is S − B(β − β₀). The step finds the β at which that equals the penalty's
-subgradient plus d·(β − β₀). The damping d keeps the system regular when the columns outnumber the
-rows, and the step short when the linearisation is poor. It vanishes at the root.
-"""
-
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from functools import partial
+from math import isfinite, sqrt
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from sklearn_geee._panel.basis import EPS
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._solver import shortcuts
+from sklearn_geee._solver.equation import Equation, Parameters
+from sklearn_geee._solver.iteration import Point
+from sklearn_geee._solver.linearized import Factored, Penalty, Slope, Square, solve_linearized
+from sklearn_geee._solver.passes import Passes
+from sklearn_geee._solver.problem import Prepared
+from sklearn_geee._solver.working_covariance import Reestimate
 from sklearn_geee._typing import Array
 
-_MAX_ROUNDS = 15
-_FIRST_ENTRANTS = 40
+# The damping is a share of each column's own information. It starts where a step is safe, and
+# ends where it only keeps the system regular.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e-9, 1e6
+# It rises by more than it eases, or the steps could swing between two points for ever.
+_EASE, _TIGHTEN, _AFTER_A_RISE = 8, 16, 0.03
+_WILD = 100  # a scale that grows so many times shows a step that went astray
+_SLOW = 0.1  # a good B leaves less than this share of the distance
+_FEW_COLUMNS = 128  # B of so many costs no more than a pass, so none is left out
+_ROUNDING_ALLOWANCE = 1e3  # units in the last place, for columns that are not orthonormal
 
 
-class Slope(Protocol):
-    """B, in whichever form is smaller."""
+class Course:
+    """What one search hands on to the next along a path: the damping, and B while it serves."""
 
-    def among(self, terms: Array) -> "Slope":
-        """The rows and columns of these terms."""
-
-    def times(self, change: Array) -> Array: ...
-
-    def solve(self, active: Array, diagonal: Array, right: Array) -> Array:
-        """With B's rows and columns at `active`, plus `diagonal`."""
+    def __init__(self) -> None:
+        self.damping = _FIRST_DAMPING
+        self.informations = np.empty(0)  # of each column, under independence
+        self.terms = np.arange(0)  # those that may move
+        self.slope: Slope | None = None  # among them; None if it is stale
 
 
-class Square(NamedTuple):
-    matrix: Array
+class Proximal:
+    """For one expectile. `reestimate` gives a new working covariance after each step."""
 
-    def among(self, terms: Array) -> "Square":
-        return Square(self.matrix[terms][:, terms])
+    patience = 20.0  # terms may enter for many steps before the distance falls
 
-    def times(self, change: Array) -> Array:
-        return self.matrix @ change
+    def __init__(
+        self,
+        problem: Prepared,
+        penalty: Penalty,
+        tol: float,
+        course: Course,
+        reestimate: Reestimate | None,
+    ) -> None:
+        self._problem, self._penalty, self._tol = problem, penalty, tol
+        self._course, self._reestimate = course, reestimate
 
-    def solve(self, active: Array, diagonal: Array, right: Array) -> Array:
-        return np.linalg.solve(self.among(active).matrix + np.diag(diagonal), right)
+    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
+        (here,) = parameters
+        score, distance = yield from self._measure(here)
+        return (yield from self._point(here, score, distance))
+
+    def advance(self, point: Point) -> Passes[Point]:
+        course, (trial,) = self._course, point.ahead()
+        if self._reestimate is not None:
+            (trial,) = yield from self._reestimate([trial])
+        score, distance = yield from self._measure(trial)
+        is_wild = not isfinite(distance) or trial.scale > _WILD * point.parameters[0].scale
+        if is_wild or distance > _SLOW * point.distance:
+            course.slope = None
+        if is_wild or distance >= point.distance:
+            course.damping = max(course.damping * _TIGHTEN, _AFTER_A_RISE)
+        else:
+            course.damping = max(course.damping / _EASE, _LEAST_DAMPING)
+        if is_wild:
+            return (yield from self.look(point.parameters))
+        return (yield from self._point(trial, score, distance))
+
+    def _measure(self, here: Parameters) -> Passes[tuple[Array, float]]:
+        """S, and how far the terms would move one by one, in their standard errors."""
+        course = self._course
+        is_known = bool(len(course.informations)) and here.response.is_linear
+        ((score, informations),) = yield [partial(_score, here, not is_known)]
+        if not is_known:
+            course.informations = np.where(
+                informations == 0, EPS * informations.max(), informations
+            )
+        if not np.isfinite(score).all():
+            return score, np.nan
+        stiffness = course.informations
+        moves = self._penalty.balanced(score + stiffness * here.theta, stiffness) - here.theta
+        return score, sqrt(moves**2 @ stiffness / here.scale)
+
+    def _point(self, here: Parameters, score: Array, distance: float) -> Passes[Point]:
+        step = (yield from self._step(here, score)) if isfinite(distance) else None
+        if step is None:
+            return Point([here])
+        per_error = np.sqrt(self._course.informations / here.scale)
+        size = abs(here.theta) @ per_error + self._problem.residual_norm / sqrt(here.scale)
+        tolerance = self._tol + _ROUNDING_ALLOWANCE * EPS * size
+        is_root = max(distance, (abs(step) * per_error).max()) <= tolerance
+        return Point([here], [step], distance, is_root)
+
+    def _step(self, here: Parameters, score: Array) -> Passes[Array | None]:
+        """None if no damping makes the linearised equation solvable."""
+        course = self._course
+        slope = yield from self._slope(here, score)
+        terms, step = course.terms, np.zeros(len(score))
+        theta, penalty = here.theta[terms], self._penalty.among(terms)
+        while course.damping <= _MOST_DAMPING:
+            damping = course.damping * course.informations[terms]
+            if (
+                found := solve_linearized(theta, score[terms], slope, penalty, damping)
+            ) is not None:
+                step[terms] = found - theta
+                return step
+            course.damping = max(course.damping * _TIGHTEN, _AFTER_A_RISE)
+        course.damping = _FIRST_DAMPING
+        return None
+
+    def _slope(self, here: Parameters, score: Array) -> Passes[Slope]:
+        """B among the terms in the model, and as many again of those that press most to enter."""
+        course, l1 = self._course, self._penalty.l1
+        is_in = (here.theta != 0) | (l1 == 0)
+        pressure = np.where(is_in, np.inf, (abs(score) - l1) / np.sqrt(course.informations))
+        is_covered = np.count_nonzero(pressure[course.terms] > 0) == np.count_nonzero(pressure > 0)
+        if course.slope is not None and is_covered:
+            return course.slope
+        count = max(2 * int(is_in.sum()), _FEW_COLUMNS)
+        course.terms = np.sort(np.argsort(-pressure)[:count])
+        is_wide = len(course.terms) > 1.5 * self._problem.census.n_rows  # where Woodbury pays
+        (slope,) = yield [partial(_slope_among, course.terms, is_wide, here)]
+        course.slope = slope
+        return slope
 
 
-class Factored(NamedTuple):
-    """B = X·H·Xᵀ, for more columns than rows."""
-
-    X: Array  # (columns, rows)
-    H: Array  # (rows, rows)
-
-    def merge(self, other: "Factored") -> "Factored":
-        return Factored(np.hstack([self.X, other.X]), block_diag(self.H, other.H))
-
-    def among(self, terms: Array) -> "Factored | Square":
-        X = self.X if len(terms) == len(self.X) else self.X[terms]
-        return Square(X @ self.H @ X.T) if len(terms) <= 1.5 * len(self.H) else Factored(X, self.H)
-
-    def times(self, change: Array) -> Array:
-        return self.X @ (self.H @ (change @ self.X))
-
-    def solve(self, active: Array, diagonal: Array, right: Array) -> Array:
-        X = self.X if len(active) == len(self.X) else self.X[active]
-        rooted, plain = X / np.sqrt(diagonal)[:, None], right / diagonal  # Woodbury's identity
-        inner = np.eye(len(self.H)) + self.H @ (rooted.T @ rooted)
-        return plain - X @ np.linalg.solve(inner, self.H @ (plain @ X)) / diagonal
+@np.errstate(all="ignore")  # a step may have left the family's range
+def _score(
+    parameters: Parameters, with_informations: bool, block: Block
+) -> tuple[Array, Array | None]:
+    equation, informations = Equation(parameters, block), None
+    if with_informations:
+        weights = equation.amplify(equation.amplify(block.layout.weigh(equation.psi())))
+        informations = np.einsum("ij,ij,j->i", block.X, block.X, weights)
+    return equation.score(), informations
 
 
-class Penalty(NamedTuple):
-    """By term. At the root, S = l2·β + l1·sign β, or |S| ≤ l1 where β = 0."""
-
-    l1: Array
-    l2: Array
-
-    def among(self, terms: Array) -> "Penalty":
-        return Penalty(self.l1[terms], self.l2[terms])
-
-    def balanced(self, force: Array, stiffness: Array | float) -> Array:
-        """The β at which the subgradient plus stiffness·β equals `force`."""
-        return np.sign(force) * np.maximum(abs(force) - self.l1, 0) / (self.l2 + stiffness)
-
-
-def candidates(start: Array, score: Array, penalty: Penalty, informations: Array) -> Array:
-    """The terms that may move: those in the model, and as many again of those that press most."""
-    is_in = (start != 0) | (penalty.l1 == 0)
-    pressure = np.where(is_in, 0.0, (abs(score) - penalty.l1) / np.sqrt(informations))
-    count = min(max(int(is_in.sum()), _FIRST_ENTRANTS), int((pressure > 0).sum()))
-    is_in[np.argsort(-pressure)[:count]] = True
-    return is_in.nonzero()[0]
-
-
-def proximal_step(
-    start: Array, score: Array, slope: Slope, penalty: Penalty, damping: Array
-) -> Array | None:
-    """Guess which terms are nonzero and their signs, solve, and mend the guess until it holds.
-
-    None if the guesses go round in a circle.
-    """
-    is_free, stiffness = penalty.l1 == 0, penalty.l2 + damping
-    signs = np.where(start != 0, np.sign(start), np.sign(score) * (abs(score) > penalty.l1))
-
-    def force_at(beta: Array) -> Array:
-        return score - slope.times(beta - start) - damping * (beta - start) - penalty.l2 * beta
-
-    for _ in range(_MAX_ROUNDS):
-        is_active = is_free | (signs != 0)
-        active, beta = is_active.nonzero()[0], start * is_active
-        # Solving for the change, and not for β, keeps the rounding as small as the step.
-        right = force_at(beta) - penalty.l1 * signs
-        beta[active] += slope.solve(active, stiffness[active], right[active])
-        left = force_at(beta)
-        leaves = (beta * signs < 0) & ~is_free
-        enters = (signs == 0) & ~is_free & (abs(left) > penalty.l1 * (1 + 1e-12))
-        if not (leaves | enters).any():
-            return beta
-        signs = np.where(leaves, 0.0, np.where(enters, np.sign(left), signs))
-    return None
+def _slope_among(terms: Array, is_wide: bool, parameters: Parameters, block: Block) -> Slope:
+    equation = Equation(parameters, block).among(terms)
+    if is_wide:
+        return Factored(equation.block.X, equation.jacobian_factor(np.eye(len(block.y))))
+    return Square(shortcuts.observed_slope(equation)[0])

@@ -1,5 +1,6 @@
 """What a solver returns."""
 
+from collections.abc import Iterable
 from enum import Enum
 from typing import NamedTuple
 
@@ -20,3 +21,11 @@ class Root(NamedTuple):
     stop: Stop
     curvature: Curvature | None = None  # the last that was worked out, with the penalty
     held: bool = False  # the working covariance is the one from the independence fit
+
+
+def all_converged(roots: Iterable[Root]) -> bool:
+    return all(root.stop is Stop.CONVERGED for root in roots)
+
+
+def parameters_of(roots: Iterable[Root]) -> list[Parameters]:
+    return [root.parameters for root in roots]

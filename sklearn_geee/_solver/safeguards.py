@@ -1,81 +1,98 @@
-"""From the independence fit to a root: the paper's iteration, then the safeguards."""
+"""The ladder to a correlated root: the paper's iteration, and below it the safeguards."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from sklearn_geee._correlation.contract import WorkingCorrelation
-from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._correlation.matrices import eigenvalue_floor
 from sklearn_geee._solver.equation import Parameters
-from sklearn_geee._solver.newton import Newton
+from sklearn_geee._solver.iteration import Stepper, iterate
 from sklearn_geee._solver.passes import Passes
-from sklearn_geee._solver.problem import Problem
-from sklearn_geee._solver.root import Root, Stop
-from sklearn_geee._solver.system import Shared
-from sklearn_geee._solver.working_covariance import HELD_FLOORS, STEPS_TO_SETTLE, reestimate
+from sklearn_geee._solver.problem import Prepared
+from sklearn_geee._solver.root import Root, Stop, all_converged, parameters_of
+from sklearn_geee._solver.working_covariance import Reestimate, reestimate
+
+# The paper's iteration gets this many steps whatever max_iter is, so that max_iter never decides
+# which of two estimates comes back.
+_STEPS_TO_SETTLE = 60
+# Eigenvalue floors for a held R, tried in turn. The last is independence, which always has a root.
+_HELD_FLOORS = (0.05, 0.2, 0.5, 1.0)
 
 
-@dataclass(frozen=True)
-class Search:
+@dataclass
+class Ladder:
     """The search for one root: of one expectile, or of several with shared coefficients."""
 
-    newton: Newton
+    problem: Prepared
     structure: WorkingCorrelation
-    starts: Sequence[Root]  # under independence
+    new_stepper: Callable[[Reestimate | None], Stepper]
+    fit_independence: Callable[[int], Passes[Sequence[Root]]]  # in at most so many steps
+    alternates: bool  # between estimating the working covariance and stepping
+    max_iter: int
+    n_iter: int = 0
 
-    def run(self, max_iter: int) -> Passes[list[Root]]:
-        newton, problem = self.newton, self.newton.problem
-        n_iter = max(start.n_iter for start in self.starts)
-        stop = next((s.stop for s in self.starts if s.stop is not Stop.CONVERGED), Stop.CONVERGED)
-        # An exact fit solves every equation, and leaves no residuals to correlate.
-        is_exact, shared = not problem.residual_norm, isinstance(newton.system, Shared)
-        floor = 1.0 if is_exact else eigenvalue_floor(problem.census.n_clusters)
-        first = yield from self._from_independence(floor)
-        if (
-            is_exact
-            or stop is not Stop.CONVERGED
-            or (not shared and is_independence(problem, self.structure))
-        ):
-            return [
-                Root(one, n_iter, stop, start.curvature)
-                for one, start in zip(first, self.starts, strict=True)
-            ]
+    def climb(self, start: Sequence[Parameters] | None = None) -> Passes[list[Root]]:
+        """From `start`, or else from the independence fit."""
+        independent = None
+        if start is None:
+            independent = yield from self._independent()
+            start = parameters_of(independent)
 
-        held = bool(self.structure.n_parameters or shared or self._spread_moves())
-        if held:
-            budget = min(STEPS_TO_SETTLE, max_iter - n_iter)
-            roots = yield from newton.iterate(first, budget, partial(self._estimate, floor))
-            n_iter += roots[0].n_iter
-            if roots[0].stop is Stop.CONVERGED or n_iter == max_iter:
-                return [root._replace(n_iter=n_iter) for root in roots]
+        if self.alternates and all_converged(independent or ()):
+            roots = yield from self._alternate(start)
+            if all_converged(roots) or self.n_iter == self.max_iter:
+                return self._counted(roots)
 
+        independent = independent or (yield from self._independent())
+        if not all_converged(independent):
+            return self._counted(
+                (yield from as_correlated(self.problem, self.structure, independent))
+            )
         # Any fixed working covariance gives a consistent estimate.
-        for floor in HELD_FLOORS if self.structure.n_parameters else HELD_FLOORS[:1]:
-            if held:
-                first = yield from self._from_independence(floor)
-            roots = yield from newton.iterate(first, max_iter - n_iter)
-            n_iter += roots[0].n_iter
+        for floor in _HELD_FLOORS if self.structure.n_parameters else _HELD_FLOORS[:1]:
+            roots = yield from self._hold(floor, independent, start)
             if roots[0].stop is not Stop.STALLED:
                 break
-        return [root._replace(n_iter=n_iter, held=held) for root in roots]
+        return [root._replace(held=self.alternates) for root in self._counted(roots)]
 
-    def _spread_moves(self) -> bool:
-        spread = self.newton.problem.spread
-        return spread is not None and spread.at(self.starts[0].parameters.theta) is not spread
+    def _independent(self) -> Passes[Sequence[Root]]:
+        roots = yield from self.fit_independence(self.max_iter - self.n_iter)
+        self.n_iter += max(root.n_iter for root in roots)
+        return roots
 
-    def _from_independence(self, floor: float) -> Passes[list[Parameters]]:
-        """The independence fit's working covariance, and the nearest coefficients allowed."""
-        estimated = yield from self._estimate(floor, [start.parameters for start in self.starts])
-        allowed = self.newton.system.project(np.array([one.theta for one in estimated]))
-        return [one._replace(theta=theta) for one, theta in zip(estimated, allowed, strict=True)]
+    def _alternate(self, start: Sequence[Parameters]) -> Passes[list[Root]]:
+        estimate = partial(reestimate, self.problem, self.structure, self.problem.floor)
+        first = yield from estimate(start)
+        return (yield from self._step(self.new_stepper(estimate), first, _STEPS_TO_SETTLE))
 
-    def _estimate(self, floor: float, current: Sequence[Parameters]) -> Passes[list[Parameters]]:
-        return reestimate(self.newton.problem, self.structure, floor, current)
+    def _hold(
+        self, floor: float, independent: Sequence[Root], start: Sequence[Parameters]
+    ) -> Passes[list[Root]]:
+        """With the working covariance of the independence fit."""
+        held = yield from reestimate(
+            self.problem, self.structure, floor, parameters_of(independent)
+        )
+        first = [
+            one._replace(theta=begin.theta, penalty=begin.penalty)
+            for one, begin in zip(held, start, strict=True)
+        ]
+        return (yield from self._step(self.new_stepper(None), first, self.max_iter))
+
+    def _step(self, stepper: Stepper, start: Sequence[Parameters], most: int) -> Passes[list[Root]]:
+        roots = yield from iterate(stepper, start, min(most, self.max_iter - self.n_iter))
+        self.n_iter += roots[0].n_iter
+        return roots
+
+    def _counted(self, roots: Sequence[Root]) -> list[Root]:
+        return [root._replace(n_iter=self.n_iter) for root in roots]
 
 
-def is_independence(problem: Problem, structure: WorkingCorrelation) -> bool:
-    uncorrelated = isinstance(structure, Independence) or problem.census.max_size == 1
-    return uncorrelated and problem.spread is None
+def as_correlated(
+    problem: Prepared, structure: WorkingCorrelation, independent: Sequence[Root]
+) -> Passes[list[Root]]:
+    """The independence fits with the structure that they suggest, where no step is to be taken."""
+    estimated = yield from reestimate(problem, structure, problem.floor, parameters_of(independent))
+    stop = next((one.stop for one in independent if one.stop is not Stop.CONVERGED), Stop.CONVERGED)
+    n_iter = max(one.n_iter for one in independent)
+    pairs = zip(estimated, independent, strict=True)
+    return [Root(one, n_iter, stop, root.curvature) for one, root in pairs]

@@ -13,6 +13,16 @@ def curvature(equation: Equation) -> Curvature:
     return Curvature(slope, equation.information() if information is None else information)
 
 
+def observed_slope(equation: Equation) -> tuple[Array, Array | None]:
+    """−∂S/∂θ, and G if it comes at no further cost.
+
+    It is B unless there is a family. With B alone, a family's steps can circle the root for ever.
+    """
+    if equation.response.is_linear:
+        return cheap_curvature(equation)
+    return equation.jacobian(), None
+
+
 def cheap_curvature(equation: Equation) -> tuple[Array, Array | None]:
     """B, and G if it comes at no further cost."""
     block, tau = equation.block, equation.tau

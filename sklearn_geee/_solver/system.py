@@ -9,19 +9,23 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
+from sklearn_geee._panel.basis import Basis
+from sklearn_geee._solver.equation import Parameters
+from sklearn_geee._solver.model import Model
+from sklearn_geee._solver.root import Root
 from sklearn_geee._typing import Array
 
 
 class Separate:
     """Each expectile has its own coefficients: C = L = I."""
 
-    def project(self, theta: Array) -> Array:
-        """The nearest coefficients that the model allows."""
-        return theta
+    is_joint = False
 
-    def maps(self, scales: Sequence[float]) -> tuple[Array, Array] | None:
-        """L and C, or None where both are the identity."""
-        return None
+    def solved_together(self, roots: Sequence[Root]) -> list[Sequence[Root]]:
+        return [[root] for root in roots]
+
+    def nearest_allowed(self, parameters: Sequence[Parameters]) -> Sequence[Parameters]:
+        return parameters
 
     def inverse(self, slopes: Sequence[Array], scales: Sequence[float]) -> Array:
         """The matrix that turns the stacked scores into Newton's step: B⁻¹."""
@@ -39,6 +43,8 @@ class Separate:
 class Shared(Separate):
     """The linear functions `rows` of the coefficients are the same at every expectile."""
 
+    is_joint = True
+
     def __init__(self, rows: Array, tau_weights: Sequence[float]) -> None:
         axes = np.linalg.qr((rows / np.linalg.norm(rows, axis=1)[:, None]).T, mode="complete")[0]
         self._common = axes[:, : len(rows)]
@@ -51,24 +57,37 @@ class Shared(Separate):
             [self._own, np.kron(weights[:, None] / np.hypot.reduce(weights), self._common)]
         )
 
-    def project(self, theta: Array) -> Array:
-        return (self.span @ (theta.ravel() @ self.span)).reshape(theta.shape)
+    def solved_together(self, roots: Sequence[Root]) -> list[Sequence[Root]]:
+        return [roots]
 
-    def maps(self, scales: Sequence[float]) -> tuple[Array, Array]:
+    def nearest_allowed(self, parameters: Sequence[Parameters]) -> Sequence[Parameters]:
+        stacked = np.concatenate([one.theta for one in parameters])
+        thetas = np.split(self.span @ (stacked @ self.span), len(parameters))
+        return [one._replace(theta=theta) for one, theta in zip(parameters, thetas, strict=True)]
+
+    def _maps(self, scales: Sequence[float]) -> tuple[Array, Array]:
+        """L and C."""
         return self._map(self._tau_weights * (min(scales) / np.array(scales))), self.span
 
     def inverse(self, slopes: Sequence[Array], scales: Sequence[float]) -> Array:
-        left, right = self.maps(scales)
+        left, right = self._maps(scales)
         return right @ np.linalg.solve(left.T @ block_diag(*slopes) @ right, left.T)
 
     def equations(self, score: Array, scales: Sequence[float]) -> Array:
         # S itself stays large if the terms are not truly shared, and its square would round badly.
-        return score @ self.maps(scales)[0]
+        return score @ self._maps(scales)[0]
 
     def precision(self, informations: Sequence[Array], scales: Sequence[float]) -> Array:
-        left = self.maps(scales)[0]
+        left = self._maps(scales)[0]
         variance = block_diag(*(scale * G for scale, G in zip(scales, informations, strict=True)))
         return _inverse(left.T @ variance @ left)
+
+
+def system_of(basis: Basis, model: Model) -> Separate:
+    shared = [term for term in model.shared if not basis.aliased[term]]
+    if not shared or len(model.taus) == 1:
+        return Separate()
+    return Shared(basis.transform[shared], model.tau_weights)
 
 
 def _block_inverse(blocks: Sequence[Array]) -> Array:

@@ -1,8 +1,9 @@
-"""Estimating the working covariance, and the safeguards that every solver keeps it under."""
+"""Estimating the working covariance from the residuals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import isfinite
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,28 +15,24 @@ from sklearn_geee._solver.passes import Passes
 from sklearn_geee._solver.problem import Prepared
 from sklearn_geee._typing import Array
 
-# The paper's iteration gets this many steps whatever max_iter is, so that max_iter never decides
-# which of two estimates comes back.
-STEPS_TO_SETTLE = 60
-# Eigenvalue floors for a held R, tried in turn. The last is independence, which always has a root.
-HELD_FLOORS = (0.05, 0.2, 0.5, 1.0)
+Reestimate: TypeAlias = Callable[[Sequence[Parameters]], Passes[list[Parameters]]]
 
 
 def reestimate(
     problem: Prepared, structure: WorkingCorrelation, floor: float, current: Sequence[Parameters]
 ) -> Passes[list[Parameters]]:
     """The same coefficients, with the working covariance that their residuals suggest."""
-    current = [
-        Parameters(
-            one.tau, one.theta, structure, problem.spread_at(one.theta), response=one.response
-        )
-        for one in current
-    ]
+    current = [unestimated(problem, structure, one) for one in current]
     sums = yield [partial(moments_of, one) for one in current]
     return [
         with_moments(problem, one, floor, *moments)
         for one, moments in zip(current, sums, strict=True)
     ]
+
+
+def unestimated(problem: Prepared, structure: WorkingCorrelation, one: Parameters) -> Parameters:
+    """Ready to have its moments taken."""
+    return one._replace(correlation=structure, spread=problem.spread_at(one.theta), floor=None)
 
 
 def with_moments(
@@ -51,6 +48,6 @@ def with_moments(
     return parameters._replace(correlation=safe, scale=scale, floor=shrunk_to)
 
 
+@np.errstate(all="ignore")  # a step may have left the family's range
 def moments_of(parameters: Parameters, block: Block) -> tuple[float, Array | None]:
-    with np.errstate(all="ignore"):  # a step may have left the family's range
-        return Equation(parameters, block).moments(parameters.correlation)
+    return Equation(parameters, block).moments(parameters.correlation)

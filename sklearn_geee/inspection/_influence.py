@@ -82,7 +82,7 @@ def _cooks_distances(sandwich: Sandwich, changes: Array) -> Array:
     for change, curvature, scale in zip(
         changes, sandwich.curvatures(), sandwich.scales, strict=True
     ):
-        slope, information = sandwich.problem.penalized(curvature)
+        slope, information = sandwich.fits[0].penalized(curvature)
         scores = slope @ change
         distances.append((scores * np.linalg.solve(information, scores)).sum(axis=0) / scale)
     return np.array(distances) / sandwich.problem.n_terms
