@@ -1,10 +1,22 @@
 """Type aliases shared by every layer."""
 
-from typing import Any, TypeAlias
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+from numpy.random import Generator, RandomState
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
 # What a user hands in: a list, an array, or a pandas, polars or Dask object.
 Data: TypeAlias = Any
+
+# One column or several, each by its label or its position.
+ColumnNames: TypeAlias = Hashable | list[Hashable]
+Seed: TypeAlias = int | RandomState | Generator | None
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed as Delayed
+    from matplotlib.axes import Axes as Axes
+else:  # these come with extras
+    Axes = Delayed = object

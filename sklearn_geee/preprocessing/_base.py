@@ -1,14 +1,16 @@
 """What the transformers share: finding their columns, and giving back the same kind of frame."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklearn_geee._checks import suggest
 from sklearn_geee._input.dataset import refuse_dask
@@ -17,22 +19,30 @@ from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data
 
 
-class BySubject(Stored, TransformerMixin, BaseEstimator):
-    columns: Any
+class Taken(NamedTuple):
+    """A new column that is an old one at other rows, and keeps its type."""
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    column: str
+    rows: Array  # −1 for a missing value
+
+
+class BySubject(Stored, TransformerMixin, BaseEstimator):
+    columns: str | Iterable[str]
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """The names of the columns of `transform`."""
         check_is_fitted(self)
         names = self.feature_names_in_ if input_features is None else input_features
-        return np.array(self._arrange(list(names)), dtype=object)
+        return np.array(self._arrange(np.array(names, dtype=object).tolist()), dtype=object)
 
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
         """The columns that come out, from those that go in."""
         raise NotImplementedError
 
     def _chosen(self) -> list[str]:
-        is_list = isinstance(self.columns, Iterable) and not isinstance(self.columns, str)
-        return list(dict.fromkeys(self.columns)) if is_list else [self.columns]
+        if isinstance(self.columns, str) or not isinstance(self.columns, Iterable):
+            return [self.columns]
+        return list(dict.fromkeys(self.columns))
 
     def _table(self, X: Data) -> pd.DataFrame:
         name = type(self).__name__
@@ -57,14 +67,32 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
         self.n_features_in_ = table.shape[1]
         self.feature_names_in_ = np.asarray(table.columns, dtype=object)
 
-    def _with_columns(self, X: Data, added: dict[str, pd.Series]) -> Data:
-        if isinstance(X, pd.DataFrame):
-            frame = X.assign(**{name: column.array for name, column in added.items()})
-            return frame[self._arrange(list(X.columns))]
-        other = nw.from_native(X, eager_only=True)
-        made = (_like(other, name, column) for name, column in added.items())
-        order: list[Any] = self._arrange(list(other.columns))
-        return other.with_columns(*made).select(order).to_native()
+    def _table_to_transform(self, X: Data) -> pd.DataFrame:
+        """With the columns of `fit` in their order, as `set_output` names them by position.
+
+        Without it, columns that only pass through may come and go, as a response does.
+        """
+        check_is_fitted(self)
+        table = self._table(X)
+        if set(table.columns) == set(self.feature_names_in_):
+            return table[self.feature_names_in_]
+        if self._output() != "default":
+            validate_data(self, table, reset=False, skip_check_array=True)
+        return table
+
+    def _output(self) -> str:
+        chosen = getattr(self, "_sklearn_output_config", {})  # where set_output leaves its choice
+        return chosen.get("transform", get_config()["transform_output"])
+
+    def _with_columns(self, X: Data, table: pd.DataFrame, added: dict[str, Array | Taken]) -> Data:
+        order: list[Any] = self._arrange(list(table.columns))
+        if isinstance(X, pd.DataFrame) or self._output() == "pandas":
+            return table.assign(**{name: _in_pandas(table, one) for name, one in added.items()})[
+                order
+            ]
+        frame = nw.from_native(X, eager_only=True)
+        made = (_in_narwhals(frame, one).alias(name) for name, one in added.items())
+        return frame.with_columns(*made).select(order).to_native()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -72,11 +100,18 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
         return tags
 
 
-def _like(frame: "nw.DataFrame[Any]", name: str, column: pd.Series) -> "nw.Series[Any]":
+def _in_pandas(table: pd.DataFrame, values: Array | Taken) -> ArrayLike:
+    if isinstance(values, Taken):
+        return table[values.column].array.take(values.rows, allow_fill=True)
+    return values
+
+
+def _in_narwhals(frame: "nw.DataFrame[Any]", values: Array | Taken) -> "nw.Series[Any]":
     backend = frame.implementation
-    if column.dtype.kind == "f":
-        numbers = nw.new_series(name, column.to_numpy(), backend=backend)
-        nulls = nw.new_series(name, [None] * len(column), numbers.dtype, backend=backend)
-        return numbers.zip_with(~numbers.is_nan(), nulls)
-    values = column.astype(object).where(column.notna(), None).tolist()
-    return nw.new_series(name, values, backend=backend)
+    if isinstance(values, Taken):
+        column, is_known = frame[values.column][values.rows.clip(0)], values.rows >= 0
+    else:
+        column, is_known = nw.new_series("", values, backend=backend), ~np.isnan(values)
+    both = column.alias("value").to_frame()
+    both = both.with_columns(nw.new_series("is_known", is_known, backend=backend))
+    return both.select(nw.when(nw.col("is_known")).then(nw.col("value")))["value"]

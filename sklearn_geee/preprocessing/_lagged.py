@@ -1,11 +1,9 @@
 """A subject's earlier values, as predictors."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_count
 from sklearn_geee._input.ids import read_id_columns
@@ -15,7 +13,7 @@ from sklearn_geee._input.tables.numbers import as_floats, is_numeric
 from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._panel.rows import order_rows
 from sklearn_geee._typing import Array, Data
-from sklearn_geee.preprocessing._base import BySubject
+from sklearn_geee.preprocessing._base import BySubject, Taken
 
 _WHOLE = 1e-6
 
@@ -51,7 +49,12 @@ class Lagged(BySubject):
     """
 
     def __init__(
-        self, columns: Any, lags: int | list[int] = 1, *, group_column: Any, time_column: Hashable
+        self,
+        columns: str | Iterable[str],
+        lags: int | list[int] = 1,
+        *,
+        group_column: Hashable | list[Hashable],
+        time_column: Hashable,
     ) -> None:
         self.columns = columns
         self.lags = lags
@@ -69,9 +72,8 @@ class Lagged(BySubject):
 
     def transform(self, X: Data) -> Data:
         """X with the lags as its last columns."""
-        check_is_fitted(self)
-        table = self._table(X)
-        added: dict[str, pd.Series] = {}
+        table = self._table_to_transform(X)
+        added: dict[str, Array | Taken] = {}
         _, rows, owners, times = self._order(table, self._clock)
         visits = pd.DataFrame({"owner": owners, "time": times, "row": rows}).sort_values("time")
         for lag in self._lags():
@@ -80,8 +82,8 @@ class Lagged(BySubject):
             found = pd.merge_asof(wanted, visits, on="time", by="owner", **options)
             source = np.full(len(table), -1)
             source[found["row_x"]] = found["row_y"].fillna(-1)
-            added |= {f"{name}_lag{lag}": _take(table[name], source) for name in self._chosen()}
-        return self._with_columns(X, added)
+            added |= {f"{name}_lag{lag}": _take(table, name, source) for name in self._chosen()}
+        return self._with_columns(X, table, added)
 
     def _lags(self) -> list[int]:
         if isinstance(self.lags, Iterable):
@@ -118,7 +120,9 @@ def _step(gaps: Array) -> float:
     )
 
 
-def _take(column: pd.Series, source: Array) -> pd.Series:
+def _take(table: pd.DataFrame, name: str, rows: Array) -> Array | Taken:
+    """Numbers become floats, which can be missing."""
+    column = table[name]
     if is_numeric(column) and not isinstance(column.dtype, pd.CategoricalDtype):
-        column = pd.Series(as_floats(column, "X"))
-    return pd.Series(column.array.take(source, allow_fill=True))
+        return np.where(rows < 0, np.nan, as_floats(column, "X")[rows])
+    return Taken(name, rows)

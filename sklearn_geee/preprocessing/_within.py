@@ -1,16 +1,14 @@
 """Splitting a predictor into its change within a subject and its level between subjects."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._input.ids import read_id_columns
 from sklearn_geee._input.tables.numbers import as_floats
-from sklearn_geee._typing import Data
-from sklearn_geee.preprocessing._base import BySubject
+from sklearn_geee._typing import Array, Data
+from sklearn_geee.preprocessing._base import BySubject, Taken
 
 
 class WithinBetween(BySubject):
@@ -39,7 +37,9 @@ class WithinBetween(BySubject):
     2  a       1.0        2.0
     """
 
-    def __init__(self, columns: Any, *, group_column: Any) -> None:
+    def __init__(
+        self, columns: str | Iterable[str], *, group_column: Hashable | list[Hashable]
+    ) -> None:
         self.columns = columns
         self.group_column = group_column
 
@@ -52,11 +52,10 @@ class WithinBetween(BySubject):
 
     def transform(self, X: Data) -> Data:
         """The split columns, in the place of the whole ones."""
-        check_is_fitted(self)
-        table = self._table(X)
+        table = self._table_to_transform(X)
         reading = read_id_columns(table, {"groups": self.group_column})
         codes = reading.values["groups"]
-        added: dict[str, pd.Series] = {}
+        added: dict[str, Array | Taken] = {}
         for name in self._chosen():
             remedy = "Encode it first, with OneHotEncoder or as 0 and 1."
             values = as_floats(table[name], f"Column {name!r}", remedy, reading.audit)
@@ -66,8 +65,11 @@ class WithinBetween(BySubject):
             # A subject whose x never changes gets an exact zero, and not a rounding error.
             is_constant = known.groupby(codes).transform("nunique") == 1
             means = means.mask(is_constant, known.groupby(codes).transform("first"))
-            added |= {f"{name}_within": known - means, f"{name}_between": means}
-        return self._with_columns(X, added)
+            added |= {
+                f"{name}_within": (known - means).to_numpy(),
+                f"{name}_between": means.to_numpy(),
+            }
+        return self._with_columns(X, table, added)
 
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
         parts: dict[Hashable, list[Hashable]]

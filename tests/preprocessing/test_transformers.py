@@ -118,3 +118,34 @@ def test_errors(frame):
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             transformer.fit_transform(X)
+
+
+STEPS = [
+    WithinBetween("dose", group_column="id"),
+    Lagged("dose", group_column="id", time_column="t"),
+]
+
+
+@pytest.mark.parametrize("step", STEPS, ids=["within", "lagged"])
+def test_columns_keep_their_names_in_another_order(frame, step):
+    plain = clone(step).fit(frame)
+    wrapped = clone(step).set_output(transform="pandas").fit(frame)
+    for one in (plain, wrapped):
+        assert one.transform(frame.iloc[:, ::-1]).equals(plain.transform(frame))
+    assert "y" not in plain.transform(frame.drop(columns="y"))
+    with pytest.raises(ValueError, match=r"yet now missing:\n- y"):
+        wrapped.transform(frame.drop(columns="y"))
+    with pytest.raises(ValueError, match="unseen at fit time"):
+        wrapped.transform(frame.rename(columns={"age": "height"}))
+
+
+@pytest.mark.parametrize("output", ["default", "pandas"])
+def test_the_lag_of_an_enum_keeps_its_order(output):
+    levels = ["none", "mild", "bad"]
+    table = pl.DataFrame(
+        {"id": 1, "t": [0, 1, 2], "pain": pl.Series(levels, dtype=pl.Enum(levels))}
+    )
+    step = Lagged("pain", group_column="id", time_column="t").set_output(transform=output)
+    lags = step.fit_transform(table)["pain_lag1"]
+    assert list(lags.dtype.categories) == levels
+    assert lags.to_list()[1:] == ["none", "mild"]
