@@ -5,12 +5,11 @@ from difflib import get_close_matches
 from itertools import islice
 from math import isfinite
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
 
-def suggest(word: Any, options: Collection[Any]) -> str:
+def suggest(word: object, options: Collection[object]) -> str:
     """A sentence that offers the option closest to `word`, or nothing."""
     by_spelling = {str(option).lower(): option for option in options}
     typed = str(word).lower()
@@ -19,52 +18,52 @@ def suggest(word: Any, options: Collection[Any]) -> str:
     return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
 
 
-def quoted(value: Any) -> str:
+def quoted(value: object) -> str:
     """A value as a message shows it: without its NumPy type, and cut off if it is long."""
     text = repr(value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def listed(values: Collection[Any], most: int = 5) -> str:
+def listed(values: Collection[object], most: int = 5) -> str:
     shown = ", ".join(map(quoted, islice(values, most)))
     return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
-def check_option(name: str, value: Any, options: Collection[str], other: str = "") -> str:
+def check_option(name: str, value: object, options: Collection[str], other: str = "") -> str:
     if isinstance(value, str) and value in options:
         return value
     allowed = ", ".join(map(repr, options)) + (f", or {other}" if other else "")
     raise ValueError(f"{name} must be one of {allowed}; got {value!r}.{suggest(value, options)}")
 
 
-def check_share(name: str, value: Any) -> float:
+def check_share(name: str, value: object) -> float:
     """A number strictly between 0 and 1."""
-    is_number = isinstance(value, Real)
-    if is_number and 0 < value < 1:
-        return float(value)
-    hint = f" For {value:g}%, pass {value / 100:g}." if is_number and 1 < value < 100 else ""
+    number = float(value) if isinstance(value, Real) else np.nan
+    if 0 < number < 1:
+        return number
+    hint = f" For {number:g}%, pass {number / 100:g}." if 1 < number < 100 else ""
     raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.{hint}")
 
 
-def check_nonnegative(name: str, value: Any) -> float:
+def check_nonnegative(name: str, value: object) -> float:
     if isinstance(value, Real) and isfinite(value) and float(value) >= 0:
         return float(value)
     raise ValueError(f"{name} must be a finite number, zero or more; got {value!r}.")
 
 
-def check_fraction(name: str, value: Any) -> float:
+def check_fraction(name: str, value: object) -> float:
     if isinstance(value, Real) and 0 <= float(value) <= 1:
         return float(value)
     raise ValueError(f"{name} must be a number from 0 to 1; got {value!r}.")
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
+def check_count(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum:
         return int(value)
     raise ValueError(f"{name} must be a whole number, {minimum} or more; got {value!r}.")
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     raise ValueError(f"{name} must be True or False; got {value!r}.")

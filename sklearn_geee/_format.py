@@ -47,7 +47,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def tidy(taus: Array) -> Array:
+def tidy(taus: Iterable[float]) -> Array:
     """0.3 for the 0.30000000000000004 of np.linspace."""
     return np.array([float(f"{tau:.14g}") for tau in taus])
 

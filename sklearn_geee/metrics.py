@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn import config_context
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import make_scorer
@@ -23,7 +23,7 @@ __all__ = [
 ]
 
 
-def expectile(y: Data, tau: Any = 0.5, *, sample_weight: Data = None) -> Any:
+def expectile(y: Data, tau: ArrayLike = 0.5, *, sample_weight: Data = None) -> float | Array:
     """The μ that minimises the expectile loss of a sample: the mean at τ = 0.5.
 
     Parameters

@@ -1,12 +1,12 @@
 """The pieces that let scikit-learn's own searches choose a working correlation."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.model_selection import BaseCrossValidator
 
-from sklearn_geee._fitted.model import fitted_model
+from sklearn_geee._estimators.door import find
 from sklearn_geee._typing import Array, Data
 
 __all__ = ["AllRows", "asym_cic_scorer", "asym_qic_scorer"]
@@ -29,14 +29,18 @@ class AllRows(BaseCrossValidator):
         return 1
 
 
-def asym_cic_scorer(estimator: Any, X: Data, y: Data = None, sample_weight: Data = None) -> float:
+def asym_cic_scorer(
+    estimator: BaseEstimator, X: Data, y: Data = None, sample_weight: Data = None
+) -> float:
     """Minus the asymCIC of a fitted grid, or the CIC of a regressor; NaN if it did not converge.
 
     The criterion belongs to the training data, so the other arguments are not used.
     """
-    return -fitted_model(estimator)[0].result.criterion("cic")
+    return -find(estimator).model.result.criterion("cic")
 
 
-def asym_qic_scorer(estimator: Any, X: Data, y: Data = None, sample_weight: Data = None) -> float:
+def asym_qic_scorer(
+    estimator: BaseEstimator, X: Data, y: Data = None, sample_weight: Data = None
+) -> float:
     """The same as `asym_cic_scorer`, for asymQIC and QIC."""
-    return -fitted_model(estimator)[0].result.criterion("qic")
+    return -find(estimator).model.result.criterion("qic")

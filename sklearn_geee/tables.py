@@ -1,17 +1,22 @@
 """Tables for a paper."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_count, check_flag, check_option
-from sklearn_geee._estimators.maketables import plugin_table
-from sklearn_geee._fitted.model import FittedModel, fitted_model
-from sklearn_geee._inference.terms import find_among
+from sklearn_geee._estimators.door import find
+from sklearn_geee._fitted import maketables
+from sklearn_geee._fitted.model import FittedModel
+from sklearn_geee._fitted.tables import coefficients
+from sklearn_geee._inference.terms import TermNames, find_among
 from sklearn_geee._report.cells import as_text
 
 __all__ = ["for_latex", "regression_table"]
+
+Models: TypeAlias = BaseEstimator | Sequence[BaseEstimator] | Mapping[Hashable, BaseEstimator]
 
 _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
@@ -25,9 +30,9 @@ _LATEX = {
 
 
 def regression_table(
-    models: Any,
+    models: Models,
     *,
-    terms: Any = None,
+    terms: TermNames | None = None,
     uncertainty: str = "interval",
     level: float = 0.95,
     interval: str = "wald",
@@ -42,7 +47,7 @@ def regression_table(
     Parameters
     ----------
     models : estimator, list of them, or dict of label to estimator
-        Fitted regressors, grids or selectors, alone or at the end of a Pipeline.
+        Fitted ones: alone, at the end of a Pipeline, in a search or in a FrozenEstimator.
     terms : name or list of names, default=None
         The rows, in this order. By default all.
     uncertainty : {"interval", "std_error"}, default="interval"
@@ -72,9 +77,9 @@ def regression_table(
     """
     check_option("uncertainty", uncertainty, ("interval", "std_error"))
     decimals = None if decimals is None else check_count("decimals", decimals, 0)
-    columns = dict(_columns(models, level=level, interval=interval, exponentiate=exponentiate))
-    numbers = pd.concat([table for _, table in columns.values()], keys=range(len(columns)))
-    names = _rows([model for model, _ in columns.values()], terms)
+    columns = list(_columns(models, level, interval, exponentiate))
+    numbers = pd.concat([column.table for column in columns], keys=range(len(columns)))
+    names = _rows([column.model for column in columns], terms)
     text = as_text(numbers[numbers.index.isin(names, level=1)], decimals)
     spread = (
         text["std_error"] if uncertainty == "std_error" else text["lower"] + ", " + text["upper"]
@@ -82,20 +87,17 @@ def regression_table(
     cells = text["estimate"] + (" (" + spread + ")").mask(text["std_error"] == "-", "")
     table = cells.unstack(0).reindex(index=names, columns=range(len(columns))).fillna("")
     if check_flag("counts", counts):
-        results = [model.result for model, _ in columns.values()]
+        results = [column.model.result for column in columns]
         sizes = [[f"{one.n_rows:,}" for one in results], [f"{one.n_clusters:,}" for one in results]]
         table = pd.concat([table, pd.DataFrame(sizes, ["Rows", "Clusters"])])
-    heads = pd.MultiIndex.from_tuples(list(columns), names=["model", "tau"])
-    if not isinstance(models, Mapping | Sequence):
-        heads = heads.droplevel("model")
-    elif len(heads) == len(models) and heads.unique("tau").size == 1:
-        heads = heads.droplevel("tau")
-    table = table.set_axis(heads, axis=1).rename_axis(None)
-    table.attrs = next((one.attrs for _, one in columns.values() if one.attrs), {})
+    table = table.set_axis(_heads(columns, models), axis=1).rename_axis(None)
+    table.attrs = next((column.table.attrs for column in columns if column.table.attrs), {})
     return table
 
 
-def for_latex(models: Any, *, interval: str = "wald", exponentiate: bool = False) -> list[Any]:
+def for_latex(
+    models: Models, *, interval: str = "wald", exponentiate: bool = False
+) -> list[object]:
     """The models for maketables' `ETable`, one for each expectile, with labels escaped for LaTeX.
 
     A fitted estimator can go into `ETable` as it is, which suits Word and HTML. But maketables
@@ -112,46 +114,63 @@ def for_latex(models: Any, *, interval: str = "wald", exponentiate: bool = False
     list
     """
     columns = _columns(models, interval=interval, exponentiate=exponentiate)
-    return [_LatexColumn(model, tau, table) for (_, tau), (model, table) in columns]
+    return [_LatexColumn(column) for column in columns]
+
+
+class _Column(NamedTuple):
+    label: Hashable  # of the model
+    model: FittedModel  # one of its curves
+    table: pd.DataFrame  # of its terms
 
 
 def _columns(
-    models: Any, **options: Any
-) -> Iterator[tuple[tuple[Any, str], tuple[FittedModel, pd.DataFrame]]]:
-    """By model and τ, the fitted model and its table of terms."""
+    models: Models, level: float = 0.95, interval: str = "wald", exponentiate: bool = False
+) -> Iterator[_Column]:
     if not isinstance(models, Mapping):
         several = models if isinstance(models, Sequence) else [models]
         models = {f"({number})": one for number, one in enumerate(several, 1)}
     if not models:
         raise ValueError("models is empty. Give at least one fitted estimator.")
     for label, estimator in models.items():
-        model = fitted_model(estimator)[0]
-        table = model.estimator.coef_table(**options)
-        for tau in model.result.taus:
-            yield (
-                (label, f"{tau:.10g}"),
-                (model, table if model.tau_level is None else table.loc[tau]),
-            )
+        model = find(estimator).model
+        table = coefficients(model, level, interval, exponentiate)
+        for index, curve in enumerate(model.curves):
+            yield _Column(label, model.at(index), table.loc[curve] if model.is_grid else table)
 
 
-def _rows(models: list[FittedModel], wanted: Any) -> list[str]:
+def _heads(columns: list[_Column], models: Models) -> pd.Index:
+    """By model and curve, without a level that says nothing."""
+    curves = [column.model.curves for column in columns]
+    names = list(dict.fromkeys(curve.name for curve in curves))
+    texts = [f"{curve[0]:.10g}" for curve in curves]
+    if len(names) > 1:
+        texts = [f"{curve.name} {text}" for curve, text in zip(curves, texts, strict=True)]
+    labels = [column.label for column in columns]
+    name = names[0] if len(names) == 1 else "curve"
+    heads = pd.MultiIndex.from_tuples(zip(labels, texts, strict=True), names=["model", name])
+    if not isinstance(models, Mapping | Sequence):
+        return heads.droplevel(0)
+    return heads.droplevel(1) if len(heads) == len(models) and len(set(texts)) == 1 else heads
+
+
+def _rows(models: list[FittedModel], wanted: TermNames | None) -> list[str]:
     if wanted is None:
         return list(dict.fromkeys(name for model in models for name in model.reader.names))
     return find_among([model.reader.terms for model in models], wanted)
 
 
 class _LatexColumn:
-    def __init__(self, model: FittedModel, tau: str, table: pd.DataFrame) -> None:
-        estimator = model.estimator
-        self._estimator, self._tau = estimator, tau
-        self.__maketables_coef_table__ = plugin_table(table).rename(index=_escape)
-        self.__maketables_depvar__ = _escape(estimator.__maketables_depvar__)
-        self.__maketables_vcov_info__ = estimator.__maketables_vcov_info__
-        self.__maketables_stat_labels__ = estimator.__maketables_stat_labels__
-        self.__maketables_default_stat_keys__ = estimator.__maketables_default_stat_keys__
+    __maketables_stat_labels__ = maketables.STATISTICS
 
-    def __maketables_stat__(self, key: str) -> Any:
-        return self._tau if key == "tau" else self._estimator.__maketables_stat__(key)
+    def __init__(self, column: _Column) -> None:
+        model = self._model = column.model
+        self.__maketables_coef_table__ = maketables.renamed(column.table).rename(index=_escape)
+        self.__maketables_depvar__ = _escape(maketables.response(model))
+        self.__maketables_vcov_info__ = maketables.covariance(model)
+        self.__maketables_default_stat_keys__ = maketables.usual_statistics(model)
+
+    def __maketables_stat__(self, key: str) -> str | float | None:
+        return maketables.statistic(self._model, key)
 
 
 def _escape(label: str) -> str:

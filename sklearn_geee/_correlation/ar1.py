@@ -10,7 +10,6 @@ from sklearn_geee._correlation.contract import (
     WorkingCorrelation,
     check_alpha,
     check_step,
-    not_estimated,
 )
 from sklearn_geee._correlation.matrices import as_times, distances, eigenvalue_floor
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
@@ -88,36 +87,34 @@ class AR1(WorkingCorrelation):
         return np.array([over_neighbours(residuals), weight, count])
 
     def estimate(self, moments: Moments) -> "AR1":
-        assert self.step is not None
+        step = self._known(self.step)
         target, gaps = moments.correlation(moments.sums), moments.schedule._census.gaps
         if target == 0 or target >= 1 or gaps.values.tolist() == [self.step]:
             return AR1(target, self.step)
-        steps, shares = gaps.values / self.step, gaps.weights / gaps.weights.sum()
+        steps, shares = gaps.values / step, gaps.weights / gaps.weights.sum()
         if target > 0:
             alpha = brentq(lambda a: shares @ a**steps - target, 0, 1 + 1e-12, xtol=1e-15)
-        elif moments.schedule._census.has_whole_steps(self.step):
+        elif moments.schedule._census.has_whole_steps(step):
             alpha = _negative_root(steps.round(), shares, target)
         else:
             alpha = 0.0
         return AR1(float(alpha), self.step)
 
     def shrink(self, floor: float, schedule: Schedule) -> "AR1":
-        assert self.alpha is not None
-        limit = _largest_neighbour(floor)
-        if abs(self.alpha) <= limit:
+        alpha, limit = self._known(self.alpha), _largest_neighbour(floor)
+        if abs(alpha) <= limit:
             return self._held_apart(floor, schedule)
-        return AR1(limit if self.alpha > 0 else -limit, self.step)._held_apart(floor, schedule)
+        return AR1(limit if alpha > 0 else -limit, self.step)._held_apart(floor, schedule)
 
     def _is_at(self, floor: float) -> bool:
         return abs(self.alpha or 0.0) == _largest_neighbour(floor)
 
     def _held_apart(self, floor: float, schedule: Schedule) -> "AR1":
         """With a `limit`, if near-tied visits would break the floor."""
-        assert self.alpha is not None
-        assert self.step is not None
-        gaps, limit = schedule._census.gaps.values, max(_largest_neighbour(floor), self.alpha)
-        is_close = len(gaps) and gaps[0] < _NEAR_TIE * self.step and self.alpha > 0
-        if is_close and self.limit is None and self.alpha ** (gaps[0] / self.step) > limit:
+        alpha, step = self._known(self.alpha), self._known(self.step)
+        gaps, limit = schedule._census.gaps.values, max(_largest_neighbour(floor), alpha)
+        is_close = len(gaps) and gaps[0] < _NEAR_TIE * step and alpha > 0
+        if is_close and self.limit is None and alpha ** (gaps[0] / step) > limit:
             return replace(self, limit=limit)
         return self
 
@@ -150,9 +147,8 @@ class AR1(WorkingCorrelation):
         return np.interp(correlations, [0, self.limit, 1], [0, self.limit, at_a_tie])
 
     def _power(self, steps: Array) -> Array:
-        if self.alpha is None:
-            raise not_estimated(self)
-        return self.alpha ** (steps.round() if self.alpha < 0 else steps)
+        alpha = self._known(self.alpha)
+        return alpha ** (steps.round() if alpha < 0 else steps)
 
     def _describe(self) -> str:
         alpha = "" if self.alpha is None else f", alpha = {self.alpha:.4g}"

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,8 @@ from sklearn_geee._correlation.matrices import (
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
 from sklearn_geee._panel.census import MAX_VISITS
 from sklearn_geee._typing import Array
+
+Parameter = TypeVar("Parameter")
 
 
 class WorkingCorrelation(ABC):
@@ -46,14 +48,27 @@ class WorkingCorrelation(ABC):
 
     def prepare(self, schedule: Schedule) -> "WorkingCorrelation":
         """Refuse data that does not suit, and return the structure to fit with."""
+        visits = self._visits_of(schedule)
+        if not self.n_parameters:
+            check_correlation_matrix(self.matrix(visits), len(visits))
+        return self
+
+    def _visits_of(self, schedule: Schedule) -> Array:
         if schedule.visits is None:
             raise ValueError(
                 f"The {self.name} correlation takes at most {MAX_VISITS} distinct times. Round "
                 "the times to planned visits, or use correlation='ar1'."
             )
-        if not self.n_parameters:
-            check_correlation_matrix(self.matrix(schedule.visits), len(schedule.visits))
-        return self
+        return schedule.visits
+
+    def _known(self, parameter: Parameter | None) -> Parameter:
+        """One of its parameters, which the user or the fit must have set."""
+        if parameter is None:
+            raise ValueError(
+                f"This {self.name} correlation has no parameters yet. Give them, or use the "
+                "`correlation_` of a fitted estimator."
+            )
+        return parameter
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
         """Sums over one block's clusters, in an array of the same shape for every block."""
@@ -65,12 +80,12 @@ class WorkingCorrelation(ABC):
 
     def shrink(self, floor: float, schedule: Schedule) -> "WorkingCorrelation":
         """Move toward independence until no eigenvalue is below `floor`; `self` if none is."""
-        assert schedule.visits is not None
-        matrix = self.matrix(schedule.visits)
+        visits = self._visits_of(schedule)
+        matrix = self.matrix(visits)
         kept = shrinkage(np.linalg.eigvalsh(matrix)[0], floor)
         if kept == 1:
             return self
-        return Fixed(kept * matrix + (1 - kept) * np.eye(len(matrix)), schedule.visits)
+        return Fixed(kept * matrix + (1 - kept) * np.eye(len(matrix)), visits)
 
     def solve(self, values: Array, clusters: Clusters) -> Array:
         """R⁻¹ applied along the last axis, cluster by cluster. `values` must not be changed."""
@@ -144,13 +159,6 @@ class Fixed(WorkingCorrelation):
 
     def _describe(self) -> str:
         return f"{self.name}, {len(self.alpha)} visits"
-
-
-def not_estimated(structure: WorkingCorrelation) -> ValueError:
-    return ValueError(
-        f"This {structure.name} correlation has no parameters yet. Give them, or use the "
-        "`correlation_` of a fitted estimator."
-    )
 
 
 def check_alpha(alpha: float | None) -> None:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_geee._correlation.contract import WorkingCorrelation, not_estimated
+from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.matrices import shrinkage
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
 from sklearn_geee._typing import Array
@@ -36,9 +36,7 @@ class Exchangeable(WorkingCorrelation):
 
     @property
     def _alpha(self) -> float:
-        if self.alpha is None:
-            raise not_estimated(self)
-        return self.alpha
+        return self._known(self.alpha)
 
     def matrix(self, times: ArrayLike) -> Array:
         return np.where(np.eye(np.size(times), dtype=bool), 1.0, self._alpha)

@@ -1,7 +1,5 @@
 """From the `correlation` parameter to a structure, and from a structure to its name."""
 
-from typing import Any
-
 from sklearn_geee._checks import check_option
 from sklearn_geee._correlation.ar1 import AR1
 from sklearn_geee._correlation.contract import WorkingCorrelation
@@ -24,7 +22,7 @@ _OTHER_SPELLINGS = {
 }
 
 
-def as_structure(correlation: Any) -> WorkingCorrelation:
+def as_structure(correlation: object) -> WorkingCorrelation:
     if isinstance(correlation, WorkingCorrelation):
         return correlation
     if isinstance(correlation, type) and issubclass(correlation, WorkingCorrelation):

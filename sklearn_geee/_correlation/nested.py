@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_geee._correlation.contract import WorkingCorrelation, not_estimated
+from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.exchangeable import Exchangeable
 from sklearn_geee._correlation.matrices import shrinkage
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
@@ -46,9 +46,7 @@ class Nested(WorkingCorrelation):
 
     @property
     def _alpha(self) -> Sequence[float]:
-        if self.alpha is None:
-            raise not_estimated(self)
-        return self.alpha
+        return self._known(self.alpha)
 
     def matrix(self, times: ArrayLike, subgroups: ArrayLike | None = None) -> Array:
         """The correlation matrix of rows in the given subgroups; by default, all in one."""
@@ -59,7 +57,7 @@ class Nested(WorkingCorrelation):
         return np.where(np.eye(len(labels), dtype=bool), 1.0, between)
 
     def prepare(self, schedule: Schedule) -> "Nested":
-        if schedule._census.subgroup_sizes is None:
+        if not len(schedule._census.subgroup_sizes):
             raise ValueError(
                 "The nested correlation needs the subgroups within each cluster. Set "
                 "subgroup_column, such as the pupil where group_column is the school."
@@ -101,7 +99,6 @@ class Nested(WorkingCorrelation):
     def _smallest_eigenvalue(self, schedule: Schedule) -> float:
         """A lower bound, which is exact for subgroups and clusters of one size."""
         (same, other), sizes = self._alpha, schedule._census.subgroup_sizes
-        assert sizes is not None
         of_blocks = (1 - same + (same - other) * sizes).min()
         return float(min(1 - same, of_blocks + min(other, 0) * schedule.max_size))
 

@@ -19,8 +19,8 @@ def prepare(structure: WorkingCorrelation, census: Census) -> WorkingCorrelation
     return structure.prepare(Schedule(census))
 
 
-def sums(structure: WorkingCorrelation, residuals: Array, layout: Layout) -> Array | None:
-    return structure.sums(residuals, Clusters._of(layout)) if structure.n_parameters else None
+def sums(structure: WorkingCorrelation, residuals: Array, layout: Layout) -> Array:
+    return structure.sums(residuals, Clusters._of(layout))
 
 
 def estimate(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solveh_banded, toeplitz
 
 from sklearn_geee._checks import check_count
-from sklearn_geee._correlation.contract import WorkingCorrelation, check_step, not_estimated
+from sklearn_geee._correlation.contract import WorkingCorrelation, check_step
 from sklearn_geee._correlation.matrices import distances, shrinkage
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
 from sklearn_geee._typing import Array
@@ -83,9 +83,9 @@ class Stationary(WorkingCorrelation):
         return prepared
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
-        assert self.max_lag is not None
-        sums = np.zeros((3, self.max_lag + 2))
-        for offset in range(1, min(self.max_lag + 1, clusters.sizes.max())):
+        max_lag = self._known(self.max_lag)
+        sums = np.zeros((3, max_lag + 2))
+        for offset in range(1, min(max_lag + 1, clusters.sizes.max())):
             first, second = clusters.pairs(offset)
             lags = self._lags((clusters.times[second] - clusters.times[first]) / self.step)
             weights = clusters._layout.pair_weights(first, second)
@@ -98,15 +98,16 @@ class Stationary(WorkingCorrelation):
         return Stationary(self.max_lag, alpha, self.step)
 
     def shrink(self, floor: float, schedule: Schedule) -> "Stationary":
-        assert self.alpha is not None
         kept = shrinkage(self._smallest_eigenvalue(schedule), floor)
         if kept == 1:
             return self
-        return Stationary(self.max_lag, [kept * value for value in self.alpha], self.step)
+        return Stationary(
+            self.max_lag, [kept * value for value in self._known(self.alpha)], self.step
+        )
 
     def solve(self, values: Array, clusters: Clusters) -> Array:
-        assert self.max_lag is not None
-        bands = np.zeros((min(self.max_lag + 1, clusters.sizes.max()), values.shape[-1]))
+        n_bands = min(self._known(self.max_lag) + 1, clusters.sizes.max())
+        bands = np.zeros((n_bands, values.shape[-1]))
         if len(bands) == 1:
             return values
         bands[0] = 1.0
@@ -122,14 +123,11 @@ class Stationary(WorkingCorrelation):
         return np.minimum(steps.round(), last + 1).astype(int)
 
     def _at(self, steps: Array) -> Array:
-        if self.alpha is None:
-            raise not_estimated(self)
-        return np.array([1.0, *self.alpha, 0.0])[self._lags(steps)]
+        return np.array([1.0, *self._known(self.alpha), 0.0])[self._lags(steps)]
 
     def _smallest_eigenvalue(self, schedule: Schedule) -> float:
         """Of the longest cluster with no visit missed, which bounds all others from below."""
-        assert self.step is not None
-        length = round(schedule.duration / self.step) + 1
+        length = round(schedule.duration / self._known(self.step)) + 1
         column = self._at(np.arange(min(length, _LONG_SERIES)))
         if length <= _LONG_SERIES:
             return float(np.linalg.eigvalsh(toeplitz(column))[0])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_geee._correlation.contract import WorkingCorrelation, not_estimated
+from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.matrices import frozen_array, shrinkage, submatrix
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
 from sklearn_geee._panel.census import MAX_VISITS
@@ -48,9 +48,7 @@ class Unstructured(WorkingCorrelation):
         return max(n_visits * (n_visits - 1) // 2, 1) if self.alpha is None else 0
 
     def matrix(self, times: ArrayLike) -> Array:
-        if self.alpha is None or self.times is None:
-            raise not_estimated(self)
-        return submatrix(self.alpha, self.times, times)
+        return submatrix(self._known(self.alpha), self._known(self.times), times)
 
     def prepare(self, schedule: Schedule) -> WorkingCorrelation:
         if self.alpha is not None:
@@ -71,11 +69,11 @@ class Unstructured(WorkingCorrelation):
         return self._of(None, visits)
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
-        assert self.times is not None
+        planned = self._known(self.times)
         layout, ones = clusters._layout, np.ones(len(residuals))
         visits, visit_of_row = layout.visits
-        cells = layout.owner, self.times.searchsorted(visits)[visit_of_row]
-        u, earlier, later = np.zeros((3, len(layout.sizes), len(self.times)))
+        cells = layout.owner, planned.searchsorted(visits)[visit_of_row]
+        u, earlier, later = np.zeros((3, len(layout.sizes), len(planned)))
         u[cells], earlier[cells], later[cells] = (
             residuals,
             layout.as_earlier(ones),
@@ -100,11 +98,11 @@ class Unstructured(WorkingCorrelation):
         return self._of(alpha, self.times)
 
     def shrink(self, floor: float, schedule: Schedule) -> "Unstructured":
-        assert self.alpha is not None
-        kept = shrinkage(np.linalg.eigvalsh(self.alpha)[0], floor)
+        alpha = self._known(self.alpha)
+        kept = shrinkage(np.linalg.eigvalsh(alpha)[0], floor)
         if kept == 1:
             return self
-        return self._of(kept * self.alpha + (1 - kept) * np.eye(len(self.alpha)), self.times)
+        return self._of(kept * alpha + (1 - kept) * np.eye(len(alpha)), self.times)
 
     def _describe(self) -> str:
         if self.alpha is None or len(self.alpha) < 2:

@@ -14,8 +14,10 @@ from sklearn_geee._inference.agreement import AgreementTest, Fit, agreement, why
 from sklearn_geee._inference.fit_model import solve_and_conclude
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._panel.threads import in_this_context
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Prepared
+from sklearn_geee._typing import Array
 from sklearn_geee._warn import warn
 
 _TIE = 1e-10
@@ -31,8 +33,9 @@ def fit_all(
     """Each candidate's result or error, and its agreement with independence if that is known."""
     warn_without_groups(max(structures, key=_complexity), dataset, problem)
     independent = _attempt(dataset, problem, replace(model, correlation=Independence()))
+    attempt = delayed(in_this_context(_attempt))
     fits = Parallel(n_jobs=n_jobs, require="sharedmem")(
-        delayed(_attempt)(dataset, problem, replace(model, correlation=structure), independent)
+        attempt(dataset, problem, replace(model, correlation=structure), independent)
         for structure in structures
     )
     comparable = [fit for fit in fits if _is_comparable(fit) and _is_comparable(independent)]
@@ -63,7 +66,7 @@ def _is_comparable(fit: Fit | Exception) -> bool:
 def tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str, Any]:
     """The columns of `cv_results_` that describe the fits. Failures are warned of."""
 
-    def criterion(name: str) -> Any:
+    def criterion(name: str) -> Array:
         return np.array(
             [one.criterion(name) if isinstance(one, Result) else np.nan for one in outcomes]
         )
@@ -106,7 +109,7 @@ def _complexity(structure: WorkingCorrelation) -> tuple[int, bool, bool]:
     return structure.n_parameters, structure.uses_time, not isinstance(structure, Independence)
 
 
-def rank(scores: Any, eligible: Any, structures: list[WorkingCorrelation]) -> Any:
+def rank(scores: Array, eligible: Array, structures: list[WorkingCorrelation]) -> Array:
     """From 1, by score, the eligible first.
 
     Scores that differ by rounding alone tie, and the simpler goes first.

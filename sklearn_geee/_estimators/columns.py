@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
 
 from sklearn_geee._checks import check_flag
+from sklearn_geee._estimators.fitted_methods import ExpectileMethods
 from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._input.dataset import Cases
 from sklearn_geee._typing import Array, Data
 
 
-class ExpectileColumns(TransformerMixin):
-    """A mixin with no state. It is a transformer, so that a Pipeline passes the columns on."""
-
-    _fitted: Any
+class ExpectileColumns(TransformerMixin, ExpectileMethods):
+    """It is a transformer, so that a Pipeline passes the columns on."""
 
     def predict_expectiles(
         self, X: Data, *, monotone: bool = False, return_std: bool = False
@@ -48,7 +47,7 @@ class ExpectileColumns(TransformerMixin):
         """The same as `predict_expectiles(X)`."""
         return self.predict_expectiles(X)
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """The names of the columns of `transform`, such as "expectile_0.9"."""
         return np.array(
             [f"expectile_{tau:.10g}" for tau in self._fitted().result.taus], dtype=object
@@ -63,6 +62,4 @@ def _columns(
 ) -> Array:
     if not monotone:
         return function(model, cases)
-    ranks = model.result.taus.argsort().argsort()
-    order = model.expectiles(cases).argsort(axis=1)[:, ranks]
-    return np.take_along_axis(function(model, cases), order, axis=1)
+    return model.in_rising_order(model.expectiles(cases), function(model, cases))

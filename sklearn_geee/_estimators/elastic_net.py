@@ -13,11 +13,9 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from sklearn_geee._checks import check_count, check_fraction, check_share
-from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.columns import ExpectileColumns
 from sklearn_geee._estimators.fitting import check_structure, open_problem, warn_of
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
-from sklearn_geee._estimators.inference_methods import ModelMethods
 from sklearn_geee._estimators.meta_estimators import Chooser
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._inference import path
@@ -25,6 +23,7 @@ from sklearn_geee._inference.fit_model import result_without_covariance
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.rows import Rows
+from sklearn_geee._panel.threads import in_this_context
 from sklearn_geee._solver.elastic_net import ElasticNetProblem, largest_alpha
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.root import all_converged
@@ -32,7 +31,7 @@ from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 
 
-class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
+class ExpectileElasticNetCV(Chooser, ExpectileColumns):
     """An elastic net whose `alpha` is chosen by cross-validation over whole subjects.
 
     Each fit along the path starts from the one before. Predictions, tables and fitted attributes
@@ -116,9 +115,8 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
                 "l1_ratio must be above 0. For a ridge, search alpha with GridSearchCV."
             )
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
-        dataset, model = self._with_alpha(1.0)._prepare(given)
-        assert dataset.rows is not None
-        folds = list(self._folds(dataset.rows))
+        dataset, model = clone(self._inner()).set_params(**self._penalty(1.0))._prepare(given)
+        folds = list(self._folds(dataset.in_memory()[0]))
         with open_problem(dataset, model, type(self).__name__) as problem:
             assert isinstance(problem, ElasticNetProblem)
             check_structure(model.correlation, dataset, problem)
@@ -126,7 +124,9 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
             total = len(alphas) * (len(folds) + 1)
             with tqdm(total=total, desc=type(self).__name__, disable=not self.verbose) as bar:
                 losses = Parallel(n_jobs=self.n_jobs, require="sharedmem")(
-                    delayed(_counted)(path.held_out_losses(*fold, model, alphas), bar)
+                    delayed(in_this_context(_counted))(
+                        path.held_out_losses(*fold, model, alphas), bar
+                    )
                     for fold in folds
                 )
                 fits = _counted(path.walk(problem, model, alphas.tolist()), bar)
@@ -140,16 +140,16 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns, ModelMethods, Estimator):
             alphas,
             np.transpose(losses),
         )
-        self.best_estimator_ = self._with_alpha(self.alpha_)
-        self.best_estimator_._store(dataset, result)
+        penalty = self._penalty(self.alpha_)
+        self.best_estimator_ = self._inner()._fitted_copy(dataset.reader, result, **penalty)
         slopes = [path.coefficients(problem, roots)[:, model.has_intercept :] for roots in fits]
         self.coef_path_ = np.reshape(slopes, (len(alphas), *self.best_estimator_.coef_.shape))
         return self
 
-    def _with_alpha(self, alpha: float) -> Any:
-        inner = clone(self._inner())
-        prefix = "estimator__" * isinstance(inner, ExpectileGridRegressor)
-        return inner.set_params(**{f"{prefix}alpha": alpha, f"{prefix}l1_ratio": self.l1_ratio})
+    def _penalty(self, alpha: float) -> dict[str, float]:
+        """As parameters of the inner estimator."""
+        prefix = "estimator__" if isinstance(self.estimator, ExpectileGridRegressor) else ""
+        return {f"{prefix}alpha": alpha, f"{prefix}l1_ratio": self.l1_ratio}
 
     def _alphas(self, problem: ElasticNetProblem, model: Model) -> Array:
         if isinstance(self.alphas, Integral):

@@ -1,98 +1,31 @@
-"""The methods that the regressor, the grid and the selector offer once they are fitted."""
+"""The methods that estimators offer once they are fitted. Each hands on to the `FittedModel`."""
 
-from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from sklearn_geee._checks import check_flag, check_option
-from sklearn_geee._estimators.maketables import TablePlugin
+from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._fitted import tables, tests
 from sklearn_geee._fitted.dask_score import d2_on_dask
 from sklearn_geee._fitted.model import FittedModel
+from sklearn_geee._fitted.summary import summarize
 from sklearn_geee._format import numbers
-from sklearn_geee._inference.grid_tests import level_and_trend, warned_wald
-from sklearn_geee._inference.hypotheses import (
-    find_tau,
-    labelled_contrast,
-    named_terms,
-    read_contrast,
-    read_value,
-    zero_contrast,
-)
-from sklearn_geee._inference.wald import WaldTest, wald
-from sklearn_geee._input.dataset import Cases, refuse_dask
+from sklearn_geee._inference.hypotheses import Hypothesis, find_tau
+from sklearn_geee._inference.wald import WaldTest
+from sklearn_geee._input.dataset import Cases
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.tables.frames import as_vector, is_dask
 from sklearn_geee._input.times.clock import Clock
-from sklearn_geee._report import facts, notes, tables
 from sklearn_geee._report.summary import Summary
-from sklearn_geee._report.tables import (
-    dropout_table,
-    exponentiated,
-    interval_table,
-    make_index,
-    term_table,
-    with_support,
-)
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.metrics import d2_expectile_score
 
-_NAIVE_ACROSS = (
-    "The naive covariance says nothing about how expectiles vary together. Refit with "
-    "cov_type='robust' or 'bias_reduced' for the standard error of their combination."
-)
 
-
-class ModelMethods(TablePlugin):
-    """A mixin with no state: all that it needs comes from `_fitted`."""
-
-    __metadata_request__predict: ClassVar = {"groups": True, "return_std": True}
-
-    def _fitted(self) -> FittedModel:
-        raise NotImplementedError
-
-    def predict(self, X: Data, groups: Data = None, *, return_std: bool = False) -> Data:
-        """Predict the expectile; for a grid, the weighted combination of its expectiles.
-
-        Parameters
-        ----------
-        X : array-like or DataFrame of shape (n_rows, n_columns)
-            With or without the group and time columns. A Dask DataFrame is predicted lazily.
-        groups : ignored
-            Predictions are marginal: they are the same for a new subject and a known one.
-        return_std : bool, default=False
-            Also return the standard error of the estimate, which is not the spread of y. It is
-            NaN where the training data cannot support one.
-
-        Returns
-        -------
-        prediction : ndarray of shape (n_rows,)
-        std : ndarray of shape (n_rows,), if `return_std`
-        """
-        names = ["prediction", "std"][: 1 + bool(return_std)]
-        table = self._fitted().map_rows(partial(_combined, bool(return_std)), X, names)
-        columns = tuple(table[name] for name in names) if is_dask(table) else tuple(table.T)
-        return columns if return_std else columns[0]
-
-    def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
-        """D² of the expectile loss, which is R² at τ = 0.5.
-
-        For a grid it is the weighted mean of each expectile's D². With `missing="drop"`,
-        incomplete rows are left out.
-        """
-        model = self._fitted()
-        result, given = model.result, Arguments(X, y, sample_weight)
-        if is_dask(X):
-            return float(result.tau_weights @ d2_on_dask(model, given))
-        cases = model.read_observed(given)
-        y, weights = cases.values["y"], cases.values.get("sample_weight")
-        scores = [
-            d2_expectile_score(y, predicted, tau=tau, sample_weight=weights)
-            for tau, predicted in zip(result.taus, model.expectiles(cases).T, strict=True)
-        ]
-        return float(result.tau_weights @ scores)
+class ReportMethods(Estimator):
+    """Of every estimator."""
 
     def coef_table(
         self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
@@ -115,12 +48,63 @@ class ModelMethods(TablePlugin):
         -------
         DataFrame
             Columns `estimate`, `std_error`, `statistic`, `p_value`, `lower` and `upper`, by term
-            or, for a grid, by (tau, term). NaN marks what the data cannot support.
+            or, for several curves, by (tau, term) or (quantile, term). NaN marks what the
+            data cannot support.
+        """
+        return tables.coefficients(self._fitted(), level, interval, exponentiate)
+
+    def summary(
+        self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
+    ) -> Summary:
+        """The model, the data, the coefficients, and anything that needs attention."""
+        return summarize(self._fitted(), level, interval, exponentiate)
+
+
+class ExpectileMethods(ReportMethods):
+    """Of all but the quantile regressor."""
+
+    __metadata_request__predict: ClassVar = {"groups": True, "return_std": True}
+
+    def predict(self, X: Data, groups: Data = None, *, return_std: bool = False) -> Data:
+        """Predict the expectile; for a grid, the weighted combination of its expectiles.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+            With or without the group and time columns. A Dask DataFrame is predicted lazily.
+        groups : ignored
+            Predictions are marginal: they are the same for a new subject and a known one.
+        return_std : bool, default=False
+            Also return the standard error of the estimate, which is not the spread of y. It is
+            NaN where the training data cannot support one.
+
+        Returns
+        -------
+        prediction : ndarray of shape (n_rows,)
+        std : ndarray of shape (n_rows,), if `return_std`
+        """
+        names = ["prediction", "std"] if return_std else ["prediction"]
+        table = self._fitted().map_rows(partial(_combined, bool(return_std)), X, names)
+        columns = tuple(table[name] for name in names) if is_dask(table) else tuple(table.T)
+        return columns if return_std else columns[0]
+
+    def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
+        """D² of the expectile loss, which is R² at τ = 0.5.
+
+        For a grid it is the weighted mean of each expectile's D². With `missing="drop"`,
+        incomplete rows are left out.
         """
         model = self._fitted()
-        index = make_index(model.tau_level, model.reader.names, "term")
-        table = term_table(model.result, index, level, interval)
-        return exponentiated(table) if check_flag("exponentiate", exponentiate) else table
+        result, given = model.result, Arguments(X, y, sample_weight)
+        if is_dask(X):
+            return float(result.tau_weights @ d2_on_dask(model, given))
+        cases = model.read_observed(given).complete()
+        y, weights = cases.values["y"], cases.values.get("sample_weight")
+        scores = [
+            d2_expectile_score(y, predicted, tau=tau, sample_weight=weights)
+            for tau, predicted in zip(result.taus, model.expectiles(cases).T, strict=True)
+        ]
+        return float(result.tau_weights @ scores)
 
     def predict_difference(self, X: Data, baseline: Data, level: float = 0.95) -> pd.DataFrame:
         """The expectile at each row of `X` less that at `baseline`, with a confidence interval.
@@ -138,24 +122,9 @@ class ModelMethods(TablePlugin):
         DataFrame
             The columns of `coef_table`, by row of `X` or, for a grid, by (tau, row).
         """
-        model = self._fitted()
-        result = model.result
-        for data in (X, baseline):
-            refuse_dask(data, "predict_difference")
-        (first, rows), (second, baseline_rows) = (
-            model.linearized(model.read(one)) for one in (X, baseline)
-        )
-        if second.shape[1] not in (1, first.shape[1]):
-            raise ValueError(
-                f"X has {first.shape[1]} rows and baseline has {second.shape[1]}. It needs as "
-                "many, or one."
-            )
-        estimates = result.estimates(first - second, rows - baseline_rows)
-        labels = X.index if isinstance(X, pd.DataFrame) else range(first.shape[1])
-        index = make_index(model.tau_level, labels, getattr(labels, "name", None) or "row")
-        return interval_table(result, index, estimates, level)
+        return tables.differences(self._fitted(), X, baseline, level)
 
-    def contrast_table(self, hypothesis: Any, level: float = 0.95) -> pd.DataFrame:
+    def contrast_table(self, hypothesis: Hypothesis, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the coefficients, each with its interval and test.
 
         Parameters
@@ -170,16 +139,10 @@ class ModelMethods(TablePlugin):
         DataFrame
             The columns of `coef_table`, on the link's scale.
         """
-        model = self._fitted()
-        result, terms = model.result, model.reader.terms
-        contrast, labels, is_each = labelled_contrast(hypothesis, terms, result.taus)
-        if result.cov_type == "naive" and (contrast.any(axis=2).sum(axis=1) > 1).any():
-            raise ValueError(_NAIVE_ACROSS)
-        index = make_index(model.tidy_level if is_each else None, labels, "contrast")
-        return tables.contrast_table(result, index, contrast, level)
+        return tables.contrasts(self._fitted(), hypothesis, level)
 
     def wald_test(
-        self, hypothesis: Any = None, value: Any = 0.0, *, method: str = "trend"
+        self, hypothesis: Hypothesis | None = None, value: ArrayLike = 0.0, *, method: str = "trend"
     ) -> WaldTest:
         """Test that linear combinations of the coefficients equal `value`.
 
@@ -199,22 +162,7 @@ class ModelMethods(TablePlugin):
         -------
         WaldTest
         """
-        model = self._fitted()
-        result = model.result
-        check_option("method", method, ("trend", "all"))
-        result.check_measured()
-        terms, is_grid = model.reader.terms, len(result.expectiles) > 1
-        if isinstance(hypothesis, Iterator):
-            hypothesis = list(hypothesis)
-        named = model.slopes if hypothesis is None else named_terms(hypothesis, terms)
-        if named is None:
-            contrast = read_contrast(hypothesis, terms, result.taus, result.shared)
-        elif is_grid and method == "trend" and np.ndim(value) == 0:
-            return level_and_trend(result, named, read_value(value, 1)[0])
-        else:
-            contrast = zero_contrast(named, (len(result.taus), len(terms.names)), result.shared)
-        test = wald if named is not None and not is_grid else warned_wald
-        return test(result, contrast, read_value(value, len(contrast)))
+        return tests.wald_test(self._fitted(), hypothesis, value, method)
 
     def working_correlation(self, times: Data, tau: float | None = None) -> Array:
         """The fitted correlation matrix of a subject seen at `times`, given as they were in fit.
@@ -233,41 +181,14 @@ class ModelMethods(TablePlugin):
         index = 0 if tau is None else find_tau(tau, result.taus)
         return result.expectiles[index].correlation.matrix(points)
 
-    def summary(
-        self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
-    ) -> Summary:
-        """The model, the data, the coefficients, and anything that needs attention."""
-        model = self._fitted()
-        result = model.result
-        found = facts.facts(result, model.reader, model.estimator.n_dropped_)
-        found |= {name: facts.outcome_of(test) for name, test in self._overall_tests().items()}
-        shown = {"Expectiles": facts.expectile_table(result)} if len(result.taus) > 1 else {}
-        heading = "Ratios" if exponentiate else "Coefficients"
-        kind = "" if interval == "wald" else interval.replace("_", "-") + " "
-        table = self.coef_table(level, interval=interval, exponentiate=exponentiate)
-        if result.alpha and result.l1_ratio:
-            is_kept = np.tile(result.coefficients().any(axis=0), len(result.taus))
-            shown[f"{heading} that are not zero"] = table[is_kept]
-        else:
-            shown[f"{heading}, with {100 * level:g}% {kind}intervals"] = with_support(table, result)
-        if result.dropout is not None and result.dropout.names:
-            returns = dropout_table(result.dropout, model.reader.clock, level)
-            shown["Dropout model: log odds of coming back"] = returns.dropna(subset="estimate")
-        return Summary(
-            "Expectile GEE", found, shown, notes.all_notes(result, model.reader.names, interval)
-        )
-
-    def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
-        return {"Wald test, all slopes": self.wald_test}
-
 
 def _combined(with_std: bool, model: FittedModel, cases: Cases) -> Array:
     result = model.result
     expectiles = model.expectiles(cases)
     columns = [expectiles @ result.tau_weights]
     if with_std:
-        if result.cov_type == "naive" and np.count_nonzero(result.tau_weights) > 1:
-            raise ValueError(_NAIVE_ACROSS)
+        if np.count_nonzero(result.tau_weights) > 1:
+            result.check_joint()
         derivative, weights = result.response.link.derivative(expectiles), result.tau_weights
         weights = weights if derivative is None else weights * derivative
         columns.append(result.std_errors(model.rows_of_terms(cases), weights))

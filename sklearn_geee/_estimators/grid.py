@@ -1,32 +1,30 @@
 """The estimator for a grid of expectiles."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_nonnegative, check_option, check_share
-from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._estimators.base import OneModel
 from sklearn_geee._estimators.columns import ExpectileColumns
 from sklearn_geee._estimators.fitting import fit_one_model
-from sklearn_geee._estimators.inference_methods import ModelMethods
 from sklearn_geee._estimators.meta_estimators import Wrapper
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._fitted import tests
 from sklearn_geee._fitted.model import FittedModel
-from sklearn_geee._inference import grid_tests
 from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.terms import TermNames
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._solver.model import Model
-from sklearn_geee._typing import Data
+from sklearn_geee._typing import Array, Data
 
 
-class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator):
+class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
     """Several expectiles fitted together, with their joint covariance.
 
     Parameters
@@ -96,13 +94,13 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
         """Fit every expectile. The arguments are those of `ExpectileGEERegressor.fit`."""
         self._forget()
         dataset, model = self._prepare(Arguments(X, y, sample_weight, groups, time))
-        self._store(dataset, fit_one_model(dataset, model, type(self).__name__))
+        self._store(dataset.reader, fit_one_model(dataset, model, type(self).__name__))
         return self
 
     def _prepare(self, given: Arguments) -> tuple[Dataset, Model]:
         """Validate the parameters, then have the regressor read the data."""
         taus, weights = self._taus_and_weights()
-        dataset, model = self._inner()._prepare(self._routed(given), taus=taus, tau_weights=weights)
+        dataset, model = self._regressor()._prepare(self._routed(given), len(taus))
         shared = self._shared_terms(dataset.reader)
         if self._is_optimal() and not shared:
             raise ValueError(
@@ -114,7 +112,13 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
                 "Shared coefficients cannot go with l1_ratio, which selects terms at each "
                 "expectile on its own. Leave one of them out."
             )
-        return dataset, replace(model, shared=shared, optimal=self._is_optimal())
+        optimal = self._is_optimal()
+        return dataset, replace(
+            model, taus=taus, tau_weights=weights, shared=shared, optimal=optimal
+        )
+
+    def _regressor(self) -> ExpectileGEERegressor:
+        return cast(ExpectileGEERegressor, self._inner())
 
     def _is_optimal(self) -> bool:
         if isinstance(self.weights, str):
@@ -133,7 +137,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
                 f"weights needs one value for each of the {len(taus)} expectiles, not all zero; "
                 f"got {weights}."
             )
-        if self.shared is not None and self._inner().cov_type == "naive":
+        if self.shared is not None and self._regressor().cov_type == "naive":
             raise ValueError(
                 "Shared coefficients have no naive covariance, because the working covariance says "
                 "nothing about how expectiles vary together. Use cov_type='robust'."
@@ -150,26 +154,25 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
             raise ValueError("The intercept cannot be shared, as it sets the expectiles apart.")
         return tuple(sorted(shared))
 
-    def _store(self, dataset: Dataset, result: Result) -> None:
-        self._remember_model(dataset, result)
+    def _store(self, reader: Reader, result: Result) -> None:
+        super()._store(reader, result)
         self.taus_ = result.taus
         self.weights_ = result.tau_weights.copy()
         self.asym_cic_ = result.criterion("cic")
         self.asym_qic_ = result.criterion("qic")
         self.n_iter_ = np.array([expectile.n_iter for expectile in result.expectiles])
-        self.estimators_ = []
-        for index, expectile in enumerate(result.expectiles):
-            estimator = clone(self._inner())
-            estimator.tau = expectile.tau
-            estimator._store(dataset, result.at(index))
-            self.estimators_.append(estimator)
+        self.estimators_ = [
+            self._regressor()._fitted_copy(reader, result.at(index), tau=tau)
+            for index, tau in enumerate(result.taus.tolist())
+        ]
         self.dropout_ = self.estimators_[0].dropout_
 
-    def _fitted(self) -> FittedModel:
-        check_is_fitted(self)
-        return FittedModel(self, self._reader, self._result)
+    def _as_model(self, reader: Reader, result: Result, coefficients: Array) -> FittedModel:
+        return replace(super()._as_model(reader, result, coefficients), is_grid=True)
 
-    def heteroscedasticity_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
+    def heteroscedasticity_test(
+        self, terms: TermNames | None = None, *, method: str = "trend"
+    ) -> WaldTest:
         """Test that the slopes are the same at every expectile.
 
         Parameters
@@ -187,31 +190,17 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, ModelMethods, Estimator)
         WaldTest
             The joint test; its `by_term` has the test of each predictor.
         """
-        result = self._fitted().result
-        return grid_tests.heteroscedasticity(
-            result, self._free(terms, self._fitted().slopes), self.terms_, method
-        )
+        return tests.equal_slopes(self._fitted(), terms, method)
 
-    def symmetry_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
+    def symmetry_test(self, terms: TermNames | None = None, *, method: str = "trend") -> WaldTest:
         """Newey and Powell's test that β(τ) + β(1 − τ) = 2β(0.5), as symmetric errors imply.
 
         The parameters are those of `heteroscedasticity_test`, but the intercept is tested too.
         """
-        result = self._fitted().result
-        return grid_tests.symmetry(
-            result, self._free(terms, result.testable_terms()), self.terms_, method
-        )
-
-    def _free(self, terms: Any, default: list[int]) -> list[int]:
-        if terms is not None:
-            return self._reader.terms.find(terms)
-        return [term for term in default if term not in self._result.shared]
-
-    def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
-        return {"Test of equal slopes": self.heteroscedasticity_test}
+        return tests.symmetry(self._fitted(), terms, method)
 
 
-def _as_list(name: str, values: Any) -> list[Any]:
+def _as_list(name: str, values: object) -> list[float]:
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of numbers; got {values!r}.")
     return list(values)

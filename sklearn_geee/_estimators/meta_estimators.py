@@ -1,26 +1,26 @@
 """What the estimators that wrap another one share."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 from sklearn import get_config
 from sklearn.base import BaseEstimator
+from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_geee._estimators.base import Estimator, OneModel
 from sklearn_geee._fitted.model import FittedModel
-from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.roles import Arguments
 
 Self = TypeVar("Self", bound="Wrapper")
 
 
-class Wrapper:
-    """A mixin for an `estimator` parameter, for which None stands for a default."""
+class Wrapper(Estimator):
+    """It has an `estimator` parameter, for which None stands for a default."""
 
-    estimator: Any
-    _wraps: tuple[type, ...]  # the first is the default
+    estimator: OneModel | None
+    _wraps: tuple[type[OneModel], ...]  # the first is the default
 
-    def _inner(self) -> Any:
+    def _inner(self) -> OneModel:
         if self.estimator is None:
             return self._wraps[0]()
         if not isinstance(self.estimator, self._wraps):
@@ -31,14 +31,14 @@ class Wrapper:
             )
         return self.estimator
 
-    def set_params(self: Self, **params: Any) -> Self:
+    def set_params(self: Self, **params: object) -> Self:
         """Set parameters. Those of the inner estimator can be set even while it is None."""
         nested = any(name.startswith("estimator__") for name in params)
         if nested and params.get("estimator", self.estimator) is None:
             params["estimator"] = self._wraps[0]()
         return BaseEstimator.set_params(self, **params)
 
-    def get_metadata_routing(self) -> Any:
+    def get_metadata_routing(self) -> MetadataRequest:
         """The metadata that this estimator asks for: what the inner one does, unless set here."""
         ours = BaseEstimator.get_metadata_routing(self)
         if isinstance(self.estimator, self._wraps):
@@ -63,9 +63,12 @@ class Wrapper:
 
 
 class Chooser(Wrapper):
-    """A mixin for a wrapper that keeps the best of several fits, and then acts as that one."""
+    """It keeps the best of several fits, and then acts as that one."""
 
-    best_estimator_: Any
+    best_estimator_: OneModel
+
+    def _settled(self) -> OneModel:
+        return vars(self).get("best_estimator_", self._inner())
 
     def _fitted(self) -> FittedModel:
         check_is_fitted(self)
@@ -84,6 +87,3 @@ class Chooser(Wrapper):
         best = vars(self).get("best_estimator_")
         names = () if best is None else vars(best)
         return [name for name in names if name.endswith("_") and not name.startswith("_")]
-
-    def _overall_tests(self) -> dict[str, Callable[[], WaldTest]]:
-        return self.best_estimator_._overall_tests()

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._checks import check_share
-from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._checks import check_flag, check_share
+from sklearn_geee._estimators.base import OneModel
+from sklearn_geee._estimators.fitted_methods import ReportMethods
 from sklearn_geee._estimators.fitting import check_structure, open_problem, warn_of
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.meta_estimators import Wrapper
@@ -25,13 +25,12 @@ from sklearn_geee._input.dataset import Cases
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.tables.frames import is_dask
 from sklearn_geee._report import notes
-from sklearn_geee._report.summary import Summary
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
 
-class ExpectileQuantileRegressor(Wrapper, Estimator):
+class ExpectileQuantileRegressor(Wrapper, ReportMethods):
     """A quantile and its expected shortfall, from the expectile that matches it.
 
     It finds the τ whose fit has the share `quantile` of the responses below it (Efron 1991), and
@@ -71,7 +70,7 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
     (0.97, 0.9)
     """
 
-    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True, "return_std": True}
     _wraps = (ExpectileGEERegressor,)
 
     def __init__(
@@ -105,21 +104,21 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
         for note in notes.unreached_notes(matched, shares):
             warn(note, InferenceWarning)
 
-        self._remember_features(dataset.reader)
-        regressor, taus = self._inner(), matched.taus.tolist()
-        self.mean_estimator_ = clone(regressor).set_params(tau=0.5)
-        self.estimator_: Any = ExpectileGridRegressor(clone(regressor), taus)
+        reader, regressor, taus = dataset.reader, self._inner(), matched.taus.tolist()
+        self._remember_features(reader)
+        self.mean_estimator_ = regressor._fitted_copy(reader, mean, tau=0.5)
         if is_one:
-            self.estimator_ = clone(regressor).set_params(tau=taus[0])
-        self.mean_estimator_._store(dataset, mean)
-        self.estimator_._store(dataset, matched)
+            self.estimator_ = regressor._fitted_copy(reader, matched, tau=taus[0])
+        else:
+            grid = ExpectileGridRegressor(taus=taus)
+            self.estimator_ = grid._fitted_copy(reader, matched, estimator=clone(regressor))
         figures = np.array([shares, taus, [one.share_below for one in matched.expectiles]])
         self.quantile_, self.tau_, self.share_below_ = figures[:, 0].tolist() if is_one else figures
         self.converged_ = mean.converged and matched.converged
         return self
 
     def _shares(self) -> list[float]:
-        given: Any = [self.quantile] if np.ndim(self.quantile) == 0 else self.quantile
+        given = np.atleast_1d(np.array(self.quantile, dtype=object))
         shares = [check_share("quantile", share) for share in given]
         if not shares or len(set(shares)) < len(shares):
             raise ValueError(
@@ -127,21 +126,41 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
             )
         return shares
 
-    def _centiles(self) -> FittedModel:
+    def _settled(self) -> OneModel:
+        return vars(self).get("estimator_", self._inner())
+
+    def _fitted(self) -> FittedModel:
         check_is_fitted(self)
         return replace(self.estimator_._fitted(), shares=np.atleast_1d(self.quantile_))
 
-    def predict(self, X: Data, groups: Data = None) -> Data:
-        """Predict the quantiles. Predictions are marginal, so `groups` changes nothing."""
-        return self._by_share(FittedModel.expectiles, X)
+    def predict(self, X: Data, groups: Data = None, *, return_std: bool = False) -> Data:
+        """Predict the quantiles.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        groups : ignored
+            Predictions are marginal: they are the same for a new subject and a known one.
+        return_std : bool, default=False
+            Also return the standard error of each estimate, which treats `tau_` as known.
+
+        Returns
+        -------
+        quantiles : ndarray of shape (n_rows,) or (n_rows, n_shares)
+        std : ndarray of the same shape, if `return_std`
+        """
+        quantiles = self._by_share(FittedModel.expectiles, X)
+        if check_flag("return_std", return_std):
+            return quantiles, self._by_share(FittedModel.std_errors, X)
+        return quantiles
 
     def predict_shortfall(self, X: Data) -> Data:
         """The mean of the responses beyond each quantile: above it from 0.5 up, else below it."""
         check_is_fitted(self)
-        return self._by_share(partial(_shortfall, self.mean_estimator_._fitted().frozen()), X)
+        return self._by_share(partial(_shortfall, self.mean_estimator_._fitted()), X)
 
     def _by_share(self, function: Callable[[FittedModel, Cases], Array], X: Data) -> Data:
-        model = self._centiles()
+        model = self._fitted()
         names = [f"quantile_{share:.10g}" for share in np.atleast_1d(self.quantile_)]
         table = model.map_rows(function, X, names if np.ndim(self.quantile_) else ["prediction"])
         if np.ndim(self.quantile_):
@@ -150,10 +169,10 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
 
     def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
         """D² of the pinball loss, averaged over the shares."""
-        model = self._centiles()
+        model = self._fitted()
         if is_dask(X):
             return float(d2_on_dask(model, Arguments(X, y, sample_weight)).mean())
-        cases = model.read_observed(Arguments(X, y, sample_weight))
+        cases = model.read_observed(Arguments(X, y, sample_weight)).complete()
         y, weights = cases.values["y"], cases.values.get("sample_weight")
         scores = [
             d2_pinball_score(y, predicted, sample_weight=weights, alpha=share)
@@ -163,34 +182,8 @@ class ExpectileQuantileRegressor(Wrapper, Estimator):
         ]
         return float(np.mean(scores))
 
-    def summary(self, level: float = 0.95, *, interval: str = "wald") -> Summary:
-        """The shares with their expectiles, and the coefficients of each."""
-        result, shares = self._centiles().result, np.atleast_1d(self.quantile_)
-        inner = self.estimator_.summary(level, interval=interval)
-        reached = [f"{one.share_below:.1%}" for one in result.expectiles]
-        matches = pd.DataFrame(
-            {"tau": result.taus, "below the fit": reached}, pd.Index(shares, name="quantile")
-        )
-        by_share = dict(zip(result.taus, shares, strict=True))
-        tables = {
-            name: table.rename(by_share, level=0).rename_axis(["quantile", "term"])
-            if table.index.nlevels == 2
-            else table
-            for name, table in inner.tables.items()
-            if name != "Expectiles"
-        }
-        remark = (
-            "One tau matches a share at every x only in a location-scale model. The standard "
-            "errors treat tau as known."
-        )
-        found = [*notes.unreached_notes(result, shares.tolist()), *inner.notes, remark]
-        return Summary(
-            "Quantiles by expectile GEE", inner.facts, {"Quantiles": matches, **tables}, found
-        )
-
 
 def _shortfall(mean: FittedModel, model: FittedModel, cases: Cases) -> Array:
-    taus, shares, thresholds = model.result.taus, model.shares, model.expectiles(cases)
-    assert shares is not None
+    taus, shares, thresholds = model.result.taus, model.curves.to_numpy(), model.expectiles(cases)
     factors = np.where(shares >= 0.5, (1 - taus) / (1 - shares), -taus / shares)
     return thresholds + (thresholds - mean.expectiles(cases)) * factors / (2 * taus - 1)

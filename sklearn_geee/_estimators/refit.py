@@ -1,12 +1,13 @@
 """Fitting an estimator's model again, for the tools that need what an estimator does not keep."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sklearn.base import clone
+from sklearn.base import BaseEstimator
 
+from sklearn_geee._estimators.base import OneModel
+from sklearn_geee._estimators.door import Found, find
 from sklearn_geee._estimators.fitting import check_structure, open_problem
-from sklearn_geee._estimators.meta_estimators import Chooser
-from sklearn_geee._fitted.model import FittedModel, last_step
+from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._inference.fit_model import solve_and_conclude
 from sklearn_geee._input.dataset import Dataset, refuse_dask
@@ -22,35 +23,33 @@ class Refit(NamedTuple):
     sandwich: Sandwich  # with the problem and its roots
 
 
-def refit(estimator: Any, given: Arguments, what: str) -> Refit:
+def refit(estimator: BaseEstimator, given: Arguments, what: str) -> Refit:
     """A converged fit with standard errors, or an error. `estimator` is not changed."""
-    estimator, dataset, model = reread(estimator, given, what)
+    refuse_dask(given.X, what)
+    found = find(estimator)
+    if not isinstance(found.estimator, OneModel):  # which has choices to make
+        found = found.fitted_to(given)
+    dataset, model = training_data(found, given, what)
     with open_problem(dataset, model, what) as problem:
         check_structure(model.correlation, dataset, problem)
         sandwich, result = solve_and_conclude(problem, model)
     if not result.converged:
         raise ValueError(f"{what} needs a converged fit. {notes.failure_notes(result)[0]}")
-    if result.withheld:
+    if result.withheld or sandwich is None:
         raise ValueError(f"{what} needs standard errors, and there are none: {result.withheld}.")
-    assert sandwich is not None
-    twin = clone(estimator)
-    twin._store(dataset, result)
-    return Refit(twin._fitted(), dataset, model, sandwich)
+    if found.is_fitted:
+        fitted = found.model.with_fit(dataset.reader, result)
+    else:
+        fitted = found.estimator._settled()._as_model(dataset.reader, result, result.coefficients())
+    return Refit(fitted, dataset, model, sandwich)
 
 
-def reread(estimator: Any, given: Arguments, what: str) -> tuple[Any, Dataset, Model]:
-    """The regressor or grid, and the data as it would read it for training."""
+def training_data(found: Found, given: Arguments, what: str) -> tuple[Dataset, Model]:
+    """The data as the estimator would read it in `fit`."""
     refuse_dask(given.X, what)
-    estimator, X = last_step(estimator, given.X)
-    given = given._replace(X=X)
-    if isinstance(estimator, Chooser):
-        if not hasattr(estimator, "best_estimator_"):
-            estimator = clone(estimator).fit(**given._asdict())
-        estimator = estimator.best_estimator_
-    dataset, model = estimator._prepare(given)
-    had_groups = hasattr(estimator, "_result") and estimator._result.max_size > 1
-    if had_groups and not dataset.findings.has_groups:
+    dataset, model = found.estimator._settled()._prepare(found.reach(given))
+    if found.is_fitted and found.model.result.max_size > 1 and not dataset.findings.has_groups:
         raise ValueError(
             f"{what} needs the groups that the estimator was fitted with. Pass groups=."
         )
-    return estimator, dataset, model
+    return dataset, model

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
 
-from sklearn.utils.validation import check_is_fitted
+import numpy as np
 
 from sklearn_geee._checks import (
     check_count,
@@ -17,14 +16,14 @@ from sklearn_geee._checks import (
 )
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.names import as_structure
-from sklearn_geee._estimators.base import Estimator
+from sklearn_geee._estimators.base import OneModel
 from sklearn_geee._estimators.dropout import DropoutModel
-from sklearn_geee._estimators.feature_selectors import check_enclosing
+from sklearn_geee._estimators.feature_selectors import warn_if_selecting_features
+from sklearn_geee._estimators.fitted_methods import ExpectileMethods
 from sklearn_geee._estimators.fitting import fit_one_model
-from sklearn_geee._estimators.inference_methods import ModelMethods
 from sklearn_geee._family.families import as_response
-from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.terms import TermNames
 from sklearn_geee._input.dataset import Dataset, read_dataset
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments
@@ -32,7 +31,7 @@ from sklearn_geee._solver.model import Model
 from sklearn_geee._typing import Array, Data
 
 
-class ExpectileGEERegressor(ModelMethods, Estimator):
+class ExpectileGEERegressor(ExpectileMethods, OneModel):
     """Regression of one expectile, for repeated measurements.
 
     It solves Σ Dᵢᵀ Vᵢ⁻¹ Ψᵢ (yᵢ − μᵢ) = 0 over the clusters i. Here μ = g⁻¹(Xβ + offset), D is its
@@ -91,7 +90,8 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
     unpenalized : name, position or list of them, default=None
         Terms that the penalty leaves alone, as it does the intercept.
     n_jobs : int, default=None
-        Threads over the blocks of rows; -1 uses all cores. The result does not depend on it.
+        Threads over the blocks of rows. -1 uses all cores, and None follows joblib's
+        `parallel_config`. The result does not depend on it.
 
     Attributes
     ----------
@@ -155,7 +155,7 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         dropout: DropoutModel | None = None,
         subgroup_column: Hashable | list[Hashable] | None = None,
         l1_ratio: float = 0.0,
-        unpenalized: Any = None,
+        unpenalized: TermNames | None = None,
         n_jobs: int | None = None,
     ) -> None:
         self.tau = tau
@@ -211,19 +211,18 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         """
         self._forget()
         dataset, model = self._prepare(Arguments(X, y, sample_weight, groups, time))
-        self._store(dataset, fit_one_model(dataset, model, type(self).__name__))
+        self._store(dataset.reader, fit_one_model(dataset, model, type(self).__name__))
         return self
 
-    def _prepare(self, given: Arguments, **grid: Any) -> tuple[Dataset, Model]:
-        """Validate the parameters, then read the data. A grid passes its fields of the model."""
-        model, n_expectiles = self._model(), len(grid.get("taus", [0]))
+    def _prepare(self, given: Arguments, n_expectiles: int = 1) -> tuple[Dataset, Model]:
+        model = self._model()
         reader = self._new_reader(model)
         if model.alpha and model.l1_ratio and model.variance == "loglinear":
             raise ValueError(
                 "variance='loglinear' fits every column without a penalty, so it cannot go with "
                 "l1_ratio. Use a family, or a function of the fitted expectile."
             )
-        check_enclosing(reader, given.X)
+        warn_if_selecting_features(reader)
         # Whether a penalised fit needs a covariance is known only once the rows are counted.
         dataset = read_dataset(
             reader, given, 0 if model.alpha else n_expectiles, self.n_jobs, model.verbose
@@ -234,7 +233,6 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         )
         model = replace(
             model,
-            **grid,
             has_intercept=reader.has_intercept,
             n_rows=findings.n_rows,
             n_terms=len(reader.names),
@@ -284,9 +282,9 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
             verbose=bool(self.verbose),
         )
 
-    def _store(self, dataset: Dataset, result: Result) -> None:
-        self._remember_model(dataset, result)
-        self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+    def _store(self, reader: Reader, result: Result) -> None:
+        super()._store(reader, result)
+        self.coef_, self.intercept_ = self.coef_[0], np.asarray(self.intercept_).item()
         (expectile,) = result.expectiles
         self.correlation_ = expectile.correlation
         self.scale_ = expectile.scale
@@ -297,8 +295,4 @@ class ExpectileGEERegressor(ModelMethods, Estimator):
         self.n_iter_ = expectile.n_iter
         self.dropout_ = None
         if self.dropout is not None and result.dropout is not None:
-            self.dropout_ = self.dropout._with_result(dataset.reader, result.dropout)
-
-    def _fitted(self) -> FittedModel:
-        check_is_fitted(self)
-        return FittedModel(self, self._reader, self._result)
+            self.dropout_ = self.dropout._with_result(reader, result.dropout)

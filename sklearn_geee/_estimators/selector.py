@@ -6,24 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_fraction, check_option
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.names import as_structure, label
 from sklearn_geee._estimators import candidates
-from sklearn_geee._estimators.base import Estimator
 from sklearn_geee._estimators.columns import ExpectileColumns
 from sklearn_geee._estimators.fitting import open_problem, warn_of
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
-from sklearn_geee._estimators.inference_methods import ModelMethods
 from sklearn_geee._estimators.meta_estimators import Chooser
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._fitted import tests
 from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.terms import TermNames
 from sklearn_geee._inference.wald import WaldTest
-from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report import notes
 from sklearn_geee._report.summary import Summary
@@ -38,7 +36,7 @@ def _wraps_grid(selector: "CorrelationSelector") -> bool:
     return not isinstance(selector.estimator, ExpectileGEERegressor)
 
 
-class CorrelationSelector(Chooser, ExpectileColumns, ModelMethods, Estimator):
+class CorrelationSelector(Chooser, ExpectileColumns):
     """Fit several working correlations, and keep the one with the lowest criterion.
 
     It chooses as a `GridSearchCV` with `AllRows` and `asym_cic_scorer` would, but reads the data
@@ -119,12 +117,14 @@ class CorrelationSelector(Chooser, ExpectileColumns, ModelMethods, Estimator):
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given)
         with open_problem(dataset, model, type(self).__name__) as problem:
-            outcomes, tests = candidates.fit_all(dataset, problem, model, structures, self.n_jobs)
+            outcomes, agreements = candidates.fit_all(
+                dataset, problem, model, structures, self.n_jobs
+            )
         columns = candidates.tabulate(list(map(label, self.correlations)), outcomes)
-        columns["agreement_p"] = np.array([test.pvalue if test else np.nan for test in tests])
+        columns["agreement_p"] = np.array([test.pvalue if test else np.nan for test in agreements])
         scores = -columns[f"asym_{criterion}"]
         ranks = candidates.rank(scores, self._eligible(columns), structures)
-        self._store(dataset, outcomes, columns, scores, ranks)
+        self._store(dataset.reader, outcomes, columns, scores, ranks)
         result = self._fitted().result
         if np.isnan(self.best_score_):
             warn(
@@ -134,7 +134,7 @@ class CorrelationSelector(Chooser, ExpectileColumns, ModelMethods, Estimator):
                 InferenceWarning,
             )
         name = columns["correlation"][self.best_index_]
-        self._disagreement = notes.disagreement_notes(name, tests[self.best_index_])
+        self._disagreement = notes.disagreement_notes(name, agreements[self.best_index_])
         for note in self._disagreement:
             warn(note, InferenceWarning)
         warn_of(result, dataset)
@@ -160,7 +160,7 @@ class CorrelationSelector(Chooser, ExpectileColumns, ModelMethods, Estimator):
 
     def _store(
         self,
-        dataset: Dataset,
+        reader: Reader,
         outcomes: list[Result | Exception],
         columns: dict[str, Any],
         scores: Array,
@@ -172,8 +172,7 @@ class CorrelationSelector(Chooser, ExpectileColumns, ModelMethods, Estimator):
         self.candidates_ = {}
         for name, chosen, outcome in zip(names, params, outcomes, strict=True):
             if isinstance(outcome, Result):
-                self.candidates_[name] = clone(self._inner()).set_params(**chosen)
-                self.candidates_[name]._store(dataset, outcome)
+                self.candidates_[name] = self._inner()._fitted_copy(reader, outcome, **chosen)
         self.best_index_, self.best_score_ = best, float(scores[best])
         self.best_params_, self.best_correlation_ = params[best], params[best][key]
         self.best_estimator_ = self.candidates_[names[best]]
@@ -185,16 +184,16 @@ class CorrelationSelector(Chooser, ExpectileColumns, ModelMethods, Estimator):
         }
 
     @available_if(_wraps_grid)
-    def heteroscedasticity_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
+    def heteroscedasticity_test(
+        self, terms: TermNames | None = None, *, method: str = "trend"
+    ) -> WaldTest:
         """See `ExpectileGridRegressor.heteroscedasticity_test`."""
-        check_is_fitted(self)
-        return self.best_estimator_.heteroscedasticity_test(terms, method=method)
+        return tests.equal_slopes(self._fitted(), terms, method)
 
     @available_if(_wraps_grid)
-    def symmetry_test(self, terms: Any = None, *, method: str = "trend") -> WaldTest:
+    def symmetry_test(self, terms: TermNames | None = None, *, method: str = "trend") -> WaldTest:
         """See `ExpectileGridRegressor.symmetry_test`."""
-        check_is_fitted(self)
-        return self.best_estimator_.symmetry_test(terms, method=method)
+        return tests.symmetry(self._fitted(), terms, method)
 
     def summary(
         self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False

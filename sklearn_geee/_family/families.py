@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.special import xlogy
@@ -134,7 +134,7 @@ class Response:
         return self.name if isinstance(self.name, str) else f"Tweedie (power {self.name:g})"
 
 
-def as_response(family: Any, link: Any) -> Response:
+def as_response(family: str | float, link: str) -> Response:
     """From an estimator's parameters."""
     if isinstance(family, Real) and not isinstance(family, bool):
         power = float(family)

@@ -20,7 +20,7 @@ _PARTS, _ROUNDS = 1024, 5
 
 def d2_on_dask(model: FittedModel, given: Arguments) -> Array:
     """D² of each expectile; or of each quantile, in the pinball loss."""
-    panel = DaskPanel.of(map_partitions(partial(_observed, model.frozen()), given))
+    panel = DaskPanel.of(map_partitions(partial(_observed, model), given))
     is_pinball = model.shares is not None
     levels = model.result.taus if model.shares is None else model.shares
     if (ends := panel.sum(_ends)) is None:
@@ -37,7 +37,7 @@ def d2_on_dask(model: FittedModel, given: Arguments) -> Array:
 
 def _observed(model: FittedModel, given: Arguments) -> list[Block]:
     """The predictions in the place of X, with the rows in order of y."""
-    cases = model.read_observed(given) if len(given.X) else None
+    cases = model.read_observed(given).complete() if len(given.X) else None
     if cases is None or not len(y := cases.values["y"]):
         return []
     order, weights = y.argsort(), cases.values.get("sample_weight", np.ones(len(y)))

@@ -1,17 +1,22 @@
 """From the ways to state a hypothesis to a contrast."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sklearn_geee._format import numbers
 from sklearn_geee._inference.terms import Terms
 from sklearn_geee._typing import Array
 
+Weights: TypeAlias = Mapping[Any, float]  # by term, or by (τ, term)
+# Names of terms, one or several sets of weights with or without labels, or a matrix.
+Hypothesis: TypeAlias = str | Weights | Mapping[Any, Weights] | Iterable[Any]
 
-def named_terms(hypothesis: Any, terms: Terms) -> list[int] | None:
+
+def named_terms(hypothesis: Hypothesis, terms: Terms) -> list[int] | None:
     """The terms, if the hypothesis consists of their names."""
     if isinstance(hypothesis, Mapping | pd.DataFrame):
         return None
@@ -19,7 +24,9 @@ def named_terms(hypothesis: Any, terms: Terms) -> list[int] | None:
     return terms.find(rows, "The hypothesis") if all(isinstance(row, str) for row in rows) else None
 
 
-def read_contrast(hypothesis: Any, terms: Terms, taus: Array, shared: Sequence[int]) -> Array:
+def read_contrast(
+    hypothesis: Hypothesis, terms: Terms, taus: Array, shared: Sequence[int]
+) -> Array:
     """(rows, expectiles, terms), from term names, mappings of weights, or a matrix."""
     shape = len(taus), len(terms.names)
     if isinstance(hypothesis, pd.DataFrame):
@@ -45,7 +52,9 @@ def read_contrast(hypothesis: Any, terms: Terms, taus: Array, shared: Sequence[i
     return matrix.reshape(-1, *shape)
 
 
-def labelled_contrast(hypothesis: Any, terms: Terms, taus: Array) -> tuple[Array, list[Any], bool]:
+def labelled_contrast(
+    hypothesis: Hypothesis, terms: Terms, taus: Array
+) -> tuple[Array, Sequence[Hashable], bool]:
     """The contrast of a table, its labels, and whether those repeat at each expectile.
 
     Names, and weights that name no τ, stand for the same rows at every expectile.
@@ -56,7 +65,7 @@ def labelled_contrast(hypothesis: Any, terms: Terms, taus: Array) -> tuple[Array
     is_each = len(taus) > 1 and _names_no_tau(hypothesis)
     own_taus = taus[:1] if is_each else taus
     contrast = read_contrast(hypothesis, terms, own_taus, ())
-    labels = [_in_words(row, terms, own_taus) for row in contrast]
+    labels: list[Hashable] = [_in_words(row, terms, own_taus) for row in contrast]
     if isinstance(hypothesis, pd.DataFrame) and not isinstance(hypothesis.index, pd.RangeIndex):
         labels = list(hypothesis.index)
     elif _is_labelled(hypothesis):
@@ -66,15 +75,15 @@ def labelled_contrast(hypothesis: Any, terms: Terms, taus: Array) -> tuple[Array
     return contrast.reshape(-1, len(taus), len(terms.names)), labels, is_each
 
 
-def _is_labelled(hypothesis: Any) -> bool:
+def _is_labelled(hypothesis: Hypothesis) -> TypeGuard[Mapping[Hashable, Weights]]:
     rows = hypothesis.values() if isinstance(hypothesis, Mapping) else ()
     return any(isinstance(row, Mapping) for row in rows)
 
 
-def _names_no_tau(hypothesis: Any) -> bool:
+def _names_no_tau(hypothesis: Hypothesis) -> bool:
     if _is_labelled(hypothesis):
         hypothesis = list(hypothesis.values())
-    rows = [hypothesis] if hasattr(hypothesis, "keys") else hypothesis
+    rows: Iterable[Any] = [hypothesis] if hasattr(hypothesis, "keys") else hypothesis
     if not all(hasattr(row, "items") for row in rows):
         return False
     return not any(isinstance(key, tuple) for row in rows for key, _ in row.items())
@@ -99,21 +108,21 @@ def zero_contrast(terms: Sequence[int], shape: tuple[int, int], shared: Sequence
     return contrast
 
 
-def read_value(value: Any, n_rows: int) -> Array:
+def read_value(value: ArrayLike, n_rows: int) -> Array:
     values = np.asarray(value, dtype=float)
     if values.shape not in ((), (n_rows,)) or not np.isfinite(values).all():
         raise ValueError(f"value must be one finite number, or one for each of the {n_rows} rows.")
     return np.broadcast_to(values, n_rows)
 
 
-def find_tau(tau: Any, taus: Array) -> int:
+def find_tau(tau: float, taus: Array) -> int:
     matches = np.isclose(taus, tau, rtol=0, atol=1e-9)
     if not matches.any():
         raise ValueError(f"tau={tau!r} was not fitted. Use one of {numbers(taus)}.")
     return int(matches.argmax())
 
 
-def _weighted_row(weights: Mapping[Any, float], terms: Terms, taus: Array) -> Array:
+def _weighted_row(weights: Weights, terms: Terms, taus: Array) -> Array:
     row = np.zeros((len(taus), len(terms.names)))
     for key, weight in weights.items():
         if not isinstance(key, tuple) and len(taus) > 1:

@@ -94,6 +94,14 @@ class Result:
         if self.withheld:
             raise ValueError(f"This fit has no standard errors or tests: {self.withheld}.")
 
+    def check_joint(self) -> None:
+        """For whatever spans several expectiles."""
+        if self.cov_type == "naive":
+            raise ValueError(
+                "The naive covariance says nothing about how expectiles vary together. Refit with "
+                "cov_type='robust' or 'bias_reduced' to combine or test them."
+            )
+
     def criterion(self, name: str) -> float:
         """asymCIC or asymQIC, for "cic" or "qic"."""
         values = [getattr(expectile, name) for expectile in self.expectiles]

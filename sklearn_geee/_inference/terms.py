@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from sklearn_geee._checks import listed, suggest
+
+# One term or several, each by its name or by its position among the predictors.
+TermNames: TypeAlias = str | int | Iterable[str | int]
 
 
 class Terms(NamedTuple):
@@ -13,22 +16,21 @@ class Terms(NamedTuple):
     spans: Mapping[str, Sequence[int]]  # the columns of each of a formula's terms
     by_columns: Mapping[frozenset[str], Sequence[int]]  # those, by the columns of X that they read
 
-    def find(self, wanted: Any, what: str = "terms") -> list[int]:
+    def find(self, wanted: TermNames, what: str = "terms") -> list[int]:
         """Positions among the terms, from their names or from positions among the predictors.
 
         The name of a formula's term, such as a spline, stands for all its columns, and so does
         that of the column of X that it is made from.
         """
-        is_one = isinstance(wanted, str) or not isinstance(wanted, Iterable)
-        found = (self._find_one(term, what) for term in ([wanted] if is_one else wanted))
+        found = (self._find_one(term, what) for term in _one_by_one(wanted))
         return list(dict.fromkeys(position for positions in found for position in positions))
 
-    def _find_one(self, term: Any, what: str) -> list[int]:
+    def _find_one(self, term: str | int, what: str) -> list[int]:
         if isinstance(term, str) and term in self.names:
             return [self.names.index(term)]
         slopes = range(self.has_intercept, len(self.names))
         if _is_position(term, len(slopes)):
-            return [slopes[term]]
+            return [slopes[int(term)]]
         if self.spans and isinstance(term, str):
             columns = ((name, [position]) for position, name in enumerate(self.names))
             for name, positions in (*columns, *self.spans.items()):
@@ -42,10 +44,10 @@ class Terms(NamedTuple):
         raise ValueError(f"{what} has {term!r}, which is not a term of the model.{hint}")
 
 
-def find_among(models: Sequence[Terms], wanted: Any) -> list[str]:
+def find_among(models: Sequence[Terms], wanted: TermNames) -> list[str]:
     """The names of the `wanted` terms, each of which must be in at least one of the models."""
     names: list[str] = []
-    for term in [wanted] if isinstance(wanted, str | Integral) else wanted:
+    for term in _one_by_one(wanted):
         errors = []
         for terms in models:
             try:
@@ -57,7 +59,11 @@ def find_among(models: Sequence[Terms], wanted: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _is_position(value: Any, count: int) -> bool:
+def _one_by_one(wanted: TermNames) -> Iterable[str | int]:
+    return [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
+
+
+def _is_position(value: object, count: int) -> bool:
     return (
         isinstance(value, Integral) and not isinstance(value, bool) and -count <= int(value) < count
     )

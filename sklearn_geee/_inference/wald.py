@@ -112,11 +112,8 @@ def _check_supported(result: Result, contrast: Array) -> None:
                 f"The fit at tau={expectile.tau:g} did not converge, so it cannot be tested. Raise "
                 "max_iter, or use a simpler correlation."
             )
-    if result.cov_type == "naive" and used.sum() > 1:
-        raise ValueError(
-            "The naive covariance says nothing about how expectiles vary together. Refit with "
-            "cov_type='robust' or 'bias_reduced' to test across them."
-        )
+    if used.sum() > 1:
+        result.check_joint()
     basis = result.basis
     if (contrast[..., basis.aliased].any(axis=-1) & ~basis.estimable(contrast)).any():
         raise ValueError(

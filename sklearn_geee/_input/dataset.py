@@ -1,20 +1,20 @@
 """The doors of the input layer: data to fit, wherever it lives, and data for a fitted model."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 
 from sklearn_geee._input.dask.partitions import read_partitions
+from sklearn_geee._input.finding import check_features
 from sklearn_geee._input.ordering import Findings, order
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.reading import read_again, read_first
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.tables.audit import no_rows_error
-from sklearn_geee._input.tables.frames import is_dask
+from sklearn_geee._input.tables.frames import as_table, is_dask
 from sklearn_geee._panel.panel import MemoryPanel, Panel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._typing import Array, Data
@@ -30,7 +30,15 @@ class Dataset:
     findings: Findings
     panel: Panel
     rows: Rows | None = None  # None on Dask
-    group_labels: Any = None
+    group_labels: pd.Index | Array | None = None
+
+    def in_memory(self) -> tuple[Rows, pd.Index | Array]:
+        """The rows, and the label of each group's code."""
+        if self.rows is None or self.group_labels is None:
+            raise TypeError(
+                "This needs the data in memory. Call .compute() on some whole clusters."
+            )
+        return self.rows, self.group_labels
 
 
 def read_dataset(
@@ -51,7 +59,7 @@ def read_dataset(
         raise no_rows_error(dataset.findings.empty)
     for doubt in dataset.findings.doubts.values():
         warn(doubt, DataWarning)
-    return dataset
+    return replace(dataset, reader=replace(dataset.reader, n_dropped=dataset.findings.n_dropped))
 
 
 class Cases(NamedTuple):
@@ -69,9 +77,11 @@ class Cases(NamedTuple):
 
 
 def read_cases(
-    reader: Reader, fitted: BaseEstimator, given: Arguments, roles: Collection[str] = ()
+    reader: Reader, estimator_name: str, given: Arguments, roles: Collection[str] = ()
 ) -> Cases:
-    reading = read_again(reader, given, roles, fitted)
+    table = as_table(given.X)
+    check_features(reader, table, estimator_name)
+    reading = read_again(reader, table, given, roles)
     reading.audit.warn()
     design = reading.design
     if isinstance(design, list):

@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cache
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import column_or_1d
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import column_or_1d, validate_data
 
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments, Role
@@ -20,8 +22,9 @@ from sklearn_geee._input.tables.frames import (
     column_at,
     index_names,
     locate,
+    without_columns,
 )
-from sklearn_geee._typing import Data
+from sklearn_geee._typing import ColumnNames, Data
 
 
 def place_roles(reader: Reader, table: Table, given: Arguments) -> Reader:
@@ -79,7 +82,7 @@ def from_argument(role: Role, values: Data, table: Table) -> list[Vector] | None
         return [by_name(table, label)]
     if name == "sample_weight" and isinstance(values, Real):
         values = np.full(len(table), values)
-    shape: Any = getattr(values, "shape", ())
+    shape: tuple[int, ...] = getattr(values, "shape", ())
     if role.has_parts and len(shape) == 2 and shape[1] > 1:
         parts = as_table(values)
         vectors = [column_at(parts, position) for position in range(shape[1])]
@@ -105,14 +108,37 @@ def role_positions(reader: Reader, table: Table) -> list[int]:
     return positions if in_training else []
 
 
-def _parts(role: Role, wanted: Any, table: Table) -> list[Any]:
+def check_features(reader: Reader, table: Table, estimator_name: str) -> None:
+    """scikit-learn's check of the columns against those of training. A formula has its own."""
+    if reader.predictors is not None:
+        return
+    features = without_columns(table, role_positions(reader, table))
+    if features.shape[1] or reader.n_features:
+        expected = _stand_in(estimator_name)()
+        vars(expected).update(reader.feature_attributes())
+        validate_data(expected, features, reset=False, skip_check_array=True)
+
+
+@cache
+def _stand_in(name: str) -> type:
+    """scikit-learn's messages name the class that expects the columns."""
+    return type(name, (BaseEstimator,), {})
+
+
+def _parts(role: Role, wanted: ColumnNames, table: Table) -> list[Hashable]:
     is_label = isinstance(wanted, tuple) and wanted in list(getattr(table, "columns", ()))
-    is_list = isinstance(wanted, list | tuple) and not is_label
     # A longer list holds the values themselves, which `locate` refuses in words.
-    return list(wanted) if role.has_parts and is_list and 0 < len(wanted) <= 10 else [wanted]
+    if (
+        role.has_parts
+        and isinstance(wanted, list | tuple)
+        and not is_label
+        and 0 < len(wanted) <= 10
+    ):
+        return list(wanted)
+    return [cast(Hashable, wanted)]
 
 
-def _place(table: Table, column: Any, parameter: str) -> tuple[Hashable, int | None]:
+def _place(table: Table, column: Hashable, parameter: str) -> tuple[Hashable, int | None]:
     """The label, and the position unless it is a level of the index."""
     if isinstance(column, str) and column in index_names(table):
         return column, None

@@ -1,7 +1,5 @@
 """Reading the id columns of a table, and nothing else of it."""
 
-from typing import Any
-
 import pandas as pd
 
 from sklearn_geee._input import finding
@@ -10,10 +8,11 @@ from sklearn_geee._input.reading import read_role
 from sklearn_geee._input.roles import Arguments, Reading
 from sklearn_geee._input.tables.audit import Audit
 from sklearn_geee._input.times.clock import Clock
+from sklearn_geee._typing import ColumnNames
 
 
 def read_id_columns(
-    table: pd.DataFrame, wanted: dict[str, Any], clock: Clock | None = None
+    table: pd.DataFrame, wanted: dict[str, ColumnNames], clock: Clock | None = None
 ) -> Reading:
     """`wanted` names each role's column. A missing id has the code −1, and a missing time NaN."""
     given = Arguments(table)

@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+
+import numpy as np
 
 from sklearn_geee._family.families import Response
 from sklearn_geee._inference.terms import Terms
 from sklearn_geee._input.formulas.term_list import TermList
 from sklearn_geee._input.times.clock import Clock
+from sklearn_geee._typing import Array, ColumnNames
 
 
 @dataclass(frozen=True)
@@ -15,7 +17,9 @@ class Reader:
     has_intercept: bool
     drops_missing: bool
     formula: str | None = None
-    wanted: dict[str, Any] = field(default_factory=dict)  # by role, its column as it was named
+    wanted: dict[str, ColumnNames] = field(
+        default_factory=dict
+    )  # by role, its column as it was named
     family: Response = field(default_factory=Response)
     dropout_formula: str | None = None
     # What training adds:
@@ -24,6 +28,7 @@ class Reader:
     names: tuple[str, ...] = ()  # of the terms: the intercept first, if there is one
     features: tuple[str, ...] | None = None  # the columns that predictions need, if named
     n_features: int = 0
+    n_dropped: int = 0  # rows, for missing values
     given_name: str | None = None  # of a response that came with one
     clock: Clock | None = None
     response: TermList | None = None
@@ -39,6 +44,13 @@ class Reader:
             columns = frozenset(name for factor in term for name in factor.columns)
             by_columns.setdefault(columns, []).extend(span)
         return Terms(self.names, self.has_intercept, side.spans, by_columns)
+
+    def feature_attributes(self) -> dict[str, int | Array]:
+        """What scikit-learn expects a fitted estimator to say of its columns."""
+        found: dict[str, int | Array] = {"n_features_in_": self.n_features}
+        if self.features is not None:
+            found["feature_names_in_"] = np.array(self.features, dtype=object)
+        return found
 
     @property
     def sides(self) -> list[TermList]:

@@ -9,8 +9,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
 
 from sklearn_geee._checks import listed
 from sklearn_geee._input import finding
@@ -54,17 +52,12 @@ def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
 
 def read_again(
     reader: Reader,
+    table: Table,
     given: Arguments,
     roles: Collection[str],
-    fitted: BaseEstimator | None = None,
     is_training: bool = False,
 ) -> Reading:
-    """Read the predictors and `roles` as in training. Names are checked against `fitted`."""
-    table = as_table(given.X)
-    if fitted is not None and reader.predictors is None:
-        features = without_columns(table, finding.role_positions(reader, table))
-        if features.shape[1] or reader.n_features:
-            validate_data(fitted, features, reset=False, skip_check_array=True)
+    """Read the predictors and `roles` as in training."""
     return _read(reader, table, given, roles, None, is_training)
 
 
@@ -155,7 +148,7 @@ def _read(
     else:
         # In training a formula's left side must agree with y. In scoring, y takes its place.
         with_response = "y" in roles and (is_training or "y" not in reading.values)
-        _apply_formula(reading, with_response, n_expectiles)
+        _apply_formula(reading, reader.predictors, with_response, n_expectiles)
     if "y" in roles and "y" not in reading.values:
         raise ValueError("y is None and the formula has no left side. Pass y, or write 'y ~ ...'.")
     return reading
@@ -189,11 +182,11 @@ def _apply_columns(reading: Reading) -> None:
     reading.design = numeric_columns(features, reader.names[reader.has_intercept :], reading.audit)
 
 
-def _apply_formula(reading: Reading, with_response: bool, n_expectiles: int | None) -> None:
+def _apply_formula(
+    reading: Reading, right: TermList, with_response: bool, n_expectiles: int | None
+) -> None:
     reader, frame, learns = reading.reader, as_frame(reading.table), n_expectiles is not None
-    left, right = reader.response if with_response else None, reader.predictors
-    offsets = reader.offsets
-    assert right is not None
+    left, offsets = reader.response if with_response else None, reader.offsets
     for side in filter(None, (left, right, offsets)):
         side.audit_columns(frame, reading.audit)
     keep, complete, audit = _usable_part(reading, frame)

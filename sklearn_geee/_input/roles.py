@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.tables.audit import Audit
@@ -35,7 +36,7 @@ class Reading:
     audit: Audit
     vectors: dict[str, Sequence[Vector]] = field(default_factory=dict)  # by role, as found
     values: dict[str, Array] = field(default_factory=dict)  # by role, as numbers
-    group_labels: Any = None  # of each code
+    group_labels: pd.Index | Array | None = None  # of each code
     design: Array | list[Array] = field(default_factory=list)  # a matrix, or its columns
     dropout_design: Array | None = None
 
@@ -49,8 +50,25 @@ class Role(NamedTuple):
 
 
 def _read_groups(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
-    codes, reading.group_labels = read_ids(vectors, what, reading.audit)
+    codes, labels = read_ids(vectors, what, reading.audit)
+    reading.group_labels = labels
+    if (
+        isinstance(reading.table, np.ndarray)
+        and "groups" in reading.reader.wanted
+        and _has_fractions(labels)
+    ):
+        reading.audit.doubt(
+            "fractions",
+            what,
+            f"{what} holds fractions, as a predictor would, and is read as the subjects' ids. If a "
+            "meta-estimator such as BaggingRegressor hands on only some columns, leave the id out "
+            "of X, turn on metadata routing and pass groups=.",
+        )
     return codes
+
+
+def _has_fractions(labels: Array) -> bool:
+    return labels.dtype.kind == "f" and bool((labels % 1).any())
 
 
 def _read_subgroups(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:

@@ -91,18 +91,21 @@ def _next_rows(X: Array, linked: Array) -> Array:
 
 
 def concatenate(blocks: Sequence[Block]) -> Block:
-    def joined(parts: Iterable[Any]) -> Any:
-        found = list(parts)
-        return None if found[0] is None else np.concatenate(found, axis=-1)
-
-    def of_layouts(name: str) -> Any:
-        return joined(getattr(block.layout, name) for block in blocks)
-
-    layout = Layout(*map(of_layouts, ("sizes", "times", "weights", "dropout_weights", "subgroups")))
-    X, y, offset = (
-        joined(getattr(block, name) for block in blocks) for name in ("X", "y", "offset")
+    layouts = [block.layout for block in blocks]
+    layout = Layout(
+        np.concatenate([one.sizes for one in layouts]),
+        np.concatenate([one.times for one in layouts]),
+        _joined(one.weights for one in layouts),
+        _joined(one.dropout_weights for one in layouts),
+        _joined(one.subgroups for one in layouts),
     )
-    return Block(X, y, layout, offset)
+    X, y = np.hstack([block.X for block in blocks]), np.hstack([block.y for block in blocks])
+    return Block(X, y, layout, _joined(block.offset for block in blocks))
+
+
+def _joined(parts: Iterable[Array | None]) -> Array | None:
+    found = [part for part in parts if part is not None]
+    return np.concatenate(found) if found else None
 
 
 def pick(values: Array, indices: Array) -> Array:

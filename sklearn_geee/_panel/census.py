@@ -70,10 +70,10 @@ class Census:
         return float(gaps.values[ranks].sum() / 2)
 
     @lazy
-    def subgroup_sizes(self) -> Array | None:
-        """The distinct sizes of the subgroups, if the rows have any."""
+    def subgroup_sizes(self) -> Array:
+        """The distinct sizes of the subgroups; empty if the rows have none."""
         found = self._panel.sum(_subgroup_sizes)
-        return None if found is None else found.sizes
+        return np.empty(0) if found is None else found.sizes
 
     def has_whole_steps(self, step: float) -> bool:
         """Whether every gap is a whole number of steps."""

@@ -6,6 +6,7 @@ from typing import Any
 from sklearn_geee._extras import import_extra
 from sklearn_geee._panel.blocks import Block, add_all
 from sklearn_geee._panel.panel import Panel, Record
+from sklearn_geee._typing import Delayed
 
 _FAN_IN = 16
 
@@ -13,13 +14,13 @@ _FAN_IN = 16
 class DaskPanel(Panel):
     """Each part is a delayed list of blocks, which Dask rebuilds if its worker dies."""
 
-    def __init__(self, parts: Sequence[Any]) -> None:
+    def __init__(self, parts: Sequence[Delayed]) -> None:
         super().__init__()
         self._dask = import_extra("dask", "dask")
         self._parts = parts
 
     @classmethod
-    def of(cls, parts: Sequence[Any]) -> "DaskPanel":
+    def of(cls, parts: Sequence[Delayed]) -> "DaskPanel":
         """From parts that have not been computed yet."""
         return cls(import_extra("dask", "dask").persist(*parts))
 
@@ -51,7 +52,7 @@ class _Sealed:
 
 
 class _Total:
-    def __init__(self, job: Callable[[Block], Any]) -> None:
+    def __init__(self, job: Callable[[Block], object]) -> None:
         self.job, self.__name__ = job, "geee-pass"
 
     def __call__(self, blocks: list[Block]) -> _Sealed:

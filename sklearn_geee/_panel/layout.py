@@ -121,7 +121,8 @@ class Layout:
     @lazy
     def cells(self) -> tuple[Array, Array]:
         """The subgroups, numbered across all clusters: that of each row, and the size of each."""
-        assert self.subgroups is not None
+        if self.subgroups is None:  # each cluster is one
+            return self.owner, self.sizes
         keys = self.owner * (int(self.subgroups.max()) + 1) + self.subgroups
         _, cell, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         return cell, sizes

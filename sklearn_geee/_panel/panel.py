@@ -55,6 +55,10 @@ class Panel(ABC):
         """Keep what a pass needs ready for the next ones."""
         yield
 
+    @property
+    def blocks(self) -> list[Block]:
+        raise TypeError("Only a panel in memory can hand out its blocks.")
+
     @abstractmethod
     def derive(self, change: Callable[[Block], Block | None]) -> "Panel":
         """A new panel of the changed blocks, without those that are None."""
@@ -118,5 +122,5 @@ def run_jobs(jobs: Sequence[Callable[[Block], Any]], block: Block) -> list[Any]:
     return [job(block) for job in jobs]
 
 
-def _nothing(*_: Any) -> None:
+def _nothing(*_: object) -> None:
     pass

@@ -13,8 +13,8 @@ from sklearn_geee._input.reader import Reader
 from sklearn_geee._solver.dropout import DropoutFit
 
 
-def facts(result: Result, reader: Reader, n_dropped: int) -> dict[str, str]:
-    found = _model(result, reader) | _data(result, n_dropped) | _outcome(result)
+def facts(result: Result, reader: Reader) -> dict[str, str]:
+    found = _model(result, reader) | _data(result, reader.n_dropped) | _outcome(result)
     return {name: value for name, value in found.items() if value}
 
 

@@ -1,6 +1,6 @@
 """Tables of estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,22 @@ INTERVALS = ("wald", "skew_corrected", "simultaneous")
 PENALTY_NOTE = "The fit is penalised: its intervals and tests ignore the shrinkage bias."
 
 
-def make_index(taus: Array | None, labels: Sequence[object] | pd.Index, name: str) -> pd.Index:
-    """`labels`, repeated under each τ if those are given."""
+def apart_from(name: Hashable, taken: Collection[Hashable]) -> str:
+    """One of our names for a level of an index, in brackets if a user's column has it."""
+    text = str(name)
+    while text in taken:
+        text = f"({text})"
+    return text
+
+
+def make_index(curves: pd.Index | None, labels: Iterable[object], name: Hashable) -> pd.Index:
+    """`labels`, repeated under each τ or share if those are given."""
     index = pd.Index(labels, name=name, tupleize_cols=False)
-    if taus is None:
+    if curves is None:
         return index
-    return pd.MultiIndex.from_product([taus, index], names=["tau", name])
+    return pd.MultiIndex.from_product(
+        [curves, index], names=[apart_from(curves.name, [name]), name]
+    )
 
 
 def make_table(

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._fitted.model import fitted_curves, reaching
+from sklearn_geee._estimators.door import Found
 from sklearn_geee._input.dataset import Cases, refuse_dask
+from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.tables.frames import as_table, by_name, index_names, locate
 from sklearn_geee._input.tables.numbers import as_floats, is_numeric
 from sklearn_geee._typing import Array, Data
@@ -16,9 +17,9 @@ _NUDGE = 1e-5  # of a column's range
 
 
 class Scenarios:
-    def __init__(self, estimator: Any, X: Data, what: str) -> None:
+    def __init__(self, found: Found, X: Data, what: str) -> None:
         refuse_dask(X, what)
-        self.estimator, self.model = estimator, fitted_curves(estimator)
+        self.found, self.model = found, found.model
         table = as_table(X)
         self._is_frame = isinstance(table, pd.DataFrame)
         self.frame = pd.DataFrame(table)
@@ -48,7 +49,7 @@ class Scenarios:
         for label, value in changes.items():
             frame[label] = value if np.ndim(value) else self._constant(label, value, len(frame))
         X = frame if self._is_frame else frame.to_numpy()
-        return self.model.read(reaching(self.estimator, X)[1])
+        return self.model.read(self.found.reach(Arguments(X)).X)
 
     def nudged(self, label: Hashable, share: float = _NUDGE) -> tuple[Array, Array]:
         """A numeric column a little lower and a little higher, yet within its range."""

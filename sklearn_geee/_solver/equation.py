@@ -139,4 +139,6 @@ class Equation:
 
     def moments(self, structure: WorkingCorrelation) -> tuple[float, Array | None]:
         """The squares, and the sums from which `structure` estimates itself."""
+        if not structure.n_parameters:
+            return self.squares(), None
         return self.squares(), operations.sums(structure, self.tilted, self.layout)

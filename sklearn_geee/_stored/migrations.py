@@ -12,7 +12,7 @@ import numpy as np
 from sklearn_geee._input.formulas.factors import names_in
 from sklearn_geee._stored.plain import record, to_plain
 
-FORMAT = 2
+FORMAT = 3
 State = dict[str, Any]
 
 
@@ -39,6 +39,13 @@ def _from_format_1(state: State) -> State:
     if "coef_" in state:
         state = state | {"dropout_": None, "n_rows_": state["_result"].sample.n_rows}
     return {name: steps[name](value) if name in steps else value for name, value in state.items()}
+
+
+def _from_format_2(state: State) -> State:
+    if "n_dropped_" in state and "_reader" in state:
+        _, name, values = state["_reader"]
+        state = state | {"_reader": record(name, **values, n_dropped=state["n_dropped_"])}
+    return state
 
 
 def _fields(old: Any) -> State:
@@ -103,4 +110,4 @@ def _side_1(old: Any) -> Any:
     )
 
 
-_STEPS: list[Callable[[State], State]] = [_from_format_1]
+_STEPS: list[Callable[[State], State]] = [_from_format_1, _from_format_2]

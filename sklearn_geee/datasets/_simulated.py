@@ -3,7 +3,6 @@
 from functools import partial
 from math import isfinite
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from sklearn_geee._checks import (
     check_share,
 )
 from sklearn_geee._expectiles import law_expectile, normal_expectile
-from sklearn_geee._typing import Array
+from sklearn_geee._typing import Array, Seed
 
 _COEFFICIENTS = np.array([0.7, 0.4, 1.2])
 
@@ -31,7 +30,7 @@ def make_panel(
     rho: float = 0.5,
     balanced: bool = True,
     as_frame: bool = False,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Bunch:
     """Simulate y = 0.7 + 0.4·x1 + 1.2·x2 + (1 + γ·x2)·ε for repeated visits.
 

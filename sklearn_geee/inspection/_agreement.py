@@ -1,7 +1,8 @@
 """The check of a working correlation against independence."""
 
 from dataclasses import replace
-from typing import Any
+
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._estimators.refit import refit
@@ -12,7 +13,7 @@ from sklearn_geee._typing import Data
 
 
 def agreement_test(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     sample_weight: Data = None,
@@ -29,7 +30,7 @@ def agreement_test(
     Parameters
     ----------
     estimator : estimator
-        A regressor, grid or selector. Its model is fitted to the data given; it is not changed.
+        Any of this package's, or a wrapper of it. Its model is fitted anew, as a copy.
     X, y, sample_weight, groups, time
         As in `fit`.
 

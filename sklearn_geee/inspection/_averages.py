@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_flag, listed
 from sklearn_geee._input.roles import Arguments
@@ -18,7 +19,7 @@ _MOST_LEVELS = 100
 
 
 def average_predictions(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     sample_weight: Data = None,
@@ -38,8 +39,8 @@ def average_predictions(
     Parameters
     ----------
     estimator : estimator
-        A regressor, grid or selector, alone or at the end of a fitted Pipeline. One that is not
-        fitted is fitted to the data given, as a copy.
+        Any of this package's: alone, at the end of a Pipeline, in a search or in a
+        FrozenEstimator. One that is not fitted is fitted to the data given, as a copy.
     X, y, sample_weight, groups, time
         As in `fit`. The averages are over the complete rows, with their case weights.
     by : column or list of columns, default=None
@@ -85,7 +86,7 @@ def average_predictions(
 
 
 def average_effects(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     sample_weight: Data = None,
@@ -109,8 +110,8 @@ def average_effects(
     Parameters
     ----------
     estimator : estimator
-        A regressor, grid or selector, alone or at the end of a fitted Pipeline. One that is not
-        fitted is fitted to the data given, as a copy.
+        Any of this package's: alone, at the end of a Pipeline, in a search or in a
+        FrozenEstimator. One that is not fitted is fitted to the data given, as a copy.
     X, y, sample_weight, groups, time
         As in `fit`. The averages are over the complete rows, with their case weights.
     feature : column name or position

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import clone
-from sklearn.pipeline import Pipeline
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_option, check_share
+from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.refit import refit
-from sklearn_geee._fitted.model import last_step
 from sklearn_geee._inference.grid_tests import sup_t
 from sklearn_geee._inference.skew import SkewedReference
+from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.tables import INTERVALS, interval_table, skewed_table
 from sklearn_geee._scenarios.scenarios import Scenarios
@@ -28,12 +28,12 @@ class Means(NamedTuple):
 class Averager:
     """Weighted means of a model's expectiles over the rows of each group of `by`."""
 
-    def __init__(self, estimator: Any, given: Arguments, what: str) -> None:
-        self._given, self._what = given, what
-        self.scenarios = Scenarios(_fitted(estimator, given), given.X, what)
+    def __init__(self, estimator: BaseEstimator, given: Arguments, what: str) -> None:
+        refuse_dask(given.X, what)
+        self._estimator, self._given, self._what = estimator, given, what
+        self.scenarios = Scenarios(found := find(estimator).fitted_to(given), given.X, what)
         self.model = self.scenarios.model
-        reaching = given._replace(X=last_step(self.scenarios.estimator, given.X)[1])
-        self._weights = self.model.weights_of_rows(reaching)
+        self._weights = self.model.weights_of_rows(found.reach(given))
 
     def group_by(self, by: list[Hashable]) -> list[tuple[Any, ...]]:
         """Choose the groups, and return their values."""
@@ -90,7 +90,7 @@ class Averager:
 
     def _index(self, keys: list[tuple[Any, ...]], names: list[str]) -> pd.Index:
         if (taus := self.model.tidy_level) is not None:
-            keys, names = [(tau, *key) for tau in taus for key in keys], ["tau", *names]
+            keys, names = [(tau, *key) for tau in taus for key in keys], [str(taus.name), *names]
         if not names:
             return pd.Index(["all rows"])
         index = pd.MultiIndex.from_tuples(keys, names=names)
@@ -98,7 +98,7 @@ class Averager:
 
     def _skewed(self, gradients: Array) -> SkewedReference:
         """From the clusters' influence, which only the training data can give."""
-        fit = refit(self.scenarios.estimator, self._given, self._what)
+        fit = refit(self._estimator, self._given, self._what)
         again, result = fit.fitted.result, self.model.result
         same_terms = fit.fitted.reader.names == self.model.reader.names
         gaps = abs(again.coefficients() - result.coefficients()) if same_terms else np.inf
@@ -109,12 +109,3 @@ class Averager:
             )
         skewness, kurtosis, effective = fit.sandwich.shape_of(again.basis.to_basis(gradients))
         return SkewedReference(skewness, kurtosis, again.n_clusters, again.cautious_df(effective))
-
-
-def _fitted(estimator: Any, given: Arguments) -> Any:
-    if hasattr(last_step(estimator)[0], "coef_"):
-        return estimator
-    params = {name: value for name, value in given._asdict().items() if value is not None}
-    if isinstance(estimator, Pipeline):
-        raise ValueError("The Pipeline is not fitted. Call its fit first.")
-    return clone(estimator).fit(**params)

@@ -1,10 +1,10 @@
 """The studentised cluster bootstrap."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
@@ -19,7 +19,7 @@ from sklearn_geee._panel.rows import Rows
 from sklearn_geee._report.tables import exponentiated, make_index, make_table, statistics
 from sklearn_geee._solver.model import Model
 from sklearn_geee._stored.state import Stored
-from sklearn_geee._typing import Array, Data
+from sklearn_geee._typing import Array, Data, Seed
 from sklearn_geee.exceptions import InferenceWarning
 
 _BATCH = 25
@@ -39,8 +39,17 @@ class ClusterBootstrap(Stored):
         Replicates that did not converge or could not estimate every term.
     """
 
-    def __init__(self, result: Result, index: pd.Index, replicates: Array, n_failed: int) -> None:
-        self._result, self._index = result, index
+    _curves: pd.Index | None = None
+
+    def __init__(
+        self,
+        result: Result,
+        index: pd.Index,
+        replicates: Array,
+        n_failed: int,
+        curves: pd.Index | None = None,
+    ) -> None:
+        self._result, self._index, self._curves = result, index, curves
         self.estimates, self.std_errors = replicates.swapaxes(0, 1)
         self.n_failed = n_failed
 
@@ -89,11 +98,13 @@ class ClusterBootstrap(Stored):
         p_values = np.where(np.isnan(observed), np.nan, np.minimum(as_extreme / (count + 1), 1))
         lower, upper = fit.values - high * fit.std_errors, fit.values - low * fit.std_errors
         table = make_table(self._result, self._index, fit, p_values, lower, upper)
+        if self._curves is not None and self._index.nlevels == 1 and self._curves.name != "tau":
+            table.attrs[self._curves.name] = float(self._curves[0])
         return exponentiated(table) if exponentiate else table
 
 
 def cluster_bootstrap(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     sample_weight: Data = None,
@@ -101,18 +112,19 @@ def cluster_bootstrap(
     groups: Data = None,
     time: Data = None,
     n_resamples: int = 999,
-    random_state: Any = None,
+    random_state: Seed = None,
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> ClusterBootstrap:
     """Resample whole clusters and refit, studentising by the estimator's own covariance.
 
-    The columns (a formula's or a Pipeline's transforms) and a selector's choice are held fixed.
+    The columns (a formula's or a Pipeline's transforms) are held fixed, and so are a selector's
+    choice and a quantile regressor's τ.
 
     Parameters
     ----------
     estimator : estimator
-        A regressor, grid or selector. Its model is fitted to the data given; it is not changed.
+        Any of this package's, or a wrapper of it. Its model is fitted anew, as a copy.
     X, y, sample_weight, groups, time
         As in `fit`.
     n_resamples : int, default=999
@@ -128,12 +140,14 @@ def cluster_bootstrap(
     """
     n_resamples = check_count("n_resamples", n_resamples)
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_bootstrap")
-    is_generator = isinstance(random_state, np.random.Generator)
-    random = random_state if is_generator else check_random_state(random_state)
+    random = random_state
+    if not isinstance(random, np.random.Generator):
+        random = check_random_state(random)
     seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
+    rows, _ = fit.dataset.in_memory()
     floor = _NEGLIGIBLE * fit.fitted.result.term_estimates().std_errors
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_replicates)(fit.dataset.rows, fit.model, floor, seeds[start : start + _BATCH])
+        delayed(_replicates)(rows, fit.model, floor, seeds[start : start + _BATCH])
         for start in range(0, n_resamples, _BATCH)
     )
     outcomes: list[Array | str] = []
@@ -152,8 +166,8 @@ def cluster_bootstrap(
             f"{message} The intervals rest on the others.", InferenceWarning, stacklevel=2
         )
     replicates = np.array([one for one in outcomes if not isinstance(one, str)])
-    index = make_index(fit.fitted.tau_level, fit.fitted.reader.names, "term")
-    return ClusterBootstrap(fit.fitted.result, index, replicates, len(failures))
+    index = make_index(fit.fitted.outer_level, fit.fitted.reader.names, "term")
+    return ClusterBootstrap(fit.fitted.result, index, replicates, len(failures), fit.fitted.curves)
 
 
 def _replicates(

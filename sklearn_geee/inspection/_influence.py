@@ -1,21 +1,19 @@
 """How much each cluster moves the fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.covariance import Sandwich
 from sklearn_geee._inference.influence import Lone, lone_directions
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._report.tables import make_index
 from sklearn_geee._typing import Array, Data
 
 
 def cluster_influence(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     sample_weight: Data = None,
@@ -28,7 +26,7 @@ def cluster_influence(
     Parameters
     ----------
     estimator : estimator
-        A regressor, grid or selector. Its model is fitted to the data given; it is not changed.
+        Any of this package's, or a wrapper of it. Its model is fitted anew, as a copy.
     X, y, sample_weight, groups, time
         As in `fit`.
 
@@ -53,7 +51,6 @@ def cluster_influence(
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
     sandwich = fit.sandwich
     basis, panel = sandwich.problem.basis, sandwich.problem.panel
-    assert isinstance(panel, MemoryPanel)
     changes = np.hstack([sandwich.influence.deleted(block) for block in panel.blocks])
     changes = changes.reshape(*fit.fitted.result.theta.shape, -1)
     distances = _cooks_distances(sandwich, changes)
@@ -66,14 +63,11 @@ def cluster_influence(
             distances[:, first + cluster] = np.inf
         first += len(block.layout.sizes)
 
-    order = fit.dataset.rows
-    assert order is not None
+    order, labels = fit.dataset.in_memory()
     as_given = order.codes.argsort()
     columns = {"size": np.tile(order.sizes, (len(changes), 1)), "cooks_distance": distances}
     columns |= {f"dfbeta_{term}": by_term[:, k] for k, term in enumerate(fit.fitted.reader.names)}
-    index = make_index(
-        fit.fitted.tau_level, fit.dataset.group_labels[order.codes[as_given]], "group"
-    )
+    index = make_index(fit.fitted.outer_level, labels[order.codes[as_given]], "group")
     return pd.DataFrame({name: one[:, as_given].ravel() for name, one in columns.items()}, index)
 
 

@@ -1,16 +1,31 @@
-"""The bias of the predictions on held-out subjects."""
+"""Whether the predictions are too high or too low on held-out subjects."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from sklearn_geee._typing import Data
+from sklearn_geee._typing import Axes, Data
 from sklearn_geee.inspection import calibration_table
-from sklearn_geee.plotting._canvas import TAU_LABEL, Display, style, zero_line
+from sklearn_geee.plotting._canvas import (
+    AxesLike,
+    Display,
+    Look,
+    curve_axis_label,
+    curve_label,
+    is_first_column,
+    label_ticks,
+    literal,
+    share_y,
+    style,
+    zero_line,
+)
 
 
 class CalibrationDisplay(Display):
-    """Per τ, by how much the predictions are too high or too low, with cluster-robust intervals.
+    """By how much each curve is too high or too low, with intervals by cluster.
+
+    With `by`, there is a panel for each curve.
 
     Parameters
     ----------
@@ -27,30 +42,56 @@ class CalibrationDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data = None,
         sample_weight: Data = None,
         *,
         groups: Data = None,
         level: float = 0.95,
-        ax: Any = None,
+        ax: AxesLike = None,
+        by: Hashable | None = None,
     ) -> "CalibrationDisplay":
         """Draw `calibration_table` of the same arguments."""
-        table = calibration_table(estimator, X, y, sample_weight, groups=groups, level=level)
+        table = calibration_table(estimator, X, y, sample_weight, groups=groups, level=level, by=by)
         return cls(table, level=level).plot(ax)
 
-    def plot(self, ax: Any = None) -> "CalibrationDisplay":
+    def plot(self, ax: AxesLike = None) -> "CalibrationDisplay":
         """Draw on `ax`, or on a new figure."""
-        (ax,), table, look = self._axes(ax), self.table.sort_index(), style(0)
-        ax.vlines(table.index, table["lower"], table["upper"], color=look["color"], linewidth=1)
-        ax.plot(table["bias"], **look)
-        zero_line(ax, always=True)
-        reach = 1.15 * max(map(abs, ax.get_ylim()))
+        table, (curve_name, *by) = self._errors(), self.table.index.names
+        if by:
+            panels = {curve_label(curve_name, one): rows for one, rows in table.groupby(level=0)}
+            axes = self._axes(ax, len(panels), (3.6, 2.8))
+            for panel, (title, rows) in zip(axes, panels.items(), strict=True):
+                _draw(panel, rows.reset_index(drop=True))
+                label_ticks(panel.xaxis, rows.index.get_level_values(1))
+                panel.set(title=title, xlabel=literal(by[0]))
+            share_y(axes)
+        else:
+            axes = self._axes(ax)
+            _draw(axes[0], table.sort_index())
+            axes[0].set(xlim=(0, 1), xlabel=curve_axis_label(curve_name))
         for text, height, side in (("too high", 0.99, "top"), ("too low", 0.01, "bottom")):
-            ax.text(
-                0.02, height, f"Predictions {text}", va=side, transform=ax.transAxes, color="0.3"
-            )
-        ax.set(xlim=(0, 1), ylim=(-reach, reach), xlabel=TAU_LABEL)
-        ax.set_ylabel(f"Bias, in the unit of y ({100 * self.level:g}% interval)")
+            place: Look = {"va": side, "transform": axes[0].transAxes}
+            axes[0].text(0.02, height, f"Predictions {text}", color="0.3", **place)
+        what = "Bias, in the unit of y" if "bias" in self.table else "Excess share below, in points"
+        for panel in filter(is_first_column, axes):
+            panel.set_ylabel(f"{what}\n({100 * self.level:g}% interval)")
         return self
+
+    def _errors(self) -> pd.DataFrame:
+        """Each `error` with its limits, where zero is right."""
+        if "bias" in self.table:
+            return self.table.rename(columns={"bias": "error"})
+        shares = self.table[["share_below", "lower", "upper"]]
+        errors = 100 * shares.sub(self.table.index.get_level_values(0), axis=0)
+        return errors.rename(columns={"share_below": "error"})
+
+
+def _draw(ax: Axes, rows: pd.DataFrame) -> None:
+    look = style(0)
+    ax.vlines(rows.index, rows["lower"], rows["upper"], color=look["color"], linewidth=1)
+    ax.plot(rows["error"], **look)
+    zero_line(ax, always=True)
+    reach = 1.15 * max(map(abs, ax.get_ylim()))  # which leaves room for the words
+    ax.set_ylim(-reach, reach)

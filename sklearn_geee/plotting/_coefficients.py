@@ -1,18 +1,21 @@
 """Coefficients against τ."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import suggest
-from sklearn_geee._fitted.model import fitted_model
+from sklearn_geee._estimators.door import find
+from sklearn_geee._fitted.tables import coefficients
 from sklearn_geee._inference.terms import find_among
 from sklearn_geee.inspection import ClusterBootstrap
 from sklearn_geee.plotting._canvas import (
-    TAU_LABEL,
+    AxesLike,
     Display,
     band_label,
+    by_curve,
+    curve_axis_label,
     draw_estimates,
     is_first_column,
     legend,
@@ -55,12 +58,12 @@ class CoefficientDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
         terms: Sequence[str] | None = None,
         level: float = 0.95,
         interval: str = "wald",
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "CoefficientDisplay":
         """Draw a fitted grid or selector, or several side by side.
 
@@ -79,9 +82,9 @@ class CoefficientDisplay(Display):
         models = estimator if isinstance(estimator, Mapping) else {"": estimator}
         tables, known = {}, []
         for name, model in models.items():
-            fitted = fitted_model(model)[0]
-            table = fitted.estimator.coef_table(level, interval=interval)
-            tables[name] = _by_tau(table, fitted.result.taus)
+            fitted = find(model).model
+            table = coefficients(fitted, level, interval)
+            tables[name] = table if fitted.is_grid else by_curve(table, fitted.curves)
             known.append(fitted.reader.terms)
         asked = [terms] if isinstance(terms, str) else list(terms or ())
         factors = {
@@ -101,15 +104,19 @@ class CoefficientDisplay(Display):
         terms: Sequence[str] | None = None,
         level: float = 0.95,
         interval: str = "simultaneous",
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "CoefficientDisplay":
         """Draw the bands of a `cluster_bootstrap`, by default simultaneous across τ."""
-        table = _by_tau(bootstrap.coef_table(level, interval=interval), bootstrap.taus)
+        table = bootstrap.coef_table(level, interval=interval)
+        if table.index.nlevels == 1:
+            name = "quantile" if "quantile" in table.attrs else "tau"
+            table = by_curve(table, pd.Index([table.attrs.get(name, bootstrap.taus[0])], name=name))
         return cls({"": table}, terms=terms, band=band_label(level, interval)).plot(ax)
 
-    def plot(self, ax: Any = None) -> "CoefficientDisplay":
+    def plot(self, ax: AxesLike = None) -> "CoefficientDisplay":
         """Draw on `ax`, or on a new figure."""
         panels, lines = self._panels(), {}
+        along = dict.fromkeys(curve_axis_label(one.index.names[0]) for one in self.tables.values())
         axes = self._axes(ax, len(panels), (3.6, 2.8))
         for (title, terms), panel in zip(panels.items(), axes, strict=True):
             for index, (name, table) in enumerate(self.tables.items()):
@@ -118,14 +125,12 @@ class CoefficientDisplay(Display):
                     if len(terms) == 1:
                         lines[str(name)] = draw_estimates(panel, rows, index, len(self.tables))
                     else:
-                        thin = {"linewidth": 0.7, "markersize": 1.5, "alpha": 0.6}
-                        lines.setdefault(
-                            str(name), panel.plot(rows["estimate"], **style(index) | thin)[0]
-                        )
+                        thin = style(index, linewidth=0.7, markersize=1.5, alpha=0.6)
+                        lines.setdefault(str(name), panel.plot(rows["estimate"], **thin)[0])
             zero_line(panel)
             levels = f" ({len(terms)} levels, no bands)" * (len(terms) > 1)
             panel.set_title(wrapped(title + levels), fontsize="medium")
-            panel.set_xlabel(TAU_LABEL)
+            panel.set_xlabel(" or ".join(along))
             if is_first_column(panel):
                 panel.set_ylabel("Coefficient" + (f"\n({self.band})" if self.band else ""))
         if len(self.tables) > 1:
@@ -147,7 +152,3 @@ class CoefficientDisplay(Display):
             if term not in known:
                 raise ValueError(f"{term!r} is not a term of the model.{suggest(term, known)}")
         return list(dict.fromkeys(wanted))
-
-
-def _by_tau(table: pd.DataFrame, taus: Any) -> pd.DataFrame:
-    return table if table.index.nlevels == 2 else pd.concat({taus[0]: table}, names=["tau"])

@@ -1,17 +1,27 @@
 """The working correlation beside the one that the residuals show."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.hypotheses import find_tau
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.times.clock import Clock
-from sklearn_geee._typing import Data
+from sklearn_geee._typing import Axes, Data
 from sklearn_geee.plotting import _residuals
-from sklearn_geee.plotting._canvas import Display, label_ticks, legend, literal, style
+from sklearn_geee.plotting._canvas import (
+    AxesLike,
+    Display,
+    curve_label,
+    label_ticks,
+    legend,
+    literal,
+    style,
+)
 
 _MAX_CELLS = 40
 _MAX_WRITTEN = 10
@@ -31,8 +41,16 @@ class CorrelationDisplay(Display):
         If not, the visits are only the order of a subject's rows.
     """
 
+    _curve_name: Hashable = "tau"
+
     def __init__(
-        self, working: Any, empirical: Any, *, name: str, tau: float, has_times: bool = True
+        self,
+        working: pd.DataFrame | pd.Series,
+        empirical: pd.DataFrame | pd.Series,
+        *,
+        name: str,
+        tau: float,
+        has_times: bool = True,
     ) -> None:
         self.working = working
         self.empirical = empirical
@@ -43,7 +61,7 @@ class CorrelationDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data = None,
         sample_weight: Data = None,
@@ -51,18 +69,18 @@ class CorrelationDisplay(Display):
         groups: Data = None,
         time: Data = None,
         tau: float | None = None,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "CorrelationDisplay":
         """Draw two matrices or, beyond 40 distinct times, both correlations against the gap.
 
         Parameters
         ----------
         estimator : estimator
-            A regressor, grid or selector. Its model is fitted to the data given.
+            Any of this package's, or a wrapper of it. Its model is fitted anew, as a copy.
         X, y, sample_weight, groups, time
             As in `fit`.
         tau : float, default=None
-            Of a grid, the expectile to show; by default the one nearest 0.5.
+            Of a grid, the expectile or share to show; by default the one nearest 0.5.
         ax : Axes or array-like of two Axes, default=None
         """
         fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "CorrelationDisplay")
@@ -72,8 +90,10 @@ class CorrelationDisplay(Display):
             raise ValueError(
                 "The nested correlation does not depend on time. See correlation_.alpha."
             )
-        taus, visits = fit.fitted.result.taus, fit.sandwich.problem.census.visits
-        index = int(abs(taus - 0.5).argmin()) if tau is None else find_tau(tau, taus)
+        curves, visits = fit.fitted.curves, fit.sandwich.problem.census.visits
+        index = (
+            int(np.argmin(abs(curves - 0.5))) if tau is None else find_tau(tau, curves.to_numpy())
+        )
         parameters, clock = fit.sandwich.fits[index], fit.dataset.reader.clock or Clock()
         structure, has_times = parameters.correlation, fit.dataset.reader.clock is not None
         if visits is None or len(visits) > _MAX_CELLS or fit.dataset.findings.repeat:
@@ -83,13 +103,16 @@ class CorrelationDisplay(Display):
             labels = clock.labels(visits if has_times else visits + 1)
             working = pd.DataFrame(structure.matrix(visits), labels, labels)
             empirical = pd.DataFrame(_residuals.by_visit(fit, parameters, visits), labels, labels)
-        return cls(
-            working, empirical, name=structure.name, tau=parameters.tau, has_times=has_times
-        ).plot(ax)
+        display = cls(
+            working, empirical, name=structure.name, tau=curves[index], has_times=has_times
+        )
+        display._curve_name = curves.name
+        return display.plot(ax)
 
-    def plot(self, ax: Any = None) -> "CorrelationDisplay":
+    def plot(self, ax: AxesLike = None) -> "CorrelationDisplay":
         """Draw on `ax`, or on a new figure."""
-        names = [f"Working ({self.name}), τ = {self.tau:g}", f"Empirical, τ = {self.tau:g}"]
+        curve = curve_label(self._curve_name, self.tau)
+        names = [f"Working ({self.name}), {curve}", f"Empirical, {curve}"]
         both = self.working, self.empirical
         if self.working.ndim == 1:
             (ax,), unit = self._axes(ax), self.working.index.name
@@ -110,7 +133,7 @@ class CorrelationDisplay(Display):
         return self
 
 
-def _draw_matrix(ax: Any, matrix: pd.DataFrame, lowest: float) -> Any:
+def _draw_matrix(ax: Axes, matrix: pd.DataFrame, lowest: float) -> Any:
     image = ax.imshow(matrix, cmap="Blues", vmin=lowest, vmax=1)
     for axis in (ax.xaxis, ax.yaxis):
         label_ticks(axis, matrix.index, _MAX_WRITTEN)

@@ -1,17 +1,17 @@
 """Who stays, and how those who leave differ from them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from sklearn_geee._estimators.refit import reread
+from sklearn_geee._estimators.door import find
+from sklearn_geee._estimators.refit import training_data
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._panel.census import Census
 from sklearn_geee._solver.dropout import planned_visits
 from sklearn_geee._typing import Data
-from sklearn_geee.plotting._canvas import Display, label_ticks, legend, literal, style
+from sklearn_geee.plotting._canvas import AxesLike, Display, label_ticks, legend, literal, style
 
 
 class DropoutDisplay(Display):
@@ -37,14 +37,14 @@ class DropoutDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data = None,
         sample_weight: Data = None,
         *,
         groups: Data = None,
         time: Data = None,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "DropoutDisplay":
         """Draw the data as the estimator reads it. It need not be fitted, nor have `dropout`.
 
@@ -56,7 +56,7 @@ class DropoutDisplay(Display):
         ax : array-like of two Axes, default=None
         """
         given = Arguments(X, y, sample_weight, groups, time)
-        _, dataset, _ = reread(estimator, given, "DropoutDisplay")
+        dataset, _ = training_data(find(estimator), given, "DropoutDisplay")
         rows, reader = dataset.rows, dataset.reader
         if rows is None or rows.sizes.max() == 1:
             raise ValueError("No subject has two rows, so there is no dropout. Pass groups=.")
@@ -70,7 +70,7 @@ class DropoutDisplay(Display):
         responses = pd.DataFrame(table)[visit < len(visits) - 1]
         return cls(retention, responses, response=reader.response_name or "y").plot(ax)
 
-    def plot(self, ax: Any = None) -> "DropoutDisplay":
+    def plot(self, ax: AxesLike = None) -> "DropoutDisplay":
         """Draw on `ax`, or on a new figure."""
         (left, right), visits = self._axes(ax, 2, (4.6, 3.4)), self.retention.index
         left.plot(100 * self.retention.to_numpy(), **style(0))
@@ -85,7 +85,7 @@ class DropoutDisplay(Display):
             )
             places = np.arange(len(middle)) + 0.2 * (index - 0.5)
             right.vlines(places, low, high, color=look["color"], linewidth=1.2)
-            lines += right.plot(places, middle, **look | {"linestyle": "none", "markersize": 6})
+            lines += right.plot(places, middle, **style(index, linestyle="none", markersize=6))
         label_ticks(right.xaxis, visits[:-1])
         right.set(xlabel="Visit", ylabel=f"{literal(self.response)} (median and quartiles)")
         legend(

@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from sklearn_geee._fitted.model import last_step
-from sklearn_geee._typing import Data
+from sklearn_geee._estimators.door import find
+from sklearn_geee._input.roles import Arguments
+from sklearn_geee._typing import Axes, Data
 from sklearn_geee.inspection import average_effects
 from sklearn_geee.plotting._canvas import (
-    TAU_LABEL,
+    AxesLike,
     Display,
     band_label,
+    by_curve,
+    curve_axis_label,
+    curve_label,
     draw_estimates,
     is_first_column,
     label_ticks,
@@ -44,7 +49,7 @@ class EffectDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data = None,
         sample_weight: Data = None,
@@ -57,32 +62,37 @@ class EffectDisplay(Display):
         ratio: bool = False,
         level: float = 0.95,
         interval: str = "wald",
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "EffectDisplay":
         """Draw `average_effects` of the same arguments."""
         given = {"groups": groups, "time": time, "level": level, "interval": interval}
         what = {"feature": feature, "reference": reference, "by": by, "ratio": ratio}
-        table = average_effects(estimator, X, y, sample_weight, **given, **what)
-        if "tau" not in table.index.names:
-            table = pd.concat({_tau_of(last_step(estimator)[0]): table}, names=["tau"])
+        found = find(estimator).fitted_to(Arguments(X, y, sample_weight, groups, time))
+        fitted = estimator if found.steps else found.estimator
+        table = average_effects(fitted, X, y, sample_weight, **given, **what)
+        if not found.model.is_grid:
+            table = by_curve(table, found.model.curves)
         effects = table.index.unique("effect")
         name = f"{feature}: {effects[0]}" if len(effects) == 1 else f"Effect of {feature}"
         label = f"{name}\n({band_label(level, interval)})"
         return cls(table, label=label, null=float(ratio)).plot(ax)
 
-    def plot(self, ax: Any = None) -> "EffectDisplay":
+    def plot(self, ax: AxesLike = None) -> "EffectDisplay":
         """Draw on `ax`, or on a new figure."""
-        by = [name for name in self.table.index.names if name not in ("tau", "effect")]
-        if len(by) > 1 or not (by or "tau" in self.table.index.names):
+        curve = "quantile" if "quantile" in self.table.index.names else "tau"
+        by = [name for name in self.table.index.names if name not in (curve, "effect")]
+        if len(by) > 1 or not (by or curve in self.table.index.names):
             raise ValueError("The display needs a table by one column, or by τ. Change `by`.")
-        along, panels = (by or ["tau"])[0], {"": self.table}
-        if by and "tau" in self.table.index.names:
-            panels = {f"τ = {tau:g}": rows for tau, rows in self.table.groupby(level="tau")}
+        along, panels = (by or [curve])[0], {"": self.table}
+        if by and curve in self.table.index.names:
+            panels = {
+                curve_label(curve, one): rows for one, rows in self.table.groupby(level=curve)
+            }
         axes = self._axes(ax, len(panels), (3.6, 3.0) if len(panels) > 1 else (5.2, 3.6))
         for (title, table), panel in zip(panels.items(), axes, strict=True):
             lines = self._draw(panel, table, along)
             zero_line(panel, self.null, always=True)
-            panel.set(title=title, xlabel=literal(along) if by else TAU_LABEL)
+            panel.set(title=title, xlabel=literal(along) if by else curve_axis_label(curve))
             if is_first_column(panel):
                 panel.set_ylabel(literal(self.label))
         share_y(axes)
@@ -90,7 +100,7 @@ class EffectDisplay(Display):
             legend(axes[-1], [*lines.values()], [*lines])
         return self
 
-    def _draw(self, ax: Any, table: pd.DataFrame, along: Hashable) -> dict[str, Any]:
+    def _draw(self, ax: Axes, table: pd.DataFrame, along: Hashable) -> dict[str, Any]:
         effects, lines = table.index.unique("effect"), {}
         for index, effect in enumerate(effects):
             rows = table[table.index.get_level_values("effect") == effect]
@@ -102,7 +112,3 @@ class EffectDisplay(Display):
                 ax, rows.set_axis(places).sort_index(), index, len(effects)
             )
         return lines
-
-
-def _tau_of(estimator: Any) -> float:
-    return estimator.tau if hasattr(estimator, "tau") else _tau_of(estimator.estimator)

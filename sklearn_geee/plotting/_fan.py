@@ -2,20 +2,23 @@
 
 import textwrap
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.isotonic import isotonic_regression
 
 from sklearn_geee._checks import check_share
-from sklearn_geee._fitted.model import reaching
+from sklearn_geee._estimators.door import find
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._scenarios.scenarios import Scenarios
-from sklearn_geee._typing import Array, Data
+from sklearn_geee._typing import Array, Axes, Data
 from sklearn_geee.plotting import _sweep
 from sklearn_geee.plotting._canvas import (
+    AxesLike,
     Display,
+    Look,
+    curve_label,
     is_first_column,
     label_ticks,
     literal,
@@ -67,14 +70,14 @@ class ExpectileFanDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data = None,
         *,
         feature: Hashable,
         by: Hashable | None = None,
         level: float | None = None,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "ExpectileFanDisplay":
         """Draw a fitted model along `feature`, with each other column at its median or mode in X.
 
@@ -95,14 +98,14 @@ class ExpectileFanDisplay(Display):
             Add pointwise confidence bands at this level, such as 0.95.
         ax : Axes or array-like of Axes, default=None
         """
-        scenarios = Scenarios(estimator, X, "Plotting the rows")
+        scenarios = Scenarios(find(estimator), X, "Plotting the rows")
         model, label = scenarios.model, scenarios.label(feature, "feature")
         everything, is_smooth = (
             np.ones(len(scenarios.frame), dtype=bool),
             scenarios.is_smooth(label),
         )
         typical, split = _sweep.typical_row(scenarios), None
-        panels: dict[Any, Array] = {None: everything}
+        panels: dict[Hashable, Array] = {None: everything}
         if by is not None:
             split = scenarios.column(by := scenarios.label(by, "by"))
             panels = {value: split.isin([value]).to_numpy() for value in scenarios.levels(by)}
@@ -112,9 +115,7 @@ class ExpectileFanDisplay(Display):
                 )
 
         curves, margins = {}, {}
-        columns = (
-            model.result.taus if model.shares is None else pd.Index(model.shares, name="quantile")
-        )
+        columns = model.curves
         for value, rows in panels.items():
             points = _sweep.points_along(scenarios, label, rows, is_smooth)
             row = typical.copy()
@@ -131,7 +132,7 @@ class ExpectileFanDisplay(Display):
                 )
                 margins[value] = pd.DataFrame(half_widths, index, columns)
 
-        def joined(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+        def joined(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
             return tables[None] if by is None else pd.concat(tables, names=[scenarios.name(by)])
 
         held = _sweep.held_in_words(scenarios, typical, [label, by])
@@ -139,14 +140,14 @@ class ExpectileFanDisplay(Display):
         return cls(
             joined(curves),
             scenarios.column(label).to_numpy(),
-            model.read_response(Arguments(reaching(estimator, X)[1], y)),
+            model.read_response(scenarios.found.reach(Arguments(X, y))),
             response=model.reader.response_name or getattr(y, "name", None) or "y",
             by=None if split is None else split.to_numpy(),
             margins=joined(margins) if margins else None,
             caption=caption + (f"Bands are pointwise {100 * level:g}% intervals." if level else ""),
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> "ExpectileFanDisplay":
+    def plot(self, ax: AxesLike = None) -> "ExpectileFanDisplay":
         """Draw on `ax`, or on a new figure."""
         values = [None] if self.by is None else list(self.curves.index.unique(0))
         axes = self._axes(ax, len(values), (5.6, 3.8) if self.by is None else (4.4, 3.3))
@@ -158,15 +159,14 @@ class ExpectileFanDisplay(Display):
             panel.set_xlabel(literal(self.curves.index.names[-1]))
             if self.by is None or is_first_column(panel):
                 panel.set_ylabel(literal(self.response))
-        look = {"fontsize": "small", "color": "0.3"}
         text = literal(textwrap.fill(self.caption, 70 * min(len(axes), 2)))
         if text and ax is None:
-            self.figure_.supxlabel(text, **look)
+            self.figure_.supxlabel(text, fontsize="small", color="0.3")
         elif text:
-            axes[0].set_title(text, loc="left", **look | {"fontsize": "x-small"}, pad=18)
+            axes[0].set_title(text, loc="left", fontsize="x-small", color="0.3", pad=18)
         return self
 
-    def _draw(self, ax: Any, value: Any) -> pd.Series:
+    def _draw(self, ax: Axes, value: Hashable) -> pd.Series:
         """The points and curves of one panel. Returns where the curves end."""
         curves, margins, x, y = self.curves, self.margins, pd.Series(self.x), np.asarray(self.y)
         if self.by is not None:
@@ -184,20 +184,20 @@ class ExpectileFanDisplay(Display):
         elif places.dtype.kind != "M":
             x = x.astype(float)
         ax.scatter(x, y, s=9, color="0.68", linewidths=0, rasterized=len(x) > 5000)
-        dots = {"marker": "o", "markersize": 3} if len(places) < 30 else {}
+        dots: Look = {"marker": "o", "markersize": 3} if len(places) < 30 else {}
         for tau, curve in curves.sort_index(axis=1).items():
-            look = {"lw": 2 if tau == 0.5 else 1.1, "ls": "--" if tau < 0.5 else "-"}
+            look: Look = {"lw": 2 if tau == 0.5 else 1.1, "ls": "--" if tau < 0.5 else "-"}
             ax.plot(places, curve.to_numpy(), color=color, **look, **dots)
             if margins is not None:
                 limits = curve - margins[tau], curve + margins[tau]
                 ax.fill_between(places, *limits, color=color, alpha=0.12, lw=0)
         return curves.iloc[-1].dropna().sort_values()
 
-    def _label_curves(self, ax: Any, ends: pd.Series) -> None:
+    def _label_curves(self, ax: Axes, ends: pd.Series) -> None:
         """At the ends of the curves, pushed apart where those crowd."""
         room = 0.055 * np.ptp(ax.get_ylim()) * np.arange(len(ends))
         heights = isotonic_regression(ends.to_numpy() - room) + room
-        place = {"transform": ax.get_yaxis_transform(), "va": "center"}
+        place: Look = {"transform": ax.get_yaxis_transform(), "va": "center"}
         for tau, height in zip(ends.index, heights, strict=True):
-            text = f"{100 * tau:g}%" if ends.index.name == "quantile" else f"τ = {tau:g}"
+            text = curve_label(ends.index.name, tau)
             ax.text(0.97, height, text, color=style(0)["color"], fontsize="small", **place)

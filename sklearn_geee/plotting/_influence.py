@@ -1,14 +1,13 @@
 """The clusters that move the fit most."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_count
 from sklearn_geee._typing import Data
 from sklearn_geee.inspection import cluster_influence
-from sklearn_geee.plotting._canvas import Display, literal, style
+from sklearn_geee.plotting._canvas import AxesLike, Display, Look, literal, style
 
 
 class InfluenceDisplay(Display):
@@ -29,7 +28,7 @@ class InfluenceDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data = None,
         sample_weight: Data = None,
@@ -37,19 +36,19 @@ class InfluenceDisplay(Display):
         groups: Data = None,
         time: Data = None,
         n_labels: int = 5,
-        ax: Any = None,
+        ax: AxesLike = None,
     ) -> "InfluenceDisplay":
         """Draw `cluster_influence` of the same arguments."""
         table = cluster_influence(estimator, X, y, sample_weight, groups=groups, time=time)
         return cls(table, n_labels=n_labels).plot(ax)
 
-    def plot(self, ax: Any = None) -> "InfluenceDisplay":
+    def plot(self, ax: AxesLike = None) -> "InfluenceDisplay":
         """Draw on `ax`, or on a new figure."""
         n_labels = check_count("n_labels", self.n_labels, 0)
         distances = self.table["cooks_distance"]
         is_grid = distances.index.nlevels > 1
         if is_grid:
-            distances = distances.groupby(level="group", sort=False, observed=True).max()
+            distances = distances.groupby(level=1, sort=False, observed=True).max()
         values = distances.to_numpy()
         is_lone = np.isinf(values)
         heights = np.where(is_lone, 1.15 * values[~is_lone].max(initial=1e-12), values)
@@ -59,7 +58,7 @@ class InfluenceDisplay(Display):
         ax.scatter(positions[is_lone], heights[is_lone], marker="^", color=color)
         for row in (-values).argsort()[:n_labels]:
             text = literal(distances.index[row]) + " (∞)" * bool(is_lone[row])
-            place = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
+            place: Look = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
             ax.annotate(text, (positions[row], heights[row]), fontsize="small", **place)
         ax.set_ylim(0, 1.1 * heights.max())
         ax.set_xlabel("Cluster, in order of appearance")

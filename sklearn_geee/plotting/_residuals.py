@@ -8,7 +8,6 @@ import pandas as pd
 from sklearn_geee._correlation import operations
 from sklearn_geee._estimators.refit import Refit
 from sklearn_geee._panel.blocks import Block
-from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._typing import Array
 
@@ -19,8 +18,11 @@ _N_BINS = 12
 def by_visit(fit: Refit, parameters: Parameters, visits: Array) -> Array:
     """The correlation of the tilted residuals at each pair of visits; NaN if never both seen."""
     structure, problem = operations.unstructured_at(visits), fit.sandwich.problem
-    _, sums = problem.panel.sum(lambda block: Equation(parameters, block).moments(structure))
-    assert sums is not None
+
+    def sums_of(block: Block) -> Array:
+        return operations.sums(structure, Equation(parameters, block).tilted, block.layout)
+
+    sums = problem.panel.sum(sums_of)
     estimate = operations.estimate(structure, sums, 1.0, problem.n_terms, problem.census)
     return np.where(sums[1] > 0, estimate.matrix(visits), np.nan)
 
@@ -28,7 +30,6 @@ def by_visit(fit: Refit, parameters: Parameters, visits: Array) -> Array:
 def by_gap(fit: Refit, parameters: Parameters) -> pd.DataFrame:
     """The empirical and the working correlation of nearby rows, in bins of their distance."""
     panel = fit.sandwich.problem.panel
-    assert isinstance(panel, MemoryPanel)
     pairs = np.hstack([found for block in panel.blocks for found in _pairs(parameters, block)])
     pairs = pairs[:, (pairs[1] - pairs[0]).argsort()]
     rows = []

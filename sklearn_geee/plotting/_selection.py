@@ -1,14 +1,14 @@
 """The criteria of a selector's candidates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.selector import CorrelationSelector
-from sklearn_geee._fitted.model import fitted_model, last_step
-from sklearn_geee.plotting._canvas import TAU_LABEL, Display, legend, literal, style
+from sklearn_geee._typing import Axes
+from sklearn_geee.plotting._canvas import TAU_LABEL, AxesLike, Display, Look, legend, literal, style
 
 
 class SelectionDisplay(Display):
@@ -42,9 +42,9 @@ class SelectionDisplay(Display):
         self.agreement = agreement
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> "SelectionDisplay":
+    def from_estimator(cls, estimator: BaseEstimator, *, ax: AxesLike = None) -> "SelectionDisplay":
         """Draw a fitted `CorrelationSelector`, on two axes around a grid and else on one."""
-        selector = last_step(estimator)[0]
+        selector = find(estimator).estimator
         if not isinstance(selector, CorrelationSelector):
             raise TypeError(
                 f"estimator must be a CorrelationSelector; got {type(selector).__name__}."
@@ -52,9 +52,7 @@ class SelectionDisplay(Display):
         check_is_fitted(selector)
         name, results = selector.criterion.removeprefix("asym_"), selector.cv_results_
         by_tau = {
-            label: {
-                one.tau: getattr(one, name) for one in fitted_model(candidate)[0].result.expectiles
-            }
+            label: {one.tau: getattr(one, name) for one in find(candidate).model.result.expectiles}
             for label, candidate in selector.candidates_.items()
         }
         totals = pd.Series(results[f"asym_{name}"], results["correlation"])
@@ -67,13 +65,13 @@ class SelectionDisplay(Display):
             agreement=pd.Series(results["agreement_p"], totals.index),
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> "SelectionDisplay":
+    def plot(self, ax: AxesLike = None) -> "SelectionDisplay":
         """Draw on `ax`, or on a new figure."""
         is_grid = len(self.by_tau) > 1
         axes = self._axes(ax, 1 + is_grid, (4.6, 3.2))
         labels, lines = [], {}
         for index, (name, total) in enumerate(self.totals.items()):
-            axes[0].plot(total, index, **style(index) | {"markersize": 8})
+            axes[0].plot(total, index, **style(index, markersize=8))
             axes[0].annotate(
                 f"{total:.6g}", (total, index), (0, 8), textcoords="offset points", ha="center"
             )
@@ -91,12 +89,12 @@ class SelectionDisplay(Display):
             legend(axes[1], [*lines.values()], [*lines])
         return self
 
-    def _show_agreement(self, ax: Any, name: str, place: tuple[float, int]) -> None:
+    def _show_agreement(self, ax: Axes, name: str, place: tuple[float, int]) -> None:
         p_value = np.nan if self.agreement is None else self.agreement[name]
         if name == "independence" or np.isnan(p_value):
             return
         text = "agreement p " + ("< 0.001" if p_value < 0.001 else f"= {p_value:.2g}")
-        look = (
+        look: Look = (
             {"color": style(1)["color"], "weight": "bold"} if p_value < 0.01 else {"color": "0.3"}
         )
         ax.annotate(

@@ -1,7 +1,6 @@
 """Rows that run along one column while the others stay typical."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from sklearn_geee._typing import Array
 _POINTS, _MOST_LEVELS = 200, 100
 
 
-def points_along(scenarios: Scenarios, label: Hashable, rows: Array, is_smooth: bool) -> Any:
+def points_along(scenarios: Scenarios, label: Hashable, rows: Array, is_smooth: bool) -> Array:
     """A fine grid over the range of the rows, or the levels that they have."""
     column = scenarios.column(label)[rows]
     if is_smooth or (column.dtype.kind in "iuf" and column.nunique() > _MOST_LEVELS):
@@ -25,7 +24,7 @@ def points_along(scenarios: Scenarios, label: Hashable, rows: Array, is_smooth: 
     return column.dropna().drop_duplicates().sort_values().array
 
 
-def sweep(scenarios: Scenarios, label: Hashable, points: Any, typical: pd.DataFrame) -> Cases:
+def sweep(scenarios: Scenarios, label: Hashable, points: Array, typical: pd.DataFrame) -> Cases:
     """The one row of `typical`, with each of the points in turn."""
     return scenarios.cases({label: points}, typical.iloc[[0] * len(points)].reset_index(drop=True))
 

@@ -1,4 +1,7 @@
-"""Meta-estimators work with the groups, or refuse with the recipe that does."""
+"""Meta-estimators work with the groups, or warn with the recipe that does."""
+
+import warnings
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -15,6 +18,7 @@ from sklearn_geee import (
     ExpectileGridRegressor,
     ExpectileQuantileRegressor,
 )
+from sklearn_geee.exceptions import DataWarning
 
 SELECTORS = {
     "RFE": lambda one: RFE(one, n_features_to_select=1),
@@ -36,12 +40,20 @@ def X(frame):
 
 @pytest.mark.parametrize("name", SELECTORS)
 @pytest.mark.parametrize("column", ["id", 0])
-def test_feature_selectors_refuse_an_id_column(X, data, name, column):
+def test_feature_selectors_warn_of_an_id_column(X, data, name, column):
     selector = SELECTORS[name](regressor(group_column=column))
     if name == "SequentialFeatureSelector":
         selector.set_params(cv=3)
-    with pytest.raises(ValueError, match=f"{name} would take the id columns.*groups="):
+    with pytest.warns(DataWarning) as caught, suppress(ValueError):  # a name is lost in an array
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.filterwarnings("always", "A feature selector")
         selector.fit(X, data.y)
+    assert "groups=" in str(caught[0].message)
+
+
+def test_a_feature_selector_warns_of_a_formula(X, data):
+    with pytest.warns(DataWarning, match="wrong columns may be kept"):
+        SelectFromModel(regressor(formula="dose + age")).fit(X, data.y, groups=X["id"])
 
 
 @pytest.mark.parametrize("name", SELECTORS)
@@ -61,9 +73,11 @@ def test_recursive_elimination_with_the_id_last_or_cross_validated(X, data):
 
 def test_bagging(X, data):
     options = {"n_estimators": 3, "random_state": 0}
-    for column, share in (("id", 1.0), (0, 2)):
-        with pytest.raises(ValueError, match="BaggingRegressor would take the id columns"):
-            BaggingRegressor(regressor(group_column=column), max_features=share).fit(X, data.y)
+    with pytest.raises(ValueError, match="needs X with column names"):
+        BaggingRegressor(regressor(group_column="id")).fit(X, data.y)
+    with pytest.warns(DataWarning, match="holds fractions.*BaggingRegressor"):
+        inner = ExpectileGEERegressor(group_column=0)
+        BaggingRegressor(inner, max_features=2, random_state=0).fit(X, data.y)
     by_position = BaggingRegressor(regressor(group_column=0), **options).fit(X, data.y)
     assert min(one.correlation_.alpha for one in by_position.estimators_) > 0
     with config_context(enable_metadata_routing=True):

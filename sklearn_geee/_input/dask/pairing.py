@@ -4,10 +4,10 @@ import re
 from collections.abc import Hashable
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sklearn_geee._extras import import_extra
 from sklearn_geee._input.tables.frames import by_name
@@ -83,14 +83,14 @@ def _join_part(
     names: list[str],
     apart: dict[str, bool],
     ids: list[Hashable],
-    types: list[Any],
+    types: list[np.dtype],
     part: pd.DataFrame,
     *vectors: pd.Series | pd.Index,
-    partition_info: Any = None,
+    partition_info: dict[str, int] | None = None,
 ) -> pd.DataFrame:
     joined = part.set_axis(list(map(str, range(part.shape[1]))), axis=1)
     number = partition_info["number"] if partition_info else 0
-    added: dict[str, Any] = {POSITION: (number << 40) + np.arange(len(part))}
+    added: dict[str, ArrayLike] = {POSITION: (number << 40) + np.arange(len(part))}
     for name, vector in zip(names, vectors, strict=True):
         if not (vector if isinstance(vector, pd.Index) else vector.index).equals(part.index):
             raise ValueError(f"The partitions of X and {name} hold different rows. {BY_NAME}")
@@ -117,7 +117,7 @@ def _identifies_rows(index: pd.Index) -> bool:
     return len(index) < 2 or (index.is_unique and not index.equals(pd.RangeIndex(len(index))))
 
 
-def _in_one_type(ids: pd.Series, declared: Any) -> pd.Series:
+def _in_one_type(ids: pd.Series, declared: np.dtype) -> pd.Series:
     """Ids in a type that does not vary by partition. One blank makes a file's integers floats."""
     if declared.kind == "M":
         stamps = pd.to_datetime(ids, utc=True).dt.tz_localize(None)
@@ -139,7 +139,7 @@ def _in_one_type(ids: pd.Series, declared: Any) -> pd.Series:
     return pd.Series(pd.array(texts, dtype="string").take(codes, allow_fill=True))
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: object) -> bool:
     return isinstance(value, Real) and float(value).is_integer()
 
 

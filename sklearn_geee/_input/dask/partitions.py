@@ -6,8 +6,8 @@ from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
 from operator import getitem
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sklearn_geee._extras import import_extra
@@ -38,7 +38,7 @@ from sklearn_geee._input.times.clock import (
 )
 from sklearn_geee._panel.blocks import Block, add_all
 from sklearn_geee._panel.distributed import DaskPanel
-from sklearn_geee._typing import Array, Data
+from sklearn_geee._typing import Array, ColumnNames, Data, Delayed
 
 # Dask has malloc hand large arrays straight back to the system, so short blocks fault less.
 _BLOCK_ROWS = 2**13
@@ -74,7 +74,7 @@ def read_partitions(
     return reader, found._replace(doubts=found.doubts | doubts), DaskPanel(parts)
 
 
-def map_partitions(function: Callable[[Arguments], Any], given: Arguments) -> list[Any]:
+def map_partitions(function: Callable[[Arguments], object], given: Arguments) -> list[Delayed]:
     """Delayed results of `function` on each partition of X, with its part of the arguments."""
     dask = import_extra("dask", "dask")
     check_frame(given.X)
@@ -84,16 +84,16 @@ def map_partitions(function: Callable[[Arguments], Any], given: Arguments) -> li
 
 
 def _on_part(
-    function: Callable[[Arguments], Any],
+    function: Callable[[Arguments], object],
     labels: pd.Index,
     named: dict[str, str],
     part: pd.DataFrame,
-) -> Any:
+) -> object:
     X, vectors = pairing.split(part, labels)
     return function(Arguments(X, **vectors, **named))
 
 
-def _persist_with_progress(pieces: Sequence[Any]) -> Any:
+def _persist_with_progress(pieces: Sequence[list[Delayed]]) -> Sequence[list[Delayed]]:
     """With a bar for the tasks of reading and shuffling, on a cluster or on a local scheduler."""
     dask = import_extra("dask", "dask")
     if not hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info"):
@@ -141,19 +141,19 @@ def _learn_formulas(
     ), reading.audit.doubts
 
 
-def _by_label(reader: Reader) -> dict[str, Any]:
+def _by_label(reader: Reader) -> dict[str, ColumnNames]:
     """The roles' columns by name, as their positions change when others are left out."""
     labels = {role: reader.labels[role] for role in reader.wanted}
     return {role: list(found) if len(found) > 1 else found[0] for role, found in labels.items()}
 
 
 def _telling_part(reader: Reader, given: Arguments) -> Arguments:
-    rows: Any = telling_rows(reader, given) if len(given.X) else []
+    rows = telling_rows(reader, given) if len(given.X) else np.arange(0)
     return Arguments(*(one if isinstance(one, str | None) else one.iloc[rows] for one in given))
 
 
 def predict_lazily(
-    function: Callable[[pd.DataFrame], Array], X: Data, columns: Sequence[Any]
+    function: Callable[[pd.DataFrame], Array], X: Data, columns: Sequence[str]
 ) -> Data:
     """`function` of each partition, as a Dask DataFrame with the index of X."""
     check_frame(X)
@@ -162,7 +162,7 @@ def predict_lazily(
 
 
 def _predict_part(
-    function: Callable[[pd.DataFrame], Array], columns: Sequence[Any], part: pd.DataFrame
+    function: Callable[[pd.DataFrame], Array], columns: Sequence[str], part: pd.DataFrame
 ) -> pd.DataFrame:
     return pd.DataFrame(function(part), index=part.index, columns=columns)
 
@@ -230,7 +230,7 @@ def _read_part(
     if not len(part):
         return [], None
     X, vectors = pairing.split(part, labels)
-    reading = read_again(reader, Arguments(X, **vectors, **named), ROLES, is_training=True)
+    reading = read_again(reader, X, Arguments(X, **vectors, **named), ROLES, is_training=True)
     add_dropout_design(reading, learns=False)
     if part[pairing.UNSURE].any():
         reading.audit.doubt(

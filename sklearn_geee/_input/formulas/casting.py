@@ -1,8 +1,7 @@
 """Handing a formula its columns: the same type for the same column, whatever table it came in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ class ColumnType:
     """What a column held in training."""
 
     kind: str  # one of _NUMBERS, "text", "category", or "other" for what is passed on as it is
-    categories: list[Any] | None = None  # kept only where an expression could tell
+    categories: list[Hashable] | None = None  # kept only where an expression could tell
     ordered: bool = False
 
     @property
@@ -64,7 +63,7 @@ def type_of(column: pd.Series, keeps_categories: bool) -> ColumnType:
     return ColumnType(kind)
 
 
-def codes_among(values: pd.Series, levels: list[Any], what: str, audit: Audit) -> Array:
+def codes_among(values: pd.Series, levels: list[Hashable], what: str, audit: Audit) -> Array:
     """The position of each value among `levels`, or an error that names the one that has none."""
     codes, distinct = pd.factorize(values)
     positions = {level: position for position, level in enumerate(levels)}
@@ -95,20 +94,20 @@ def _is_pandas_kind(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype)
 
 
-def _widened(values: Any) -> Any:
+def _widened(values: object) -> object:
     is_whole = isinstance(values, pd.Series) and values.dtype.kind in "iu"
     return pd.Series(values, dtype=float) if is_whole else values
 
 
-def _overflows(in_floats: Any, values: Any) -> bool:
+def _overflows(in_floats: pd.Series, values: pd.Series) -> bool:
     lowest = 0 if values.dtype.kind == "u" else -_LARGEST
     return not ((in_floats > lowest) & (in_floats < _LARGEST)).all()
 
 
-def _guarded(name: str) -> Callable[..., Any]:
+def _guarded(name: str) -> Callable[..., pd.Series]:
     operation = getattr(pd.Series, name)
 
-    def method(self: pd.Series, *others: Any, **options: Any) -> Any:
+    def method(self: pd.Series, *others: object, **options: object) -> pd.Series:
         if self.dtype.kind in "iub":
             in_floats = operation(pd.Series(self, dtype=float), *map(_widened, others), **options)
             if _overflows(in_floats, self):
@@ -130,7 +129,9 @@ class Whole(pd.Series):
     __mul__, __rmul__, mul = map(_guarded, ("__mul__", "__rmul__", "mul"))
     __pow__, __rpow__, pow = map(_guarded, ("__pow__", "__rpow__", "pow"))
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> object:
         if ufunc in (np.square, np.reciprocal):
             inputs = tuple(map(_widened, inputs))
         return super().__array_ufunc__(ufunc, method, *inputs, **options)

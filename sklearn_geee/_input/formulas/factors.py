@@ -2,11 +2,11 @@
 
 import ast
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,16 +19,17 @@ from sklearn_geee._input.tables.numbers import is_numeric
 from sklearn_geee._input.tables.spelling import why_not_numbers
 from sklearn_geee._typing import Array
 
-Columns = Mapping[str, pd.Series]
+Columns: TypeAlias = Mapping[str, pd.Series]
+Values: TypeAlias = Any  # whatever the user's expression gives: a vector, a matrix, a record
 _PROBED = 48  # rows on which a factor is tried apart from the others
 
 
 class Marked(NamedTuple):
     """Values that are categorical, with the arguments of `C` if that said so."""
 
-    data: Any
-    contrasts: Any = None
-    levels: Any = None
+    data: Values
+    contrasts: object = None
+    levels: Iterable[Hashable] | None = None
     spans_intercept: bool = True
     is_meant: bool = True
 
@@ -41,10 +42,10 @@ class Factor:
     method: str  # "lookup", "python" or "literal"
     columns: tuple[str, ...]  # of X, that it reads
     state: dict[str, Any] = field(default_factory=dict)  # knots, means and the like
-    levels: list[Any] | None = None  # if it is categorical
+    levels: list[Hashable] | None = None  # if it is categorical
     is_rowwise: bool | None = True  # a row's value does not depend on the others; None if unknown
 
-    def fit(self, columns: Columns, n_rows: int, audit: Audit) -> tuple["Factor", Any]:
+    def fit(self, columns: Columns, n_rows: int, audit: Audit) -> tuple["Factor", Values]:
         fitted = replace(self, state={})
         values = fitted._compute(columns, fitted.state, n_rows, audit)
         if isinstance(values, Marked):
@@ -52,7 +53,7 @@ class Factor:
         fitted = replace(fitted, is_rowwise=fitted._probe(columns, values, n_rows, audit))
         return fitted, fitted._finish(values, audit)
 
-    def evaluate(self, columns: Columns, n_rows: int, audit: Audit) -> Any:
+    def evaluate(self, columns: Columns, n_rows: int, audit: Audit) -> Values:
         """Floats, or formulaic's own record of values that have several columns or levels."""
         values = self._compute(columns, deepcopy(self.state), n_rows, audit)
         if self.is_rowwise is None:
@@ -67,7 +68,9 @@ class Factor:
             return np.arange(0)
         return np.flatnonzero(~_series(values.data).duplicated().to_numpy())
 
-    def _compute(self, columns: Columns, state: dict[str, Any], n_rows: int, audit: Audit) -> Any:
+    def _compute(
+        self, columns: Columns, state: dict[str, Any], n_rows: int, audit: Audit
+    ) -> Values:
         own = {name: columns[name] for name in self.columns}
         values = own[self.text] if self.method == "lookup" else self._run(own, state, audit)
         if isinstance(values, Marked) or _has_encoder(values):
@@ -88,7 +91,7 @@ class Factor:
             return Marked(series, is_meant=False)
         return series.to_numpy(dtype=float, na_value=np.nan)
 
-    def _run(self, columns: Columns, state: dict[str, Any], audit: Audit) -> Any:
+    def _run(self, columns: Columns, state: dict[str, Any], audit: Audit) -> Values:
         if not _compares(self.text):  # arithmetic is done in full precision
             columns = _as_floats(columns, (np.float32,))
         try:
@@ -104,7 +107,7 @@ class Factor:
                 problem = f"Column {name!r} is not numeric: {reason}"
         raise ValueError(f"The formula's term {self.text!r} cannot be evaluated on X. {problem}")
 
-    def _learn_levels(self, values: Marked, audit: Audit) -> list[Any]:
+    def _learn_levels(self, values: Marked, audit: Audit) -> list[Hashable]:
         series = _series(values.data)
         if not values.is_meant and (reason := why_not_numbers(series, audit)):
             audit.doubt(
@@ -125,7 +128,7 @@ class Factor:
             )
         return levels
 
-    def _finish(self, values: Any, audit: Audit) -> Any:
+    def _finish(self, values: Values, audit: Audit) -> Values:
         if not self.is_rowwise:
             audit.doubt(
                 "batch",
@@ -134,9 +137,8 @@ class Factor:
                 "with, so a row's prediction changes with the rows beside it. Use center(x) or "
                 "scale(x), which keep what they learnt in fit, or make the column beforehand.",
             )
-        if not isinstance(values, Marked):
+        if self.levels is None or not isinstance(values, Marked):
             return values
-        assert self.levels is not None
         series = _series(values.data)
         if (is_missing := series.isna().to_numpy()).any():
             raise ValueError(
@@ -150,7 +152,7 @@ class Factor:
             pd.Series(data), values.contrasts, spans_intercept=values.spans_intercept
         )
 
-    def _probe(self, columns: Columns, values: Any, n_rows: int, audit: Audit) -> bool:
+    def _probe(self, columns: Columns, values: Values, n_rows: int, audit: Audit) -> bool:
         """Whether some rows, taken alone or in another order, keep their values."""
         if self.method == "lookup" or re.fullmatch(r"C\((\w+|`[^`]*`)\)", self.text):
             return True
@@ -199,7 +201,7 @@ def names_in(expression: str) -> Iterator[str]:
             yield from (str(arg.value) for arg in node.args if isinstance(arg, ast.Constant))
 
 
-def width_of(factor: Factor, values: Any) -> int:
+def width_of(factor: Factor, values: Values) -> int:
     """The most columns that the factor can give."""
     return len(factor.levels) if factor.levels is not None else len(_parts(values))
 
@@ -220,8 +222,8 @@ def _as_floats(columns: Columns, types: tuple[type, ...]) -> Columns:
     return {name: one.astype(float) if one.dtype in types else one for name, one in columns.items()}
 
 
-def _run_python(expression: str, columns: Columns, state: dict[str, Any]) -> Any:
-    def mark(data: Any, contrasts: Any = None, **options: Any) -> Marked:
+def _run_python(expression: str, columns: Columns, state: dict[str, Any]) -> Values:
+    def mark(data: Values, contrasts: object = None, **options: Any) -> Marked:
         # The levels of a boolean column are named 0.0 and 1.0, like those of any other flag.
         if any(data is column for column in columns.values()) and data.dtype == bool:
             data = data.astype(float)
@@ -240,15 +242,15 @@ def _in_code(text: str, method: str) -> str:
     return text if method == "python" or text.isidentifier() else f"`{text}`"
 
 
-def _has_encoder(values: Any) -> bool:
+def _has_encoder(values: Values) -> bool:
     return bool(getattr(getattr(values, "__formulaic_metadata__", None), "encoder", None))
 
 
-def _series(data: Any) -> pd.Series:
+def _series(data: Values) -> pd.Series:
     return pd.Series(getattr(data, "__wrapped__", data), copy=False)
 
 
-def _parts(values: Any) -> list[Array]:
+def _parts(values: Values) -> list[Array]:
     """A factor's values, column by column."""
     if isinstance(values, Marked):
         return [_series(values.data).to_numpy(object)]
@@ -269,7 +271,7 @@ def _same(first: Array, second: Array) -> bool:
 class _Visible:
     """A level such as "__missing__", which formulaic would take for a key of its own and drop."""
 
-    def __init__(self, level: Any) -> None:
+    def __init__(self, level: Hashable) -> None:
         self.level = level
 
     def __eq__(self, other: object) -> bool:

@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import pandas as pd
@@ -16,7 +16,7 @@ _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`])")
 
 
 def parse(
-    formula: Any, table: Table, reserved: Collection[Any], intercept: bool
+    formula: str, table: Table, reserved: Collection[Hashable], intercept: bool
 ) -> tuple[TermList | None, TermList, TermList | None]:
     """The left side, the right one and its offsets.
 
@@ -42,7 +42,7 @@ def parse(
     return left, TermList(tuple(kept)), offsets
 
 
-def parse_dropout(formula: Any, frame: pd.DataFrame) -> TermList:
+def parse_dropout(formula: str, frame: pd.DataFrame) -> TermList:
     left, right, offsets = parse(formula, frame, (), True)
     if left is not None or offsets is not None:
         raise ValueError(

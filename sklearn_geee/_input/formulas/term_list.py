@@ -3,14 +3,13 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import listed
 from sklearn_geee._input.formulas.casting import ColumnType, type_of
-from sklearn_geee._input.formulas.factors import Columns, Factor, formulaic, width_of
+from sklearn_geee._input.formulas.factors import Columns, Factor, Values, formulaic, width_of
 from sklearn_geee._input.memory import check_memory
 from sklearn_geee._input.tables.audit import Audit, surely_finite
 from sklearn_geee._input.tables.frames import Table, by_name, index_names
@@ -125,7 +124,7 @@ class TermList:
         return {name: self.types[name].cast(by_name(frame, name), audit) for name in self.columns}
 
     def _encode(
-        self, values: dict[str, Any], n_rows: int, audit: Audit
+        self, values: dict[str, Values], n_rows: int, audit: Audit
     ) -> tuple[tuple[str, ...], dict[str, list[int]], list[Array]]:
         """The names, spans and columns. Plain numbers bypass formulaic, which would copy them."""
         uses = Counter(one.text for term in self.terms for one in term)
@@ -160,11 +159,11 @@ def as_frame(table: Table) -> pd.DataFrame:
 
 
 def _through_formulaic(
-    terms: list[tuple[Factor, ...]], values: dict[str, Any], n_rows: int
-) -> list[dict[str, Any]]:
+    terms: list[tuple[Factor, ...]], values: dict[str, Values], n_rows: int
+) -> list[dict[str, Array]]:
     """Each term's columns by name, from factors that have been evaluated already."""
     if all(map(_is_intercept, terms)):
-        return [{"Intercept": None}] * len(terms)
+        return [{"Intercept": np.empty(0)}] * len(terms)
     types = formulaic("parser.types")
     parsed = [
         types.Term(

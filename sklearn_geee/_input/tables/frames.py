@@ -143,12 +143,12 @@ def check_aligned(inputs: Mapping[str, Data]) -> None:
                 )
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """A NumPy number or string as Python's own, which prints without its type."""
     return value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value
 
 
-def value_at(vector: Vector, row: int) -> Any:
+def value_at(vector: Vector, row: int) -> object:
     return plain(vector.iloc[row] if isinstance(vector, pd.Series) else vector[row])
 
 

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,15 @@ from sklearn_geee._input.tables.frames import Vector
 from sklearn_geee._input.tables.spelling import is_blank
 from sklearn_geee._typing import Array
 
+Labels: TypeAlias = pd.Index | Array  # the distinct ones, by code
+
 _INVISIBLE = re.compile("\x1b\\[[\\d;]*m|[\u00ad\u200b-\u200f\u2060\ufeff]")
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 _SPACES = " \t\r\n\v\f"
 _APART = "\0"
 
 
-def read_labels(vector: Vector, what: str, audit: Audit) -> tuple[Array, Any]:
+def read_labels(vector: Vector, what: str, audit: Audit) -> tuple[Array, Labels]:
     """A code per row in order of first appearance (−1 if missing), and each code's label."""
     codes, labels = encode(vector)
     keys = spelling_keys(labels)
@@ -33,7 +35,7 @@ def read_labels(vector: Vector, what: str, audit: Audit) -> tuple[Array, Any]:
     return codes, labels
 
 
-def read_ids(vectors: Sequence[Vector], what: str, audit: Audit) -> tuple[Array, Any]:
+def read_ids(vectors: Sequence[Vector], what: str, audit: Audit) -> tuple[Array, Labels]:
     """The same for an id that may have several parts, such as a site and a patient."""
     if len(vectors) == 1:
         codes, labels = read_labels(vectors[0], what, audit)
@@ -53,7 +55,7 @@ def read_ids(vectors: Sequence[Vector], what: str, audit: Audit) -> tuple[Array,
     return codes, pd.MultiIndex.from_arrays(named).to_flat_index()
 
 
-def encode(vector: Vector) -> tuple[Array, Any]:
+def encode(vector: Vector) -> tuple[Array, Labels]:
     if isinstance(vector.dtype, np.dtype) and vector.dtype.kind in "iu" and len(vector):
         ids = np.asarray(vector)
         if (ids[1:] >= ids[:-1]).all():  # the usual case needs no hashing
@@ -65,7 +67,7 @@ def encode(vector: Vector) -> tuple[Array, Any]:
     return pd.factorize(vector)
 
 
-def spelling_keys(labels: Any, always: bool = False) -> list[str] | None:
+def spelling_keys(labels: Labels, always: bool = False) -> list[str] | None:
     """Each label without its spaces, case and Unicode form. None if no two can be alike so.
 
     `always` asks for the keys of text even then.
@@ -98,13 +100,13 @@ def _folded(text: str) -> str:
     return "".join(_DASHES.sub("-", text).casefold().split())
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, tuple):
         return "\1" + "\1".join(map(_as_text, value))
     return value if isinstance(value, str) else f"\2{value!r}"
 
 
-def _handle_blanks(codes: Array, labels: Any, what: str, audit: Audit) -> Array:
+def _handle_blanks(codes: Array, labels: Labels, what: str, audit: Audit) -> Array:
     is_blank_row = np.append(list(map(is_blank, labels)), False)[codes]
     if audit.drops_missing:
         return np.where(is_blank_row, -1, codes)
@@ -118,7 +120,9 @@ def _handle_blanks(codes: Array, labels: Any, what: str, audit: Audit) -> Array:
     return codes
 
 
-def _check_lookalikes(codes: Array, labels: Any, keys: list[str], what: str, audit: Audit) -> None:
+def _check_lookalikes(
+    codes: Array, labels: Labels, keys: list[str], what: str, audit: Audit
+) -> None:
     if len(set(keys)) == len(keys):
         return
     spellings = pd.Series(keys)
@@ -140,7 +144,7 @@ def _check_lookalikes(codes: Array, labels: Any, keys: list[str], what: str, aud
     )
 
 
-def _check_exact(labels: Any) -> None:
+def _check_exact(labels: Labels) -> None:
     if labels.dtype.kind == "f" and len(labels):
         values = np.asarray(labels)
         digits = np.finfo(values.dtype).nmant + 1

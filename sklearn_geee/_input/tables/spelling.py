@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from numbers import Number
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +39,7 @@ _OPEN_RANGE = re.compile(r"\d+\s?(\+|or more|[-–]\s?\d+)")
 _SURVEYED = 2000  # distinct values, which are plenty to judge a column by
 
 
-def is_blank(value: Any) -> bool:
+def is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip().strip("\u200b\ufeff")
 
 
@@ -96,5 +95,5 @@ def _dress(text: str) -> str | None:
     return next((cause for pattern, cause in _DRESSED if pattern.fullmatch(text)), None)
 
 
-def _tidy(value: Any) -> str:
+def _tidy(value: object) -> str:
     return unicodedata.normalize("NFKC", str(value)).strip()

@@ -1,7 +1,9 @@
 """Times of any kind, as numbers."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from datetime import tzinfo
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,8 +39,8 @@ class Clock:
 
     kind: str = "number"
     origin: str | None = None  # of dates: the midnight from which they are counted
-    zone: Any = None
-    levels: tuple[Any, ...] = ()
+    zone: tzinfo | None = None
+    levels: tuple[Hashable, ...] = ()
     frequency: str | None = None
     spelling: str | None = None  # of dates that came as text
 
@@ -162,7 +164,7 @@ def survey(times: Vector, codes: Array) -> Calendar | None:
     if stamps.empty:
         return None
 
-    def is_kept_by_each_cluster(values: Any, excused: Any = False) -> bool:
+    def is_kept_by_each_cluster(values: Array, excused: Array | bool = False) -> bool:
         largest = pd.Series(values).groupby(codes).transform("max").to_numpy()
         return bool(((values == largest) | excused).all())
 

@@ -4,7 +4,6 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise, product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -102,7 +101,7 @@ def _packed(name: str, example: int, remedy: str) -> str:
     )
 
 
-def levels_out_of_order(levels: Sequence[Any]) -> str | None:
+def levels_out_of_order(levels: Sequence[object]) -> str | None:
     """A warning, if labels that differ only in their numbers do not follow those numbers."""
     alike = defaultdict(list)
     for level in map(str, levels):

@@ -1,0 +1,53 @@
+"""A fitted model in the terms of the package maketables."""
+
+import pandas as pd
+
+from sklearn_geee._fitted.model import FittedModel
+
+_COLUMNS = {
+    "estimate": "b",
+    "std_error": "se",
+    "statistic": "t",
+    "p_value": "p",
+    "lower": "ci95l",
+    "upper": "ci95u",
+}
+STATISTICS = {
+    "tau": "Expectile",
+    "quantile": "Quantile",
+    "n_clusters": "Clusters",
+    "correlation": "Correlation",
+    "cic": "CIC",
+}
+
+
+def renamed(table: pd.DataFrame) -> pd.DataFrame:
+    """A `coef_table` under maketables' names. A grid's τ goes into the labels of its rows."""
+    if table.index.nlevels == 2:
+        name = table.index.names[0]
+        table = table.set_axis([f"{term} ({name} = {curve:g})" for curve, term in table.index])
+    return table.rename(columns=_COLUMNS).rename_axis(index="Coefficient", columns=None)
+
+
+def response(model: FittedModel) -> str:
+    return model.reader.response_name or "y"
+
+
+def covariance(model: FittedModel) -> dict[str, str]:
+    return {"vcov_type": model.result.cov_type.replace("_", "-")}
+
+
+def usual_statistics(model: FittedModel) -> list[str]:
+    return [str(model.curves.name), "N", "n_clusters"]
+
+
+def statistic(model: FittedModel, key: str) -> str | float | None:
+    result = model.result
+    found: dict[str, str | float] = {
+        "N": result.n_rows,
+        "n_clusters": result.n_clusters,
+        str(model.curves.name): ", ".join(f"{curve:.10g}" for curve in model.curves),
+        "correlation": result.expectiles[0].correlation.name,
+        "cic": result.criterion("cic"),
+    }
+    return found.get(key)
