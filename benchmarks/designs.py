@@ -72,6 +72,24 @@ def trial(random: np.random.Generator, design: str, errors: str) -> tuple[Study,
     return study, "exchangeable" if are_centres else "ar1"
 
 
+def stepped_wedge(random: np.random.Generator, n_clusters: int, errors: str) -> Study:
+    """One cluster after another starts a treatment x0 with no effect. The other terms are periods.
+
+    A cluster has ten rows in each period. Its own level has a tenth of the variance, and its level
+    in a period another twentieth.
+    """
+    n_periods = n_clusters + 1
+    groups, row = layout(np.full(n_clusters, 10 * n_periods))
+    period = row // 10
+    normal = (
+        np.sqrt(0.1) * random.standard_normal(n_clusters)[groups]
+        + np.sqrt(0.05) * random.standard_normal((n_clusters, n_periods))[groups, period]
+        + np.sqrt(0.85) * random.standard_normal(len(groups))
+    )
+    X = np.column_stack([period > groups, np.eye(n_periods)[period, 1:]])
+    return Study(X, 0.1 * period + to_law(normal, errors), groups, period)
+
+
 def feedback(
     random: np.random.Generator, n_subjects: int, errors: str, strength: float
 ) -> tuple[Study, float]:
