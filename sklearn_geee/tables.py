@@ -1,6 +1,6 @@
 """Tables for a paper."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import pandas as pd
@@ -12,6 +12,7 @@ from sklearn_geee._fitted import maketables
 from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._fitted.tables import coefficients
 from sklearn_geee._inference.terms import TermNames, find_among
+from sklearn_geee._report.cautions import warn_once
 from sklearn_geee._report.cells import as_text
 
 __all__ = ["for_latex", "regression_table"]
@@ -35,7 +36,7 @@ def regression_table(
     terms: TermNames | None = None,
     uncertainty: str = "interval",
     level: float = 0.95,
-    interval: str = "wald",
+    interval: str | None = None,
     exponentiate: bool = False,
     decimals: int | None = None,
     counts: bool = True,
@@ -69,17 +70,18 @@ def regression_table(
     >>> from sklearn_geee.datasets import make_panel
     >>> data = make_panel(gamma=0.3, as_frame=True, random_state=0)
     >>> grid = ExpectileGridRegressor(taus=(0.1, 0.9)).fit(data.X, data.y, groups=data.groups)
-    >>> regression_table(grid, terms="x2", uncertainty="std_error", decimals=1)
-    tau             0.1        0.9
-    x2        1.0 (0.1)  1.4 (0.1)
-    Rows            400        400
-    Clusters        100        100
+    >>> regression_table(grid, terms="x2", interval="skew_corrected", decimals=1)
+    tau                  0.1             0.9
+    x2        1.0 (0.9, 1.1)  1.4 (1.3, 1.6)
+    Rows                 400             400
+    Clusters             100             100
     """
     check_option("uncertainty", uncertainty, ("interval", "std_error"))
     decimals = None if decimals is None else check_count("decimals", decimals, 0)
-    columns = list(_columns(models, level, interval, exponentiate))
+    found = _found(models)
+    names = _rows(list(found.values()), terms)
+    columns = _columns(found, level, interval, exponentiate, names)
     numbers = pd.concat([column.table for column in columns], keys=range(len(columns)))
-    names = _rows([column.model for column in columns], terms)
     text = as_text(numbers[numbers.index.isin(names, level=1)], decimals)
     spread = (
         text["std_error"] if uncertainty == "std_error" else text["lower"] + ", " + text["upper"]
@@ -96,7 +98,7 @@ def regression_table(
 
 
 def for_latex(
-    models: Models, *, interval: str = "wald", exponentiate: bool = False
+    models: Models, *, interval: str | None = None, exponentiate: bool = False
 ) -> list[object]:
     """The models for maketables' `ETable`, one for each expectile, with labels escaped for LaTeX.
 
@@ -113,7 +115,7 @@ def for_latex(
     -------
     list
     """
-    columns = _columns(models, interval=interval, exponentiate=exponentiate)
+    columns = _columns(_found(models), 0.95, interval, exponentiate)
     return [_LatexColumn(column) for column in columns]
 
 
@@ -123,19 +125,33 @@ class _Column(NamedTuple):
     table: pd.DataFrame  # of its terms
 
 
-def _columns(
-    models: Models, level: float = 0.95, interval: str = "wald", exponentiate: bool = False
-) -> Iterator[_Column]:
+def _found(models: Models) -> dict[Hashable, FittedModel]:
+    """By label."""
     if not isinstance(models, Mapping):
         several = models if isinstance(models, Sequence) else [models]
         models = {f"({number})": one for number, one in enumerate(several, 1)}
     if not models:
         raise ValueError("models is empty. Give at least one fitted estimator.")
-    for label, estimator in models.items():
-        model = find(estimator).model
-        table = coefficients(model, level, interval, exponentiate)
+    return {label: find(estimator).model for label, estimator in models.items()}
+
+
+def _columns(
+    found: dict[Hashable, FittedModel],
+    level: float,
+    interval: str | None,
+    exponentiate: bool,
+    shown: list[str] | None = None,
+) -> list[_Column]:
+    """One for each curve of each model, with one warning for them all."""
+    columns, said = [], []
+    for label, model in found.items():
+        table, cautions = coefficients(model, level, interval, exponentiate, shown)
+        said += [f"Model {label}: {one}" if len(found) > 1 else one for one in cautions]
         for index, curve in enumerate(model.curves):
-            yield _Column(label, model.at(index), table.loc[curve] if model.is_grid else table)
+            rows = table.loc[curve] if model.is_grid else table
+            columns.append(_Column(label, model.at(index), rows))
+    warn_once(said)
+    return columns
 
 
 def _heads(columns: list[_Column], models: Models) -> pd.Index:

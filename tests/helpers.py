@@ -3,11 +3,17 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_geee import CorrelationSelector, ExpectileGEERegressor, ExpectileGridRegressor
 
 STRUCTURES = ("independence", "exchangeable", "ar1", "unstructured")
+
+# For tests of the paper's default numbers, on data too small or too skewed for its intervals.
+paper_defaults = pytest.mark.filterwarnings(
+    "ignore:.*(The default interval is too short|A few clusters dominate)"
+)
 
 
 def gappy_panel(n_groups=80, seed=0):

@@ -1,6 +1,6 @@
 """What every estimator owes scikit-learn: tags, routing and fitted attributes."""
 
-from typing import ClassVar, TypeVar
+from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
@@ -39,6 +39,9 @@ class Estimator(Stored, MaketablesPlugin, RegressorMixin, BaseEstimator):
         for name, value in reader.feature_attributes().items():
             setattr(self, name, value)
 
+    def _interval(self) -> str | None:
+        return cast(str | None, self._option("interval"))
+
     def _option(self, name: str) -> object:
         """A parameter of the innermost regressor; None if that is left to its default."""
         inner: object = self
@@ -75,7 +78,7 @@ class OneModel(Estimator):
         return self._as_model(self._reader, self._result, coefficients)
 
     def _as_model(self, reader: Reader, result: Result, coefficients: Array) -> FittedModel:
-        return FittedModel(reader, result, coefficients, type(self).__name__)
+        return FittedModel(reader, result, coefficients, type(self).__name__, self._interval())
 
     def _fitted_copy(self: Self, reader: Reader, result: Result, **params: object) -> Self:
         """A clone with `params`, as if it had been fitted and had found `result`."""

@@ -10,13 +10,11 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._estimators.fitting import check_times, warn_without_groups
-from sklearn_geee._inference.agreement import AgreementTest, Fit, agreement, why_no_agreement
-from sklearn_geee._inference.fit_model import solve_and_conclude
+from sklearn_geee._inference.fit_model import AnyProblem, fit_model
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._panel.threads import in_this_context
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.problem import Prepared
 from sklearn_geee._typing import Array
 from sklearn_geee._warn import warn
 
@@ -25,42 +23,26 @@ _TIE = 1e-10
 
 def fit_all(
     dataset: Dataset,
-    problem: Prepared,
+    problem: AnyProblem,
     model: Model,
     structures: list[WorkingCorrelation],
     n_jobs: int | None,
-) -> tuple[list[Result | Exception], list[AgreementTest | None]]:
-    """Each candidate's result or error, and its agreement with independence if that is known."""
+) -> list[Result | Exception]:
+    """Each candidate's result or error."""
     warn_without_groups(max(structures, key=_complexity), dataset, problem)
-    independent = _attempt(dataset, problem, replace(model, correlation=Independence()))
-    attempt = delayed(in_this_context(_attempt))
-    fits = Parallel(n_jobs=n_jobs, require="sharedmem")(
-        attempt(dataset, problem, replace(model, correlation=structure), independent)
-        for structure in structures
-    )
-    comparable = [fit for fit in fits if _is_comparable(fit) and _is_comparable(independent)]
-    tests: dict[int, AgreementTest] = {}
-    if comparable and not isinstance(independent, Exception):
-        found = agreement(independent, comparable, dataset.reader.terms)
-        tests = dict(zip(map(id, comparable), found, strict=True))
-    outcomes = [fit if isinstance(fit, Exception) else fit[1] for fit in fits]
-    return outcomes, [tests.get(id(fit)) for fit in fits]
+    first, *others = (replace(model, correlation=structure) for structure in structures)
+    # The first leaves the independence fits in the problem, for the others to share.
+    outcomes, attempt = [_attempt(dataset, problem, first)], delayed(in_this_context(_attempt))
+    threads = Parallel(n_jobs=n_jobs, require="sharedmem")
+    return outcomes + threads(attempt(dataset, problem, one) for one in others)
 
 
-def _attempt(
-    dataset: Dataset, problem: Prepared, model: Model, independent: Fit | Exception | None = None
-) -> Fit | Exception:
-    if independent is not None and type(model.correlation) is Independence:
-        return independent
+def _attempt(dataset: Dataset, problem: AnyProblem, model: Model) -> Result | Exception:
     try:
         check_times(model.correlation, dataset)
-        return solve_and_conclude(problem, model)
+        return fit_model(problem, model).result
     except Exception as error:  # as GridSearchCV does: a candidate may be the user's own code
         return error
-
-
-def _is_comparable(fit: Fit | Exception) -> bool:
-    return not isinstance(fit, Exception) and not why_no_agreement(fit[1])
 
 
 def tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str, Any]:

@@ -28,18 +28,19 @@ class ReportMethods(Estimator):
     """Of every estimator."""
 
     def coef_table(
-        self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
+        self, level: float = 0.95, *, interval: str | None = None, exponentiate: bool = False
     ) -> pd.DataFrame:
         """The coefficients with their standard errors, tests and confidence intervals.
 
         Parameters
         ----------
         level : float, default=0.95
-        interval : {"wald", "skew_corrected", "simultaneous"}, default="wald"
-            "wald" is the estimate plus and minus a multiple of its standard error.
-            "skew_corrected" intervals and p-values keep their level with few clusters and in
-            the tails; their standard errors are the bias-reduced ones. "simultaneous" widens
-            a grid's intervals so that each term's hold at all expectiles at once.
+        interval : {"skew_corrected", "wald", "simultaneous"}, default=None
+            None follows the regressor's `interval`. "wald" is the estimate plus and minus a
+            multiple of its standard error. "skew_corrected" keeps its level with few clusters and
+            in the tails, and has bias-reduced standard errors. "simultaneous" widens the
+            regressor's own kind so that each term's hold at all expectiles at once. The p-values
+            agree with the intervals.
         exponentiate : bool, default=False
             Give exp of the estimates and their limits: ratios under a log link, and odds ratios
             under a logit. The standard errors follow by the delta method; the tests stay.
@@ -51,10 +52,10 @@ class ReportMethods(Estimator):
             or, for several curves, by (tau, term) or (quantile, term). NaN marks what the
             data cannot support.
         """
-        return tables.coefficients(self._fitted(), level, interval, exponentiate)
+        return tables.coefficients(self._fitted(), level, interval, exponentiate).warned()
 
     def summary(
-        self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
+        self, level: float = 0.95, *, interval: str | None = None, exponentiate: bool = False
     ) -> Summary:
         """The model, the data, the coefficients, and anything that needs attention."""
         return summarize(self._fitted(), level, interval, exponentiate)
@@ -106,7 +107,9 @@ class ExpectileMethods(ReportMethods):
         ]
         return float(result.tau_weights @ scores)
 
-    def predict_difference(self, X: Data, baseline: Data, level: float = 0.95) -> pd.DataFrame:
+    def predict_difference(
+        self, X: Data, baseline: Data, level: float = 0.95, *, interval: str | None = None
+    ) -> pd.DataFrame:
         """The expectile at each row of `X` less that at `baseline`, with a confidence interval.
 
         Both are on the response's scale, whatever the link.
@@ -115,16 +118,19 @@ class ExpectileMethods(ReportMethods):
         ----------
         X : array-like or DataFrame of shape (n_rows, n_columns)
         baseline : array-like or DataFrame of shape (n_rows, n_columns) or (1, n_columns)
-        level : float, default=0.95
+        level, interval
+            As in `coef_table`. A simultaneous band holds for all the rows at once.
 
         Returns
         -------
         DataFrame
             The columns of `coef_table`, by row of `X` or, for a grid, by (tau, row).
         """
-        return tables.differences(self._fitted(), X, baseline, level)
+        return tables.differences(self._fitted(), X, baseline, level, interval).warned()
 
-    def contrast_table(self, hypothesis: Hypothesis, level: float = 0.95) -> pd.DataFrame:
+    def contrast_table(
+        self, hypothesis: Hypothesis, level: float = 0.95, *, interval: str | None = None
+    ) -> pd.DataFrame:
         """Linear combinations of the coefficients, each with its interval and test.
 
         Parameters
@@ -132,19 +138,23 @@ class ExpectileMethods(ReportMethods):
         hypothesis : str, list of str, dict, list of dict, dict of dicts or matrix
             As in `wald_test`. The keys of a dict of dicts label its rows. In a grid, a dict that
             names no τ gives a row at each.
-        level : float, default=0.95
+        level, interval
+            As in `coef_table`. A simultaneous band holds for all the rows at once.
 
         Returns
         -------
         DataFrame
             The columns of `coef_table`, on the link's scale.
         """
-        return tables.contrasts(self._fitted(), hypothesis, level)
+        return tables.contrasts(self._fitted(), hypothesis, level, interval).warned()
 
     def wald_test(
         self, hypothesis: Hypothesis | None = None, value: ArrayLike = 0.0, *, method: str = "trend"
     ) -> WaldTest:
         """Test that linear combinations of the coefficients equal `value`.
+
+        Under `interval="skew_corrected"`, a test of one restriction agrees with its interval, and
+        one of several has the bias-reduced covariance and an F reference.
 
         Parameters
         ----------
@@ -162,7 +172,8 @@ class ExpectileMethods(ReportMethods):
         -------
         WaldTest
         """
-        return tests.wald_test(self._fitted(), hypothesis, value, method)
+        model = self._fitted()
+        return tests.wald_test(model, hypothesis, value, method).warned(model)
 
     def working_correlation(self, times: Data, tau: float | None = None) -> Array:
         """The fitted correlation matrix of a subject seen at `times`, given as they were in fit.

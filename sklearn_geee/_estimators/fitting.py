@@ -8,7 +8,7 @@ from tqdm.auto import tqdm
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._inference.fit_model import fit_model, make_problem
+from sklearn_geee._inference.fit_model import AnyProblem, fit_model, make_problem
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.memory import check_memory
@@ -38,13 +38,13 @@ _ONE_ROW_EACH = (
 def fit_one_model(dataset: Dataset, model: Model, name: str) -> Result:
     with open_problem(dataset, model, name) as problem:
         check_structure(model.correlation, dataset, problem)
-        result = fit_model(problem, model)
+        result = fit_model(problem, model).result
     warn_of(result, dataset)
     return result
 
 
 @contextmanager
-def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[Prepared]:
+def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[AnyProblem]:
     """The data made ready for solving, with a progress bar called `name` if the model asks."""
     if model.alpha and model.needs_covariance:
         check_memory(0, model.n_terms, len(model.taus))
@@ -84,6 +84,6 @@ def warn_of(result: Result, dataset: Dataset) -> None:
         warn(note, SafeguardWarning)
     for note in notes.alarms(result):
         warn(note, InferenceWarning)
-    if result.cov_type == "bias_reduced":
+    if result.cov_type == "bias_reduced" and not notes.has_own_intercepts(result):
         for note in notes.lone_notes(result, dataset.reader.names):
             warn(note, InferenceWarning)

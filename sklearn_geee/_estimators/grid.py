@@ -190,14 +190,16 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
         WaldTest
             The joint test; its `by_term` has the test of each predictor.
         """
-        return tests.equal_slopes(self._fitted(), terms, method)
+        model = self._fitted()
+        return tests.equal_slopes(model, terms, method).warned(model)
 
     def symmetry_test(self, terms: TermNames | None = None, *, method: str = "trend") -> WaldTest:
         """Newey and Powell's test that β(τ) + β(1 − τ) = 2β(0.5), as symmetric errors imply.
 
         The parameters are those of `heteroscedasticity_test`, but the intercept is tested too.
         """
-        return tests.symmetry(self._fitted(), terms, method)
+        model = self._fitted()
+        return tests.symmetry(model, terms, method).warned(model)
 
 
 def _as_list(name: str, values: object) -> list[float]:

@@ -23,7 +23,7 @@ class MaketablesPlugin:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return maketables.renamed(tables.coefficients(self._fitted()))
+        return maketables.renamed(tables.coefficients(self._fitted()).warned())
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -1,5 +1,6 @@
 """What the estimators that wrap another one share."""
 
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from sklearn import get_config
@@ -72,7 +73,7 @@ class Chooser(Wrapper):
 
     def _fitted(self) -> FittedModel:
         check_is_fitted(self)
-        return self.best_estimator_._fitted()
+        return replace(self.best_estimator_._fitted(), interval=self._interval())
 
     def __getattr__(self, name: str) -> Any:
         """A fitted attribute that this one lacks is that of the best estimator."""

@@ -97,7 +97,7 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         dataset, model = self._inner()._prepare(given)
         with open_problem(dataset, model, type(self).__name__) as problem:
             check_structure(model.correlation, dataset, problem)
-            mean = fit_model(problem, replace(model, taus=(0.5,)))
+            mean = fit_model(problem, replace(model, taus=(0.5,))).result
             matched = match_shares(problem, model, shares)
         for result in (mean, matched):
             warn_of(result, dataset)
@@ -131,7 +131,8 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
 
     def _fitted(self) -> FittedModel:
         check_is_fitted(self)
-        return replace(self.estimator_._fitted(), shares=np.atleast_1d(self.quantile_))
+        shares = np.atleast_1d(self.quantile_)
+        return replace(self.estimator_._fitted(), shares=shares, interval=self._interval())
 
     def predict(self, X: Data, groups: Data = None, *, return_std: bool = False) -> Data:
         """Predict the quantiles.

@@ -8,8 +8,8 @@ from sklearn_geee._estimators.base import OneModel
 from sklearn_geee._estimators.door import Found, find
 from sklearn_geee._estimators.fitting import check_structure, open_problem
 from sklearn_geee._fitted.model import FittedModel
-from sklearn_geee._inference.covariance import Sandwich
-from sklearn_geee._inference.fit_model import solve_and_conclude
+from sklearn_geee._inference.fit_model import fit_model
+from sklearn_geee._inference.sandwich import Sandwich
 from sklearn_geee._input.dataset import Dataset, refuse_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report import notes
@@ -32,7 +32,7 @@ def refit(estimator: BaseEstimator, given: Arguments, what: str) -> Refit:
     dataset, model = training_data(found, given, what)
     with open_problem(dataset, model, what) as problem:
         check_structure(model.correlation, dataset, problem)
-        sandwich, result = solve_and_conclude(problem, model)
+        result, sandwich = fit_model(problem, model)
     if not result.converged:
         raise ValueError(f"{what} needs a converged fit. {notes.failure_notes(result)[0]}")
     if result.withheld or sandwich is None:

@@ -22,6 +22,7 @@ from sklearn_geee._estimators.feature_selectors import warn_if_selecting_feature
 from sklearn_geee._estimators.fitted_methods import ExpectileMethods
 from sklearn_geee._estimators.fitting import fit_one_model
 from sklearn_geee._family.families import as_response
+from sklearn_geee._inference.intervals import Choice
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.terms import TermNames
 from sklearn_geee._input.dataset import Dataset, read_dataset
@@ -92,6 +93,10 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
     n_jobs : int, default=None
         Threads over the blocks of rows. -1 uses all cores, and None follows joblib's
         `parallel_config`. The result does not depend on it.
+    interval : {"skew_corrected", "wald"}, default=None
+        For every table, test, summary and plot of this model, in whatever wraps it.
+        "skew_corrected" keeps its level with few clusters and in the tails. None is the paper's
+        Wald interval, with a warning where that is too short.
 
     Attributes
     ----------
@@ -157,6 +162,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         l1_ratio: float = 0.0,
         unpenalized: TermNames | None = None,
         n_jobs: int | None = None,
+        interval: str | None = None,
     ) -> None:
         self.tau = tau
         self.correlation = correlation
@@ -179,6 +185,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         self.l1_ratio = l1_ratio
         self.unpenalized = unpenalized
         self.n_jobs = n_jobs
+        self.interval = interval
 
     def fit(
         self,
@@ -265,6 +272,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
             self.dropout._check()
         elif self.dropout is not None:
             raise ValueError(f"dropout must be None or a DropoutModel(); got {self.dropout!r}.")
+        Choice.of(None, self.interval)
         if not callable(self.variance):
             check_option("variance", self.variance, ("constant", "loglinear"), "a function")
         return Model(

@@ -18,12 +18,13 @@ from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.meta_estimators import Chooser
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._fitted import tests
+from sklearn_geee._inference.agreement import agreement
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.terms import TermNames
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report import notes
+from sklearn_geee._report import cautions
 from sklearn_geee._report.summary import Summary
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
@@ -117,10 +118,12 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given)
         with open_problem(dataset, model, type(self).__name__) as problem:
-            outcomes, agreements = candidates.fit_all(
-                dataset, problem, model, structures, self.n_jobs
-            )
+            outcomes = candidates.fit_all(dataset, problem, model, structures, self.n_jobs)
         columns = candidates.tabulate(list(map(label, self.correlations)), outcomes)
+        agreements = [
+            agreement(one, dataset.reader.terms) if isinstance(one, Result) else None
+            for one in outcomes
+        ]
         columns["agreement_p"] = np.array([test.pvalue if test else np.nan for test in agreements])
         scores = -columns[f"asym_{criterion}"]
         ranks = candidates.rank(scores, self._eligible(columns), structures)
@@ -134,7 +137,7 @@ class CorrelationSelector(Chooser, ExpectileColumns):
                 InferenceWarning,
             )
         name = columns["correlation"][self.best_index_]
-        self._disagreement = notes.disagreement_notes(name, agreements[self.best_index_])
+        self._disagreement = cautions.disagreement(name, agreements[self.best_index_])
         for note in self._disagreement:
             warn(note, InferenceWarning)
         warn_of(result, dataset)
@@ -188,15 +191,17 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         self, terms: TermNames | None = None, *, method: str = "trend"
     ) -> WaldTest:
         """See `ExpectileGridRegressor.heteroscedasticity_test`."""
-        return tests.equal_slopes(self._fitted(), terms, method)
+        model = self._fitted()
+        return tests.equal_slopes(model, terms, method).warned(model)
 
     @available_if(_wraps_grid)
     def symmetry_test(self, terms: TermNames | None = None, *, method: str = "trend") -> WaldTest:
         """See `ExpectileGridRegressor.symmetry_test`."""
-        return tests.symmetry(self._fitted(), terms, method)
+        model = self._fitted()
+        return tests.symmetry(model, terms, method).warned(model)
 
     def summary(
-        self, level: float = 0.95, *, interval: str = "wald", exponentiate: bool = False
+        self, level: float = 0.95, *, interval: str | None = None, exponentiate: bool = False
     ) -> Summary:
         """The best estimator's summary, with the criteria of every candidate."""
         summary = super().summary(level, interval=interval, exponentiate=exponentiate)
@@ -208,6 +213,6 @@ class CorrelationSelector(Chooser, ExpectileColumns):
             f"Candidate {name} failed: {error}" for name, error in table["error"].dropna().items()
         ]
         tables = {heading: shown, **summary.tables}
-        return replace(
-            summary, tables=tables, notes=[*self._disagreement, *summary.notes, *failures]
-        )
+        # A selector from release 0.2.0 or before holds the only word of its disagreement.
+        stored = [] if self._fitted().result.comparison else list(self._disagreement)
+        return replace(summary, tables=tables, notes=[*stored, *summary.notes, *failures])

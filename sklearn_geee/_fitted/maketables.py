@@ -34,7 +34,8 @@ def response(model: FittedModel) -> str:
 
 
 def covariance(model: FittedModel) -> dict[str, str]:
-    return {"vcov_type": model.result.cov_type.replace("_", "-")}
+    kind = "skew_corrected" if model.choose().is_skewed else model.result.cov_type
+    return {"vcov_type": kind.replace("_", "-")}
 
 
 def usual_statistics(model: FittedModel) -> list[str]:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._format import tidy
+from sklearn_geee._inference.functions import Functions
+from sklearn_geee._inference.intervals import Choice, Range
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dask.partitions import predict_lazily
 from sklearn_geee._input.dataset import Cases, read_cases, refuse_dask
@@ -23,6 +25,7 @@ class FittedModel:
     result: Result
     coefficients: Array  # (curves, terms); those of the result, unless the user has set coef_
     name: str  # of the estimator, for messages
+    interval: str | None = None  # the estimator's
     is_grid: bool = False  # its tables have a level for the curves, even if there is only one
     shares: Array | None = None  # of a quantile model, whose curves are kept from crossing
 
@@ -45,8 +48,20 @@ class FittedModel:
     @property
     def slopes(self) -> list[int]:
         """The terms that can be tested, other than the intercept."""
-        testable = self.result.testable_terms()
-        return [term for term in testable if term or not self.reader.has_intercept]
+        return self.reader.terms.slopes_among(self.result.testable_terms())
+
+    def choose(self, interval: str | None = None) -> Choice:
+        return Choice.of(interval, self.interval)
+
+    @property
+    def range(self) -> Range:
+        """Of an expectile."""
+        return Range(self.result.response.link, self.result.response.bounds)
+
+    @property
+    def range_of_differences(self) -> Range:
+        low, high = self.result.response.bounds
+        return Range(bounds=(low - high, high - low))
 
     def at(self, index: int) -> "FittedModel":
         """One of the curves."""
@@ -105,7 +120,9 @@ class FittedModel:
     def std_errors(self, cases: Cases) -> Array:
         """Of the expectiles: (rows, curves)."""
         values, gradients = self.linearized(cases)
-        std_errors = self.result.estimates(values, gradients).std_errors.T
+        std_errors = (
+            Functions.at_each(self.result, values, gradients).estimates(self.result).std_errors.T
+        )
         return std_errors if self.shares is None else self.in_rising_order(values.T, std_errors)
 
     def in_rising_order(self, values: Array, columns: Array) -> Array:

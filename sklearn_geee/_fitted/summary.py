@@ -1,5 +1,7 @@
 """Gathering a fitted model's facts, tables and notes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -15,14 +17,21 @@ _ONE_TAU_FOR_A_SHARE = (
 )
 
 
-def summarize(model: FittedModel, level: float, interval: str, exponentiate: bool) -> Summary:
-    result, reader = model.result, model.reader
-    found = facts.facts(result, reader) | _overall_test(model)
-    shown = _curves(model) | _coefficients(model, level, interval, exponentiate)
+def summarize(
+    model: FittedModel, level: float, interval: str | None, exponentiate: bool
+) -> Summary:
+    result, reader, choice = model.result, model.reader, model.choose(interval)
+    table, said = tables.coefficients(model, level, interval, exponentiate)
+    # The overall test follows the interval that the table has.
+    tested = model if choice.is_default else replace(model, interval=choice.kind)
+    outcome, of_test = _overall_test(tested)
+    found = facts.facts(result, reader, choice) | outcome
+    shown = _curves(model) | _shared(model, exponentiate)
+    shown |= _coefficients(model, table, f"{100 * level:g}% {choice}", exponentiate)
     if result.dropout is not None and result.dropout.names:
         returns = dropout_table(result.dropout, reader.clock, level)
         shown["Dropout model: log odds of coming back"] = returns.dropna(subset="estimate")
-    remarks = notes.all_notes(result, reader.names, interval)
+    remarks = notes.all_notes(result, reader, choice) + said + of_test
     if model.shares is None:
         return Summary("Expectile GEE", found, shown, remarks)
     remarks = [
@@ -33,10 +42,27 @@ def summarize(model: FittedModel, level: float, interval: str, exponentiate: boo
     return Summary("Quantiles by expectile GEE", found, shown, remarks)
 
 
-def _overall_test(model: FittedModel) -> dict[str, str]:
-    if model.is_grid:
-        return {"Test of equal slopes": facts.outcome_of(lambda: tests.equal_slopes(model))}
-    return {"Wald test, all slopes": facts.outcome_of(lambda: tests.wald_test(model))}
+def _overall_test(model: FittedModel) -> tuple[dict[str, str], list[str]]:
+    """Its figures, or the first sentence of why there are none; and its cautions."""
+    name = "Test of equal slopes" if model.is_grid else "Wald test, all slopes"
+    try:
+        test, said = tests.equal_slopes(model) if model.is_grid else tests.wald_test(model)
+    except ValueError as error:
+        return {name: "none: " + str(error).split(". ")[0].split(": ")[0].removesuffix(".")}, []
+    # The table's own caution speaks for a single fit's test too.
+    return {name: str(test)}, [
+        f"{name}: {one}" for one in said if model.is_grid or not model.choose().is_default
+    ]
+
+
+def _shared(model: FittedModel, exponentiate: bool) -> dict[str, pd.DataFrame]:
+    """A shared coefficient can be far from the mean's, and no test need notice."""
+    result, shared = model.result, list(model.result.shared)
+    if result.at_the_mean is None:
+        return {}
+    columns = {"shared": model.coefficients[0, shared], "at the mean": result.at_the_mean[shared]}
+    table = pd.DataFrame(columns, pd.Index([model.reader.names[k] for k in shared], name="term"))
+    return {"Shared coefficients, beside the mean's": np.exp(table) if exponentiate else table}
 
 
 def _curves(model: FittedModel) -> dict[str, pd.DataFrame]:
@@ -49,12 +75,10 @@ def _curves(model: FittedModel) -> dict[str, pd.DataFrame]:
 
 
 def _coefficients(
-    model: FittedModel, level: float, interval: str, exponentiate: bool
+    model: FittedModel, table: pd.DataFrame, kind: str, exponentiate: bool
 ) -> dict[str, pd.DataFrame]:
-    result, table = model.result, tables.coefficients(model, level, interval, exponentiate)
-    heading = "Ratios" if exponentiate else "Coefficients"
+    result, heading = model.result, "Ratios" if exponentiate else "Coefficients"
     if result.alpha and result.l1_ratio:
         is_kept = np.tile(model.coefficients.any(axis=0), len(result.taus))
         return {f"{heading} that are not zero": table[is_kept]}
-    kind = "" if interval == "wald" else interval.replace("_", "-") + " "
-    return {f"{heading}, with {100 * level:g}% {kind}intervals": with_support(table, result)}
+    return {f"{heading}, with {kind}intervals": with_support(table, result)}

@@ -1,8 +1,11 @@
-"""A fitted model's tests of hypotheses."""
+"""A fitted model's tests of hypotheses, each with what should be said about it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from sklearn_geee._checks import check_option
@@ -15,8 +18,19 @@ from sklearn_geee._inference.hypotheses import (
     read_value,
     zero_contrast,
 )
-from sklearn_geee._inference.terms import TermNames
-from sklearn_geee._inference.wald import WaldTest, wald
+from sklearn_geee._inference.terms import TermNames, one_by_one
+from sklearn_geee._inference.wald import Restrictions, WaldTest, wald
+from sklearn_geee._report import cautions
+from sklearn_geee._typing import Array
+
+
+class Tested(NamedTuple):
+    test: WaldTest
+    cautions: list[str]  # beside those of the fit
+
+    def warned(self, model: FittedModel) -> WaldTest:
+        cautions.warn_once(cautions.of_fit(model.result, model.reader) + self.cautions)
+        return self.test
 
 
 def wald_test(
@@ -24,39 +38,83 @@ def wald_test(
     hypothesis: Hypothesis | None = None,
     value: ArrayLike = 0.0,
     method: str = "trend",
-) -> WaldTest:
+) -> Tested:
     result = model.result
     check_option("method", method, ("trend", "all"))
     result.check_measured()
     terms, is_grid = model.reader.terms, len(result.expectiles) > 1
     if isinstance(hypothesis, Iterator):
         hypothesis = list(hypothesis)
-    named = model.slopes if hypothesis is None else named_terms(hypothesis, terms)
-    if named is None:
-        contrast = read_contrast(
-            () if hypothesis is None else hypothesis, terms, result.taus, result.shared
-        )
-    elif is_grid and method == "trend" and np.ndim(value) == 0:
-        return grid_tests.level_and_trend(result, named, read_value(value, 1)[0])
-    else:
-        contrast = zero_contrast(named, (len(result.taus), len(terms.names)), result.shared)
-    test = wald if named is not None and not is_grid else grid_tests.warned_wald
-    return test(result, contrast, read_value(value, len(contrast)))
+    if hypothesis is not None and named_terms(hypothesis, terms) is None:
+        contrast = read_contrast(hypothesis, terms, result.taus, result.shared)
+        return _run(model, Restrictions(contrast, read_value(value, len(contrast))), is_own=True)
+    named = model.slopes if hypothesis is None else _testable(model, hypothesis, "The hypothesis")
+    if is_grid and method == "trend" and np.ndim(value) == 0:
+        return _run(model, grid_tests.level_and_trend(result, named, read_value(value, 1)[0]))
+    contrast = zero_contrast(named, (len(result.taus), len(terms.names)), result.shared)
+    return _run(model, Restrictions(contrast, read_value(value, len(contrast))), is_own=is_grid)
 
 
 def equal_slopes(
     model: FittedModel, terms: TermNames | None = None, method: str = "trend"
-) -> WaldTest:
-    free = _free(model, terms, model.slopes)
-    return grid_tests.heteroscedasticity(model.result, free, model.reader.names, method)
+) -> Tested:
+    patterns = grid_tests.equal_slopes(model.result.taus, _is_trend(method))
+    return _run_by_term(model, patterns, _free(model, terms, model.slopes), method)
 
 
-def symmetry(model: FittedModel, terms: TermNames | None, method: str) -> WaldTest:
-    free = _free(model, terms, model.result.testable_terms())
-    return grid_tests.symmetry(model.result, free, model.reader.names, method)
+def symmetry(model: FittedModel, terms: TermNames | None, method: str) -> Tested:
+    patterns = grid_tests.symmetry(model.result.taus, _is_trend(method))
+    return _run_by_term(model, patterns, _free(model, terms, model.result.testable_terms()), method)
+
+
+def _run(model: FittedModel, restrictions: Restrictions, is_own: bool = False) -> Tested:
+    """`is_own` marks the user's own choice of restrictions, which may be too many."""
+    result, choice = model.result, model.choose()
+    test = wald(result, restrictions, choice.is_skewed)
+    is_checked = (is_own or test.df > result.residual_df) and not (
+        choice.is_skewed and test.df == 1
+    )
+    strain = cautions.strain(result, restrictions, test) if is_checked else []
+    return Tested(test, strain or cautions.of_test(result, restrictions, choice, test))
+
+
+def _run_by_term(model: FittedModel, patterns: Array, terms: Sequence[int], method: str) -> Tested:
+    """Test that each pattern of weights over the expectiles gives zero, for each of `terms`."""
+    result, names, is_trend = model.result, model.reader.names, _is_trend(method)
+    result.check_measured()
+    if not terms:
+        raise ValueError(
+            "No term is free to differ between the expectiles. Add a predictor, or share fewer."
+        )
+
+    def on(chosen: Sequence[int]) -> Restrictions:
+        contrast = grid_tests.contrast_of(patterns, chosen, len(names))
+        return Restrictions(contrast, is_cautious=is_trend)
+
+    overall = _run(model, on(terms), is_own=not is_trend)
+    each = [wald(result, on([term]), model.choose().is_skewed) for term in terms]
+    by_term = pd.DataFrame(
+        [(one.statistic, one.df, one.pvalue) for one in each],
+        index=pd.Index([names[term] for term in terms], name="term"),
+        columns=["statistic", "df", "p_value"],
+    )
+    return overall._replace(test=replace(overall.test, by_term=by_term))
+
+
+def _is_trend(method: str) -> bool:
+    return check_option("method", method, ("trend", "differences")) == "trend"
 
 
 def _free(model: FittedModel, terms: TermNames | None, default: list[int]) -> list[int]:
     if terms is not None:
-        return model.reader.terms.find(terms)
+        return _testable(model, terms, "terms")
     return [term for term in default if term not in model.result.shared]
+
+
+def _testable(model: FittedModel, wanted: TermNames, what: str) -> list[int]:
+    """A term of several columns is tested by those of them that are not aliased."""
+    is_aliased, found = model.result.basis.aliased, []
+    for term in one_by_one(wanted):
+        columns = model.reader.terms.find([term], what)
+        found += [column for column in columns if not is_aliased[column]] or columns
+    return list(dict.fromkeys(found))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_geee._inference.leading import KEPT
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._typing import Array
 
@@ -42,3 +43,51 @@ def effective_clusters(shares: Shares | None, n_clusters: int, n_terms: int) -> 
     return np.divide((total + rest) ** 2, spread, out=effective, where=spread > 0).clip(
         1, n_clusters
     )
+
+
+class Leverages(NamedTuple):
+    """Factors of the most leveraged clusters' information, which give γ for any linear function."""
+
+    factors: Array  # (rows, rank), cluster after cluster
+    counts: Array  # of each cluster's rows there
+    totals: Array  # each cluster's leverage
+
+    def merge(self, other: "Leverages") -> "Leverages":
+        return Leverages(*map(np.concatenate, zip(self, other, strict=True))).largest()
+
+    def largest(self) -> "Leverages":
+        if len(self.totals) <= KEPT:
+            return self
+        # Ties go together, or the order of the rows would choose among them.
+        is_kept = self.totals > np.sort(self.totals)[-KEPT - 1] * (1 + 1e-6)
+        factors = self.factors[is_kept.repeat(self.counts)]
+        return Leverages(factors, self.counts[is_kept], self.totals[is_kept])
+
+    def shares(self, unit: Array) -> Shares | None:
+        """For functions (rows, expectiles, rank) of unit length."""
+        if not len(self.counts):
+            return None
+        squares = np.square(unit @ self.factors.T).sum(axis=1)
+        shares = np.add.reduceat(squares, self.counts.cumsum() - self.counts, axis=1)
+        return Shares(len(self.counts), shares.sum(axis=1), np.vecdot(shares, shares))
+
+
+def leverages_of(block: Block) -> Leverages | None:
+    chosen = block.leverage > _NEGLIGIBLE
+    if not chosen.any():
+        return None
+    block = block.select(chosen)
+    rooted, rank = block.layout.root_weigh(block.X), len(block.X)
+    stacks = (rooted[:, rows].T.reshape(-1, size, rank) for size, _, rows in block.layout.runs)
+    factors = np.vstack([np.reshape(np.linalg.qr(one, mode="r"), (-1, rank)) for one in stacks])
+    return Leverages(factors, np.minimum(block.layout.sizes, rank), block.leverage).largest()
+
+
+def count_between(between: Array) -> int:
+    """How many terms vary only between clusters, from the sum of `between_information`."""
+    return int(np.count_nonzero(np.linalg.eigvalsh(between) > 1 - 1e-8))
+
+
+def between_information(block: Block) -> Array:
+    weights = block.layout.sum(block.layout.weigh(np.ones(len(block.y))))
+    return block.weighted_totals / weights @ block.weighted_totals.T

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sklearn_geee._correlation import operations
-from sklearn_geee._inference.covariance import RowSums, Sandwich, row_sums
-from sklearn_geee._inference.result import Expectile, Result, Unmeasured
+from sklearn_geee._correlation.independence import Independence
+from sklearn_geee._inference.covariance import Influences, negligible_leverage, sum_influences
+from sklearn_geee._inference.design import PendingSupport
+from sklearn_geee._inference.influence import RootInfluence, diagonal_blocks
+from sklearn_geee._inference.result import Comparison, Expectile, Result, Unmeasured
+from sklearn_geee._inference.sandwich import RowSums, Sandwich, row_sums
 from sklearn_geee._inference.sharing import optimal_weights
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._panel.blocks import Block
@@ -20,98 +24,127 @@ from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.independence import solve_independence
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Prepared, Problem
-from sklearn_geee._solver.root import Root, Stop
-from sklearn_geee._solver.strategy import solve
+from sklearn_geee._solver.root import Root, Stop, all_converged, parameters_of
+from sklearn_geee._solver.strategy import is_independence, solve
+from sklearn_geee._solver.system import Separate
 from sklearn_geee._typing import Array
 
+AnyProblem = Problem | ElasticNetProblem
 
-def make_problem(panel: Panel, model: Model) -> Problem | ElasticNetProblem:
+
+class Fit(NamedTuple):
+    result: Result
+    sandwich: Sandwich | None = None  # for whoever needs each cluster's influence
+
+
+def make_problem(panel: Panel, model: Model) -> AnyProblem:
     census = Census(panel, wants_gaps=model.correlation.uses_time and model.dropout is None)
     kind = Problem if model.needs_covariance else ElasticNetProblem
     return kind(panel, census, model)
 
 
-def fit_model(problem: Prepared, model: Model) -> Result:
-    return solve_and_conclude(problem, model)[1]
-
-
-def solve_and_conclude(problem: Prepared, model: Model) -> tuple[Sandwich | None, Result]:
-    """The result, and any sums behind it for whoever needs the clusters' influence."""
+def fit_model(problem: AnyProblem, model: Model) -> Fit:
     if isinstance(problem, ElasticNetProblem):
-        return None, result_without_covariance(
-            problem, model, Path(problem, model).roots_at(model.alpha)
-        )
-    assert isinstance(problem, Problem)
-    return _measure(problem, model)
+        roots = Path(problem, model).roots_at(model.alpha)
+        return Fit(result_without_covariance(problem, model, roots))
+    sharing_p = None
+    if model.optimal:
+        separate, sandwich = _fit(problem, replace(model, shared=(), optimal=False))
+        weights, sharing_p = optimal_weights(sandwich, separate, model.shared)
+        model = replace(model, tau_weights=weights, optimal=False)
+    result, sandwich = _fit(problem, model)
+    if model.shared:
+        result = replace(result, sharing_p=sharing_p, at_the_mean=_at_the_mean(problem, model))
+    return Fit(result, sandwich)
 
 
-def _measure(problem: Problem, model: Model) -> tuple[Sandwich, Result]:
-    if not model.optimal:
-        sandwich = Sandwich(problem, model, solve(problem, model))
-        return sandwich, _conclude(sandwich)
-    separate = _measure(problem, replace(model, shared=(), optimal=False))
-    weights, sharing_p = optimal_weights(*separate, model.shared)
-    model = replace(model, tau_weights=weights, optimal=False)
-    sandwich, result = _measure(problem, model)
-    return sandwich, replace(result, sharing_p=sharing_p)
+def _fit(problem: Problem, model: Model) -> tuple[Result, Sandwich]:
+    panel, basis, n_clusters = problem.panel, problem.basis, problem.census.n_clusters
+    roots, independent = solve(problem, model), _independent_influence(problem, model)
+    pending = PendingSupport(panel, basis.term_rows, n_clusters)
+    sandwich = Sandwich(problem, model, roots)
+    support = pending.finish(problem.n_terms)
 
+    stiffness = np.array(sandwich.slopes) / np.reshape(sandwich.scales, (-1, 1, 1)).clip(1e-200)
+    influences = Influences(
+        sandwich.influence, stiffness, sandwich.observed_influence(), independent
+    )
+    sums = sum_influences(
+        panel, influences, basis.term_rows, negligible_leverage(model, n_clusters)
+    )
+    covariance = sums.reduced if model.cov_type == "bias_reduced" else sums.robust
+    if model.cov_type == "naive":
+        covariance = sandwich.naive()
 
-def _conclude(sandwich: Sandwich) -> Result:
-    problem, model = sandwich.problem, sandwich.model
-    n_lone_terms = sandwich.sums.lone.n_terms if sandwich.sums.lone else 0
-    withheld = _reason_to_withhold(problem, n_lone_terms)
+    withheld = support.why_withheld(
+        problem.census.n_clusters, problem.n_terms, not problem.residual_norm
+    )
     unsupported = (sandwich.failed | (withheld is not None)).repeat(problem.rank)
-
-    robust = covariance = reduced = sandwich.robust
-    shape = None
-    if not unsupported.all():
-        reduced, shape = sandwich.bias_reduced()
-        if model.cov_type != "robust":
-            covariance = sandwich.naive() if model.cov_type == "naive" else reduced
-    if unsupported.any():
-        for matrix in (robust, covariance, reduced):
+    for matrix in (sums.robust, covariance, sums.reduced, sums.observed):
+        if matrix is not None:
             matrix[unsupported] = matrix[:, unsupported] = np.nan
 
-    return Result(
-        **_described(problem, model),
-        expectiles=tuple(_expectile(sandwich, model, robust, k) for k in range(len(model.taus))),
-        basis=problem.basis,
+    comparison = None
+    if independent is not None and sums.of_difference is not None:
+        theta = np.array([one.theta for one in independent.fits])
+        comparison = Comparison(basis.coefficients(theta), sums.of_difference)
+    cics = map(_cic, solve_independence(problem, model), diagonal_blocks(sums.robust, len(roots)))
+    result = Result(
+        **described(problem, model),
+        **support.fields(withheld),
+        expectiles=tuple(map(partial(_figures, problem, model), roots, sandwich.rows, cics)),
+        basis=basis,
         theta=np.array([one.theta for one in sandwich.fits]),
         covariance=covariance,
-        reduced_covariance=reduced,
-        influence_shape=shape,
-        withheld=withheld,
-        lone=None if withheld else sandwich.sums.lone,
+        reduced_covariance=sums.reduced,
+        observed_covariance=sums.observed,
+        leading=sums.leading.kept(),
+        comparison=comparison,
         is_binary=problem.mean.is_binary,
-        n_lone_terms=n_lone_terms,
-        effective_clusters=sandwich.effective_clusters(),
     )
+    return result, sandwich
+
+
+def _independent_influence(problem: Problem, model: Model) -> RootInfluence | None:
+    """On the same model's fit under independence, if there is one to compare a fit with."""
+    is_correlated = not isinstance(model.correlation, Independence) and problem.census.max_size > 1
+    if not is_correlated or model.alpha:
+        return None
+    model = replace(model, correlation=Independence())
+    if is_independence(problem, model):  # which is at hand, with its exact B
+        roots = solve_independence(problem, model)
+        slopes = [root.curvature.slope for root in roots if root.curvature]
+        if all_converged(roots):
+            return RootInfluence(parameters_of(roots), Separate().inverse(slopes, ()))
+    elif all_converged(roots := solve(problem, model)):
+        return Sandwich(problem, model, roots).influence
+    return None
+
+
+def _at_the_mean(problem: Problem, model: Model) -> Array | None:
+    """The coefficients of an ordinary GEE, to show beside shared ones."""
+    (root,) = solve(problem, replace(model, taus=(0.5,), tau_weights=(1.0,), shared=()))
+    return problem.basis.coefficients(root.parameters.theta) if all_converged([root]) else None
 
 
 def result_without_covariance(
     problem: ElasticNetProblem, model: Model, roots: Sequence[Root]
 ) -> Result:
-    sums = problem.panel.sum(partial(_row_sums, [root.parameters for root in roots]))
+    sums = problem.panel.sum(partial(_row_sums, parameters_of(roots)))
     withheld = "the columns outnumber the rows"
     if model.l1_ratio:
         withheld = "the penalty selected the terms from the same data, which would bias p-values"
     return Unmeasured(
-        **_described(problem, model),
-        expectiles=tuple(
-            _figures(problem, model, root, one, np.nan)
-            for root, one in zip(roots, sums, strict=True)
-        ),
+        **described(problem, model),
+        expectiles=tuple(map(partial(_figures, problem, model), roots, sums)),
         basis=Basis.empty(model.n_terms, model.has_intercept),
         theta=np.array([problem.coefficients(root.parameters.theta) for root in roots]),
         covariance=np.empty((0, 0)),
-        reduced_covariance=None,
-        influence_shape=None,
         withheld=withheld,
-        lone=None,
     )
 
 
-def _described(problem: Prepared, model: Model) -> dict[str, Any]:
+def described(problem: Prepared, model: Model) -> dict[str, Any]:
     """The fields of a result that only repeat the model and the census."""
     of_model = ("cov_type", "alpha", "l1_ratio", "unpenalized", "response", "is_weighted", "shared")
     of_census = ("n_rows", "n_clusters", "min_size", "max_size")
@@ -129,14 +162,9 @@ def _row_sums(fits: Sequence[Parameters], block: Block) -> list[RowSums]:
     return [row_sums(Equation(one, block)) for one in fits]
 
 
-def _expectile(sandwich: Sandwich, model: Model, robust: Array, index: int) -> Expectile:
-    problem, root, sums = sandwich.problem, sandwich.roots[index], sandwich.sums.at_tau[index]
-    own = slice(index * problem.rank, (index + 1) * problem.rank)
-    cic = _cic(solve_independence(problem, model)[index], robust[own, own])
-    return _figures(problem, model, root, sums.rows, cic)
-
-
-def _figures(problem: Prepared, model: Model, root: Root, sums: RowSums, cic: float) -> Expectile:
+def _figures(
+    problem: Prepared, model: Model, root: Root, sums: RowSums, cic: float = np.nan
+) -> Expectile:
     is_exact = not problem.residual_norm
     return Expectile(
         tau=root.parameters.tau,
@@ -145,6 +173,7 @@ def _figures(problem: Prepared, model: Model, root: Root, sums: RowSums, cic: fl
         cic=cic,
         qic=sums.deviance + 2 * cic,
         share_below=0.0 if is_exact else sums.weight_below / problem.census.n_rows,
+        n_beyond=sums.n_beyond,
         n_iter=root.n_iter,
         failure=None if root.stop is Stop.CONVERGED else root.stop.value,
         safeguard=None if is_exact else _safeguard(root, model, problem),
@@ -153,23 +182,11 @@ def _figures(problem: Prepared, model: Model, root: Root, sums: RowSums, cic: fl
 
 def _cic(independent: Root, robust: Array) -> float:
     """trace(M⁻¹ · robust), where M is the naive covariance of the independence fit."""
-    if np.isnan(robust).any():
+    if independent.curvature is None or np.isnan(robust).any():
         return np.nan
-    assert independent.curvature is not None
     slope, information = independent.curvature
     precision = slope @ np.linalg.solve(information, slope) / independent.parameters.scale
     return float(np.vdot(precision, robust))
-
-
-def _reason_to_withhold(problem: Problem, n_lone_terms: int) -> str | None:
-    n_clusters = problem.census.n_clusters
-    # A term that one cluster determines, such as its own intercept, costs the others nothing.
-    if n_clusters <= (problem.n_terms - n_lone_terms or problem.n_terms):
-        return (
-            f"they need more clusters ({n_clusters}) than terms ({problem.n_terms}). "
-            "Use fewer terms or more clusters"
-        )
-    return None if problem.residual_norm else "the fit is exact, so no spread can be estimated"
 
 
 def _safeguard(root: Root, model: Model, problem: Prepared) -> str | None:

@@ -9,17 +9,16 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from sklearn_geee._expectiles import normal_tau
-from sklearn_geee._inference.fit_model import fit_model
+from sklearn_geee._inference.fit_model import AnyProblem, fit_model
 from sklearn_geee._inference.result import Result
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.problem import Prepared
 
 _WIDEST = float(logit(1 - 1e-6))
 # The shortfall divides by 1 − 2τ, so τ keeps this far from 0.5 on the logit scale.
 _NEAREST = 2e-3
 
 
-def match_shares(problem: Prepared, model: Model, shares: Sequence[float]) -> Result:
+def match_shares(problem: AnyProblem, model: Model, shares: Sequence[float]) -> Result:
     """One fit with an expectile for each share, which rise as the shares do."""
     fits = [_match_share(problem, model, share) for share in shares]
     if len(fits) == 1:
@@ -28,17 +27,17 @@ def match_shares(problem: Prepared, model: Model, shares: Sequence[float]) -> Re
     # Tied responses can give two shares the same τ, and a grid needs distinct ones.
     taus = expit(logit(taus) + 1e-9 * np.arange(len(taus)))[np.argsort(np.argsort(shares))]
     weights = (1 / len(taus),) * len(taus)
-    return fit_model(problem, replace(model, taus=tuple(taus.tolist()), tau_weights=weights))
+    return fit_model(problem, replace(model, taus=tuple(taus.tolist()), tau_weights=weights)).result
 
 
-def _match_share(problem: Prepared, model: Model, share: float) -> Result:
+def _match_share(problem: AnyProblem, model: Model, share: float) -> Result:
     """The fit whose share of responses below it is nearest to `share`."""
     tried: list[Result] = []
 
     @cache
     def excess(log_odds: float) -> float:
         tau = float(expit(log_odds if abs(log_odds) > _NEAREST else _NEAREST))
-        tried.append(fit_model(problem, replace(model, taus=(tau,))))
+        tried.append(fit_model(problem, replace(model, taus=(tau,))).result)
         difference = tried[-1].expectiles[0].share_below - share
         # The share moves a row at a time, so half a row is as near as it can be asked to come.
         return 0.0 if abs(difference) <= 0.5 / problem.census.n_rows else difference

@@ -1,18 +1,22 @@
-"""The record of a fit: all that an estimator keeps. It holds nothing per row or per cluster."""
+"""The record of a fit: all that an estimator keeps. It holds no id, and nothing that grows."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._family.families import Response
-from sklearn_geee._inference.effective_clusters import FEW
-from sklearn_geee._inference.influence import Lone
+from sklearn_geee._inference.effective_clusters import FEW, Leverages
+from sklearn_geee._inference.lone import Lone
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._solver.dropout import DropoutFit
 from sklearn_geee._typing import Array
+
+# Of a scarce term's effective clusters, the share that counts as degrees of freedom. It was set by
+# simulation: a few skewed clusters say less than normal ones would.
+_SCARCE_DF = 0.6
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Expectile:
     n_iter: int
     failure: str | None  # why the solver stopped short of a root
     safeguard: str | None
+    n_beyond: int | None = None  # clusters with a row on the tail's side of the fit
 
 
 class Estimates(NamedTuple):
@@ -36,36 +41,66 @@ class Estimates(NamedTuple):
     values: Array
     std_errors: Array
 
+    @property
+    def statistics(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.values / self.std_errors
 
-@dataclass(frozen=True, eq=False)
+
+class Comparison(NamedTuple):
+    """Of a correlated fit with the independence fit."""
+
+    independent: Array  # its coefficients: (expectiles, terms)
+    covariances: Array  # of the differences: (terms, expectiles, expectiles)
+
+    def at(self, own: slice) -> "Comparison":
+        return Comparison(self.independent[own], self.covariances[:, own, own].copy())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
+    # The model
     expectiles: tuple[Expectile, ...]
     tau_weights: Array
+    response: Response = field(default_factory=Response)
+    variance: str
+    cov_type: str
+    alpha: float
+    l1_ratio: float = 0.0
+    unpenalized: tuple[int, ...] = ()
+    shared: tuple[int, ...]
+
+    # The data
     n_rows: int
     n_clusters: int
     min_size: int
     max_size: int
-    n_terms: int  # independent ones
-    basis: Basis
-    theta: Array  # (expectiles, rank)
-    cov_type: str
-    covariance: Array  # of θ, expectile by expectile
-    reduced_covariance: Array | None  # bias-reduced; None in some fits of release 0.1.0
-    influence_shape: Array | None  # (2, expectiles, terms): Σd³ and Σd⁴ where Σd² is 1
-    withheld: str | None  # why there are no standard errors at all
-    lone: Lone | None
-    variance: str
-    alpha: float
-    shared: tuple[int, ...]
-    effective_clusters: Array | None = None  # by term
-    response: Response = field(default_factory=Response)
-    is_binary: bool = False  # a binomial response that is always 0 or 1
-    l1_ratio: float = 0.0
-    unpenalized: tuple[int, ...] = ()
     is_weighted: bool = False  # by sample_weight
+    is_binary: bool = False  # a binomial response that is always 0 or 1
     dropout: DropoutFit | None = None
-    n_lone_terms: int = 0  # of `n_terms`, that single clusters determine
+
+    # The design
+    basis: Basis
+    n_terms: int  # independent ones
+    n_lone_terms: int = 0  # of those, that single clusters determine
+    n_between_terms: int | None = None  # that vary only between clusters; counted if terms are many
+    lone: Lone | None = None
+    effective_clusters: Array | None = None  # by term
+    leverages: Leverages | None = None
+
+    # The estimate θ, which is (expectiles, rank), and its covariances, expectile by expectile
+    theta: Array
+    covariance: Array
+    reduced_covariance: Array | None = None  # bias-reduced; None in some fits of release 0.1.0
+    observed_covariance: Array | None = None  # the same with −∂S/∂θ for B, under a family
+    leading: Array | None = None  # the largest influences behind the last of those
+    influence_shape: Array | None = None  # in their place up to 0.2.0: each term's Σd³ and Σd⁴
+    withheld: str | None  # why there are no standard errors at all
+
+    # The checks
+    comparison: Comparison | None = None
     sharing_p: float | None = None  # of the shared terms' trend, where W was chosen
+    at_the_mean: Array | None = None  # the coefficients at τ = 0.5, where some are shared
 
     @property
     def taus(self) -> Array:
@@ -76,19 +111,35 @@ class Result:
         return not any(expectile.failure for expectile in self.expectiles)
 
     @property
+    def is_correlated(self) -> bool:
+        return self.max_size > 1 and not isinstance(self.expectiles[0].correlation, Independence)
+
+    @property
     def residual_df(self) -> int:
-        return self.n_clusters - (self.n_terms - self.n_lone_terms)
+        """n − p; or where periods and the like leave none, what a single term has."""
+        df = self.n_clusters - (self.n_terms - self.n_lone_terms)
+        return df if df >= 1 else self._single_term_df
+
+    @property
+    def _single_term_df(self) -> int:
+        """Where terms are many: half the clusters that the terms between clusters leave."""
+        if self.n_between_terms is None:
+            return 1
+        return max((self.n_clusters - max(self.n_between_terms, 1)) // 2, 1)
 
     @property
     def reference_df(self) -> float:
         """Of the t distribution for one estimate; infinite for the normal."""
-        return max(self.residual_df, 1) if self.cov_type == "bias_reduced" else np.inf
+        return self.residual_df if self.cov_type == "bias_reduced" else np.inf
 
-    def tail(self, statistics: Array) -> Array:
-        return stdtr(self.reference_df, -statistics)
-
-    def critical(self, level: float) -> float:
-        return float(-stdtrit(self.reference_df, (1 - level) / 2))
+    def cautious_df(self, effective: Array | None = None) -> Array:
+        """n − p, or less where few of the clusters stand behind an estimate; by default by term."""
+        effective = self.effective_clusters if effective is None else effective
+        most = float(max(self.residual_df, self._single_term_df))
+        if effective is None:
+            return np.full(len(self.basis.aliased), most)
+        is_scarce = effective < min(FEW, self.n_clusters / 2)
+        return np.where(is_scarce, (_SCARCE_DF * effective).clip(1, most), most)
 
     def check_measured(self) -> None:
         if self.withheld:
@@ -118,35 +169,36 @@ class Result:
             covariance = np.full_like(self.covariance, np.nan)
         return replace(self, cov_type="bias_reduced", covariance=covariance)
 
-    def cautious_df(self, effective: Array | None = None) -> Array:
-        """n − p, or less where few of the clusters stand behind an estimate; by default by term."""
-        effective = self.effective_clusters if effective is None else effective
-        most = float(max(self.residual_df, 1))
-        if effective is None:
-            return np.full(len(self.basis.aliased), most)
-        # The factor was set by simulation: a few skewed clusters say less than normal ones would.
-        is_scarce = effective < min(FEW, self.n_clusters / 2)
-        return np.where(is_scarce, (0.6 * effective).clip(1, most), most)
+    def skew_corrected(self) -> "Result":
+        """With the covariance that the skew-corrected interval takes."""
+        if self.observed_covariance is None:
+            return self.bias_reduced()
+        return replace(self.bias_reduced(), covariance=self.observed_covariance)
 
     def at(self, index: int) -> "Result":
         """The part that concerns one expectile."""
-        rank, shape = self.theta.shape[1], self.influence_shape
-        reduced = self.reduced_covariance
+        rank, one = self.theta.shape[1], slice(index, index + 1)
         own = slice(index * rank, (index + 1) * rank)
+
+        def block(covariance: Array | None) -> Array | None:
+            return None if covariance is None else covariance[own, own].copy()
+
         return replace(
             self,
-            expectiles=(self.expectiles[index],),
+            expectiles=self.expectiles[one],
             tau_weights=np.ones(1),
-            theta=self.theta[index : index + 1],
+            theta=self.theta[one],
             covariance=self.covariance[own, own].copy(),
-            reduced_covariance=None if reduced is None else reduced[own, own].copy(),
-            influence_shape=None if shape is None else shape[:, index : index + 1],
+            reduced_covariance=block(self.reduced_covariance),
+            observed_covariance=block(self.observed_covariance),
+            leading=None if self.leading is None else self.leading[own],
+            influence_shape=None if self.influence_shape is None else self.influence_shape[:, one],
+            comparison=None if self.comparison is None else self.comparison.at(one),
         )
 
     def coefficients(self) -> Array:
         """(expectiles, terms), with zero for an aliased term."""
-        values = self.theta @ self.basis.term_rows.T
-        values[:, 0] += self.basis.y_center
+        values = self.basis.coefficients(self.theta)
         if self.shared:  # equal to the last digit, not only up to rounding
             values[:, self.shared] = values[:1, self.shared]
         return values
@@ -163,27 +215,6 @@ class Result:
         blocks = self.covariance.reshape(q, rank, q, rank).swapaxes(1, 2)
         covariance = (rows @ blocks @ rows.T).swapaxes(1, 2).reshape(q * len(rows), -1)
         return (covariance + covariance.T) / 2
-
-    def term_estimates(self) -> Estimates:
-        """The coefficients, as (expectiles, terms)."""
-        values = np.where(self.basis.aliased, np.nan, self.coefficients())
-        return Estimates(values, np.sqrt(self.term_covariance().diagonal()).reshape(values.shape))
-
-    def estimates(self, values: Array, gradients: Array) -> Estimates:
-        """Functions of each expectile's coefficients, with gradients (expectiles, rows, terms)."""
-        std_errors = list(map(self.std_errors, gradients, np.eye(len(values))))
-        known = np.where(self.basis.estimable(gradients), values, np.nan)
-        return Estimates(known, np.array(std_errors))
-
-    def covariance_of(self, contrast: Array) -> Array:
-        """Of linear functions that may span the expectiles: (rows, expectiles, terms)."""
-        in_basis = self.basis.to_basis(contrast)
-        flat, is_unknown = in_basis.reshape(len(contrast), -1), np.isnan(self.covariance)
-        covariance = flat @ np.where(is_unknown, 0, self.covariance) @ flat.T
-        covariance[(flat != 0) @ is_unknown @ (flat != 0).T] = np.nan
-        lacks = (~self.basis.estimable(contrast) | self.rests_on_one_cluster(in_basis)).any(axis=1)
-        covariance[lacks] = covariance[:, lacks] = np.nan
-        return covariance
 
     def std_errors(self, rows: Array, tau_weights: Array) -> Array:
         """Of Σ_k w_k · rows·β_k, for rows of terms. The weights may have a row for each row."""
@@ -209,13 +240,15 @@ class Result:
         return self.lone.determines(in_basis)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Unmeasured(Result):
     """A fit with no covariance, and nothing square. Its θ are the coefficients themselves."""
 
     def at(self, index: int) -> "Unmeasured":
-        own = self.expectiles[index], self.theta[index : index + 1]
-        return replace(self, expectiles=own[:1], tau_weights=np.ones(1), theta=own[1])
+        one = slice(index, index + 1)
+        return replace(
+            self, expectiles=self.expectiles[one], tau_weights=np.ones(1), theta=self.theta[one]
+        )
 
     def coefficients(self) -> Array:
         return self.theta.copy()
@@ -225,9 +258,6 @@ class Unmeasured(Result):
 
     def term_covariance(self) -> Array:
         return np.broadcast_to(np.nan, (self.theta.size, self.theta.size))
-
-    def covariance_of(self, contrast: Array) -> Array:
-        return np.full((len(contrast), len(contrast)), np.nan)
 
     def std_errors(self, rows: Array, tau_weights: Array) -> Array:
         return np.full(len(rows), np.nan)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sklearn_geee._inference import grid_tests
-from sklearn_geee._inference.covariance import Sandwich
+from sklearn_geee._inference.influence import diagonal_blocks
 from sklearn_geee._inference.result import Result
-from sklearn_geee._inference.wald import wald
+from sklearn_geee._inference.sandwich import Sandwich
+from sklearn_geee._inference.wald import Restrictions, wald
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._typing import Array
@@ -47,12 +48,11 @@ def optimal_weights(
     mixture = _least_variance((trust * own + (1 - trust) * pooled) * np.outer(caution, caution))
 
     # An equation pulls on the estimate in proportion to its weight times B / σ².
-    rank, rows = sandwich.problem.rank, separate.basis.term_rows[terms]
-    inverses = np.einsum("kikj->kij", sandwich.inverse.reshape(q, rank, q, rank))
+    rows, inverses = separate.basis.term_rows[terms], diagonal_blocks(sandwich.inverse, q)
     softness = np.einsum("ti,kij,tj->kt", rows, inverses, rows)
     weights = mixture * sandwich.scales * (softness / softness.mean(axis=0)).mean(axis=1)
     contrast = grid_tests.contrast_of(grid_tests.trend(separate.taus)[None], terms, n_terms)
-    test = wald(separate, contrast, np.zeros(len(contrast)), reduced=True)
+    test = wald(separate, Restrictions(contrast, is_cautious=True))
     return tuple((weights / weights.sum()).tolist()), test.pvalue
 
 

@@ -22,8 +22,11 @@ class Terms(NamedTuple):
         The name of a formula's term, such as a spline, stands for all its columns, and so does
         that of the column of X that it is made from.
         """
-        found = (self._find_one(term, what) for term in _one_by_one(wanted))
+        found = (self._find_one(term, what) for term in one_by_one(wanted))
         return list(dict.fromkeys(position for positions in found for position in positions))
+
+    def slopes_among(self, terms: Iterable[int]) -> list[int]:
+        return [term for term in terms if term or not self.has_intercept]
 
     def _find_one(self, term: str | int, what: str) -> list[int]:
         if isinstance(term, str) and term in self.names:
@@ -47,7 +50,7 @@ class Terms(NamedTuple):
 def find_among(models: Sequence[Terms], wanted: TermNames) -> list[str]:
     """The names of the `wanted` terms, each of which must be in at least one of the models."""
     names: list[str] = []
-    for term in _one_by_one(wanted):
+    for term in one_by_one(wanted):
         errors = []
         for terms in models:
             try:
@@ -59,7 +62,7 @@ def find_among(models: Sequence[Terms], wanted: TermNames) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _one_by_one(wanted: TermNames) -> Iterable[str | int]:
+def one_by_one(wanted: TermNames) -> Iterable[str | int]:
     return [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
 
 

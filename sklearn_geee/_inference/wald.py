@@ -1,18 +1,18 @@
 """Wald tests of linear hypotheses."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.linalg import solve_triangular
 
-from sklearn_geee._format import counted, number, p_is
+from sklearn_geee._format import number, p_is
+from sklearn_geee._inference.functions import Functions
 from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.skew import skewed_reference
 from sklearn_geee._typing import Array
-
-# The clusters that a test needs for each of its restrictions.
-_CLUSTERS_WITHIN, _CLUSTERS_ACROSS = 10, 50
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,10 @@ class WaldTest:
         The number of independent restrictions.
     pvalue : float
         The probability of a larger statistic under the hypothesis.
-    df_denominator : int or None
+    df_denominator : float or None
         Under an F reference, clusters less terms, or fewer for a term that rests on few
-        clusters; None under χ².
+        clusters; None under χ². A skew-corrected test of one restriction has the degrees of
+        freedom of its interval, and a statistic that is less that interval's stretch.
     by_term : DataFrame or None
         For the tests across expectiles, the same test on each term alone.
     """
@@ -37,37 +38,64 @@ class WaldTest:
     statistic: float
     df: int
     pvalue: float
-    df_denominator: int | None = None
+    df_denominator: float | None = None
     by_term: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
         law = f"chi2({self.df})"
         if self.df_denominator is not None:
-            law = f"F({self.df}, {self.df_denominator})"
+            law = f"F({self.df}, {round(self.df_denominator, 1):.10g})"
         return f"{law} = {number(self.statistic)}, {p_is(self.pvalue)}"
 
 
-def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False) -> WaldTest:
-    """Test contrast·β = value, for a contrast of shape (rows, expectiles, terms).
+class Restrictions(NamedTuple):
+    """The hypothesis contrast·β = value."""
 
-    `reduced` asks for the bias-reduced covariance whatever the fit's own is, and for degrees of
-    freedom that allow for terms with few clusters behind them.
-    """
-    result = result.bias_reduced() if reduced else result
-    _check_supported(result, contrast)
-    in_play = contrast.any(axis=(0, 1))
-    contrast, value = _independent_rows(contrast, value)
-    df = len(contrast)
-    if df > result.residual_df:
+    contrast: Array  # (rows, expectiles, terms)
+    value: Array | float = 0.0
+    # A trend over τ takes the bias-reduced covariance whatever the fit's own is, and degrees of
+    # freedom that allow for terms with few clusters behind them.
+    is_cautious: bool = False
+
+
+def wald(result: Result, restrictions: Restrictions, is_skewed: bool = False) -> WaldTest:
+    """Under `is_skewed`, one restriction agrees with its interval, and several are cautious."""
+    is_cautious = restrictions.is_cautious or is_skewed
+    result = result.bias_reduced() if is_cautious else result
+    _check_supported(result, restrictions.contrast)
+    value = np.broadcast_to(restrictions.value, len(restrictions.contrast))
+    contrast, value = _independent_rows(restrictions.contrast, value)
+    df, most = len(contrast), result.n_clusters - max(result.n_between_terms or 0, 1)
+    if df > most:
         raise ValueError(
-            f"This test has {df} restrictions, and {result.n_clusters} clusters with "
-            f"{result.n_terms - result.n_lone_terms} terms support at most {result.residual_df}. "
-            "Test fewer terms or fewer expectiles."
+            f"This test has {df} restrictions, and {result.n_clusters} clusters support at most "
+            f"{most}. Test fewer terms or fewer expectiles."
         )
+    statistic = _quadratic_form(result, contrast, value)
+    if is_skewed and df == 1:
+        return _skewed(result.skew_corrected(), contrast, value)
+    if result.cov_type != "bias_reduced":
+        return WaldTest(statistic, df, float(stats.chi2.sf(statistic, df)))
+    denominator = result.residual_df
+    if is_cautious:
+        denominator = round(result.cautious_df()[restrictions.contrast.any(axis=(0, 1))].min())
+    pvalue = stats.f.sf(statistic / df, df, denominator)
+    return WaldTest(statistic / df, df, float(pvalue), denominator)
+
+
+def _skewed(result: Result, contrast: Array, value: Array) -> WaldTest:
+    function = Functions.across(result, contrast)
+    estimate, std_error = function.estimates(result)
+    reference, statistic = skewed_reference(result, function), (estimate - value) / std_error
+    squared, pvalue = reference.straightened(statistic) ** 2, reference.p_values(statistic)
+    return WaldTest(squared.item(), 1, pvalue.item(), np.asarray(reference.df).item())
+
+
+def _quadratic_form(result: Result, contrast: Array, value: Array) -> float:
     used = contrast.any(axis=(0, 2))
     own = used.repeat(result.theta.shape[1])
     covariance = result.covariance[np.ix_(own, own)]
-    rows = result.basis.to_basis(contrast[:, used]).reshape(df, -1)
+    rows = result.basis.to_basis(contrast[:, used]).reshape(len(contrast), -1)
     excess = rows @ result.theta[used].ravel() + result.basis.offset(contrast).sum(axis=1) - value
 
     # Orthonormal rows make the check for singularity free of the columns' units.
@@ -79,28 +107,7 @@ def wald(result: Result, contrast: Array, value: Array, *, reduced: bool = False
             "compared with itself or the clusters are too few. Test fewer terms or expectiles."
         )
     along = solve_triangular(triangle, excess, trans="T") @ directions
-    statistic = float((along**2 / variances).sum())
-    if result.cov_type == "bias_reduced":
-        denominator = round(result.cautious_df()[in_play].min()) if reduced else result.residual_df
-        pvalue = stats.f.sf(statistic / df, df, denominator)
-        return WaldTest(statistic / df, df, float(pvalue), denominator)
-    return WaldTest(statistic, df, float(stats.chi2.sf(statistic, df)))
-
-
-def strain_of(result: Result, contrast: Array, test: WaldTest) -> str | None:
-    """A warning, if the clusters are too few to estimate the covariance that `test` inverted."""
-    in_play, effective = contrast.any(axis=(0, 1)), result.effective_clusters
-    n_clusters = result.n_clusters if effective is None else effective[in_play].min()
-    # Neighbouring expectiles are nearly collinear, so what sets them apart rests on a few rows.
-    is_across = contrast.any(axis=(0, 2)).sum() > 2 and test.df > 2
-    needed = test.df * (_CLUSTERS_ACROSS if is_across else _CLUSTERS_WITHIN)
-    if n_clusters >= needed:
-        return None
-    return (
-        f"This test has {counted(test.df, 'restriction')} and about {n_clusters:.0f} "
-        f"clusters behind it. With fewer than {needed} it rejects too often, and its p-value is "
-        "too small. Test fewer restrictions; in a grid, name the terms and keep method='trend'."
-    )
+    return float((along**2 / variances).sum())
 
 
 def _check_supported(result: Result, contrast: Array) -> None:

@@ -59,7 +59,9 @@ def read_dataset(
         raise no_rows_error(dataset.findings.empty)
     for doubt in dataset.findings.doubts.values():
         warn(doubt, DataWarning)
-    return replace(dataset, reader=replace(dataset.reader, n_dropped=dataset.findings.n_dropped))
+    found = dataset.findings
+    reader = replace(dataset.reader, has_groups=found.has_groups, n_dropped=found.n_dropped)
+    return replace(dataset, reader=reader)
 
 
 class Cases(NamedTuple):

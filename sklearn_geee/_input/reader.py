@@ -28,6 +28,7 @@ class Reader:
     names: tuple[str, ...] = ()  # of the terms: the intercept first, if there is one
     features: tuple[str, ...] | None = None  # the columns that predictions need, if named
     n_features: int = 0
+    has_groups: bool = False
     n_dropped: int = 0  # rows, for missing values
     given_name: str | None = None  # of a response that came with one
     clock: Clock | None = None

@@ -57,6 +57,12 @@ class Basis:
             rows[0] -= self.center @ self.transform
         return rows
 
+    def coefficients(self, theta: Array) -> Array:
+        """With zero for an aliased term."""
+        values = theta @ self.term_rows.T
+        values[..., 0] += self.y_center
+        return values
+
     def offset(self, rows: Array) -> Array:
         """The part of those functions that does not depend on θ."""
         return rows[..., 0] * self.y_center

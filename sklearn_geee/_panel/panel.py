@@ -37,12 +37,13 @@ class Panel(ABC):
         """Let `job` ride along with the next pass. Asking for its sum sooner makes that pass."""
         answer: list[Record] = []
         self._waiting.append((job, answer))
-        return partial(self._answer, answer)
+        return partial(self._answer, job, answer)
 
-    def _answer(self, answer: list[Record]) -> Record:
+    def _answer(self, job: Callable[[Block], Record], answer: list[Record]) -> Record:
         if not answer:
             self.sum(_nothing)
-        return answer[0]
+        # Another thread may have taken the job along, and not be back yet.
+        return answer[0] if answer else self.sum(job)
 
     def replace(self, change: Callable[[Block], Block]) -> None:
         """Put `change(block)` in the place of each block."""

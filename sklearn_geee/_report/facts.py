@@ -1,20 +1,19 @@
 """The facts of a fit, at the head of its summary."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
 from sklearn_geee._correlation.names import describe
 from sklearn_geee._format import counted, fixed, number, numbers, p_is, tidy
+from sklearn_geee._inference.intervals import Choice
 from sklearn_geee._inference.result import Result
-from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._solver.dropout import DropoutFit
 
 
-def facts(result: Result, reader: Reader) -> dict[str, str]:
-    found = _model(result, reader) | _data(result, reader.n_dropped) | _outcome(result)
+def facts(result: Result, reader: Reader, choice: Choice) -> dict[str, str]:
+    found = _model(result, reader) | {"Covariance": _covariance(result, choice)}
+    found |= _data(result, reader.n_dropped) | _outcome(result)
     return {name: value for name, value in found.items() if value}
 
 
@@ -26,11 +25,6 @@ def _model(result: Result, reader: Reader) -> dict[str, str | None]:
     offsets = [*(reader.offsets.names if reader.offsets else ())]
     offsets += [str(reader.wanted["offset"])] if "offset" in reader.wanted else []
     has_family_variance = result.variance == "constant" and not response.is_linear
-    covariance = result.cov_type
-    if not result.withheld:
-        is_reduced = covariance == "bias_reduced"
-        laws = f"t({result.residual_df}) and F" if is_reduced else "normal and chi2"
-        covariance += f", with {laws} references"
     return {
         "Response": reader.response_name,
         "Expectile" if is_single else "Expectiles": numbers(result.taus),
@@ -43,8 +37,17 @@ def _model(result: Result, reader: Reader) -> dict[str, str | None]:
         "Ridge penalty": f"{result.alpha:g}" if result.alpha and not result.l1_ratio else None,
         "Elastic net": _elastic_net(result, reader) if result.alpha and result.l1_ratio else None,
         "Unpenalised": ", ".join(reader.names[term] for term in result.unpenalized),
-        "Covariance": covariance,
     }
+
+
+def _covariance(result: Result, choice: Choice) -> str:
+    if result.withheld:
+        return result.cov_type
+    if choice.is_skewed:
+        return "bias_reduced, with skew-corrected t and F references"
+    df = result.reference_df
+    laws = "normal and chi2" if df == np.inf else f"t({df}) and F"
+    return f"{result.cov_type}, with {laws} references"
 
 
 def _elastic_net(result: Result, reader: Reader) -> str:
@@ -85,14 +88,6 @@ def _dropout_fact(fit: DropoutFit) -> str:
     capped = f" ({fit.n_capped:,} rows capped)" * bool(fit.n_capped)
     weights = f"weights from {fit.lowest:.3g} to {fit.highest:.3g}{capped}"
     return f"{fit.share_complete:.0%} of subjects complete; {weights}"
-
-
-def outcome_of(test: Callable[[], WaldTest]) -> str:
-    """The test's figures, or the first sentence of why there are none."""
-    try:
-        return str(test())
-    except ValueError as error:
-        return "none: " + str(error).split(". ")[0].split(": ")[0].removesuffix(".")
 
 
 def expectile_table(result: Result) -> pd.DataFrame:

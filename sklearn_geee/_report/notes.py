@@ -7,17 +7,16 @@ import numpy as np
 
 from sklearn_geee._checks import listed
 from sklearn_geee._format import counted, numbers, p_is
-from sklearn_geee._inference.agreement import AgreementTest
 from sklearn_geee._inference.effective_clusters import FEW
-from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.intervals import Choice
+from sklearn_geee._inference.result import Result, Unmeasured
+from sklearn_geee._input.reader import Reader
 from sklearn_geee._report.tables import PENALTY_NOTE
 
-# With this few clusters' worth of weight in the tail, the robust intervals are too short.
-_FEW_IN_TAIL = 30
 _TOO_FEW = 4
 _MANY_VISITS = 20
 _EXTREME_WEIGHT = 20
-_ALARM = 0.01  # the p-value below which a check of the model speaks up
+ALARM = 0.01  # the p-value below which a check of the model speaks up
 
 
 def failure_notes(result: Result) -> list[str]:
@@ -64,10 +63,12 @@ def lone_notes(result: Result, terms: Sequence[str]) -> list[str]:
     ]
 
 
-def all_notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
-    found = failure_notes(result) + safeguard_notes(result)
-    if result.withheld:
+def all_notes(result: Result, reader: Reader, choice: Choice) -> list[str]:
+    terms, found = reader.names, failure_notes(result) + safeguard_notes(result)
+    if isinstance(result, Unmeasured):
         found.append(f"There are no standard errors or tests: {result.withheld}.")
+    if result.max_size == 1 and not reader.has_groups:
+        found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
     if result.basis.aliased.any():
         found.append(
             f"Cannot be estimated, being zero or a combination of earlier terms: "
@@ -81,37 +82,30 @@ def all_notes(result: Result, terms: Sequence[str], interval: str) -> list[str]:
             "The response is 0 or 1, so its expectiles say no more than its mean: on the logit "
             "scale tau moves only the intercept, by logit(tau). Use tau=0.5."
         )
-    if result.max_size == 1:
-        found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
-    return found + alarms(result) + _interval_advice(result, terms, interval)
+    return found + alarms(result) + _scarce_notes(result, terms, choice)
 
 
-def _interval_advice(result: Result, terms: Sequence[str], interval: str) -> list[str]:
-    if result.withheld:
+def _scarce_notes(result: Result, terms: Sequence[str], choice: Choice) -> list[str]:
+    if result.withheld or result.effective_clusters is None:
         return []
-    effective = np.full(len(terms), np.inf)
-    if result.effective_clusters is not None:
-        tested = result.testable_terms()
-        effective[tested] = result.effective_clusters[tested]
-    advice, remedy = [], "Use interval='skew_corrected' in coef_table or summary."
+    effective, tested = np.full(len(terms), np.inf), result.testable_terms()
+    effective[tested] = result.effective_clusters[tested]
     if (effective < _TOO_FEW).any():
-        advice.append(
+        return [
             f"Fewer than {_TOO_FEW} clusters in effect stand behind "
             f"{_names(terms, effective < _TOO_FEW)}. No interval or test can be trusted there."
-        )
-    if interval == "skew_corrected":
-        return advice
-    if (effective < FEW).any():
-        advice.append(
-            f"Few clusters in effect stand behind {_names(terms, effective < FEW)} (down to "
-            f"{effective.min():.0f} of {result.n_clusters:,}), so these intervals tend to be too "
-            f"short there. {remedy}"
-        )
-    elif result.n_clusters * np.minimum(result.taus, 1 - result.taus).min() <= _FEW_IN_TAIL:
-        advice.append(
-            f"With few clusters or an extreme tau, these intervals tend to be too short. {remedy}"
-        )
-    return advice
+        ]
+    if choice.is_skewed or not (effective < FEW).any():
+        return []
+    return [
+        f"Few clusters in effect stand behind {_names(terms, effective < FEW)} (down to "
+        f"{effective.min():.0f} of {result.n_clusters:,}), which Wald intervals do not allow for."
+    ]
+
+
+def has_own_intercepts(result: Result) -> bool:
+    """Whether the design has a dummy for each cluster, or for most."""
+    return result.lone is not None and 2 * result.lone.n_clusters > result.n_clusters
 
 
 def alarms(result: Result) -> list[str]:
@@ -140,8 +134,7 @@ def _dropout_notes(result: Result) -> list[str]:
 
 def _subject_effect_notes(result: Result) -> list[str]:
     visits = result.n_rows / result.n_clusters
-    has_own_intercepts = result.lone is not None and 2 * result.lone.n_clusters > result.n_clusters
-    if not has_own_intercepts or visits > _MANY_VISITS or (result.taus == 0.5).all():
+    if not has_own_intercepts(result) or visits > _MANY_VISITS or (result.taus == 0.5).all():
         return []
     return [
         f"Subjects have intercepts of their own, and {visits:.3g} visits on average. Away from "
@@ -151,7 +144,7 @@ def _subject_effect_notes(result: Result) -> list[str]:
 
 
 def _sharing_notes(result: Result) -> list[str]:
-    if result.sharing_p is None or result.sharing_p >= _ALARM:
+    if result.sharing_p is None or result.sharing_p >= ALARM:
         return []
     return [
         f"The data contradicts the sharing: the shared terms' slopes change with tau "
@@ -167,25 +160,6 @@ def unreached_notes(result: Result, shares: Sequence[float]) -> list[str]:
         "nearer the middle."
         for share, one in zip(shares, result.expectiles, strict=True)
         if abs(one.share_below - share) > max(0.1 * min(share, 1 - share), 1 / result.n_rows)
-    ]
-
-
-def disagreement_notes(name: str, test: AgreementTest | None) -> list[str]:
-    if test is None or test.pvalue >= _ALARM:
-        return []
-    table = test.by_term.sort_values("p_value")
-    table = table[table["p_value"] * len(table) < _ALARM]
-    terms = "; ".join(
-        f"{term!r} is {row['correlated']:.3g} under {name} and {row['independence']:.3g} under "
-        "independence"
-        for term, row in table.head(5).iterrows()
-    ) + f"; and {len(table) - 5} more" * (len(table) > 5)
-    return [
-        f"The chosen correlation disagrees with independence ({p_is(test.pvalue)}), so one of "
-        f"the two fits is biased: {terms}. If a predictor responds to earlier responses "
-        "(feedback), use independence, as min_agreement=0.01 would. If effects within subjects "
-        "differ from those between them, split the predictor with preprocessing.WithinBetween. If "
-        "dropout depends on the response, set dropout=DropoutModel()."
     ]
 
 

@@ -97,6 +97,10 @@ class Equation:
         """S."""
         return np.dot(self.block.X, self.row_scores())
 
+    def cluster_scores(self) -> Array:
+        """The sᵢ: (columns, clusters)."""
+        return self.layout.dot(self.block.X, self.row_scores())
+
     def factors(self) -> tuple[Array, Array]:
         """P and Q, each (columns, rows), with B = P Qᵀ and S = P·W·tilted."""
         X = self.amplify(self.block.X)

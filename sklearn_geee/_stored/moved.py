@@ -9,6 +9,7 @@ from sklearn_geee._correlation.exchangeable import Exchangeable
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._correlation.stationary import Stationary
 from sklearn_geee._correlation.unstructured import Unstructured
+from sklearn_geee._inference.lone import Lone
 
 
 class _Bare:
@@ -16,6 +17,7 @@ class _Bare:
 
 
 _MOVED: dict[str, dict[str, type]] = {
+    "_inference.influence": {"Lone": Lone},
     "_inference.result": {"Sample": _Bare},
     "_input.clock": {"Clock": _Bare},
     "_input.formula": {"Side": _Bare},
@@ -32,6 +34,8 @@ _MOVED: dict[str, dict[str, type]] = {
 def answer_to_old_paths() -> None:
     for path, members in _MOVED.items():
         name = f"sklearn_geee.{path}"
-        module = sys.modules.setdefault(name, ModuleType(name))
+        module = sys.modules.setdefault(
+            name, ModuleType(name)
+        )  # one that lives on is loaded by now
         for member, kind in members.items():
             vars(module).setdefault(member, kind)

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._family.families import Response
-from sklearn_geee._inference.influence import Lone
-from sklearn_geee._inference.result import Expectile, Result, Unmeasured
+from sklearn_geee._inference.effective_clusters import Leverages
+from sklearn_geee._inference.lone import Lone
+from sklearn_geee._inference.result import Comparison, Expectile, Result, Unmeasured
 from sklearn_geee._input.formulas.casting import ColumnType
 from sklearn_geee._input.formulas.factors import Factor
 from sklearn_geee._input.formulas.term_list import TermList
@@ -29,6 +30,8 @@ _CLASSES: dict[str, Any] = {
     "basis": Basis,
     "clock": Clock,
     "column type": ColumnType,
+    "comparison": Comparison,
+    "leverages": Leverages,
     "dropout": DropoutFit,
     "expectile": Expectile,
     "factor": Factor,

@@ -1,13 +1,9 @@
 """The check of a working correlation against independence."""
 
-from dataclasses import replace
-
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.agreement import AgreementTest, agreement, why_no_agreement
-from sklearn_geee._inference.fit_model import solve_and_conclude
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Data
 
@@ -48,8 +44,7 @@ def agreement_test(
     True
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "agreement_test")
-    model = replace(fit.model, correlation=Independence())
-    independent = solve_and_conclude(fit.sandwich.problem, model)
-    if reason := why_no_agreement(independent[1]):
-        raise ValueError(f"The fits cannot be compared: {reason}.")
-    return agreement(independent, [(fit.sandwich, fit.fitted.result)], fit.fitted.reader.terms)[0]
+    result = fit.fitted.result
+    if (test := agreement(result, fit.fitted.reader.terms)) is None:
+        raise ValueError(f"The fits cannot be compared: {why_no_agreement(result)}.")
+    return test

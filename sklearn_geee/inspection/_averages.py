@@ -10,6 +10,7 @@ from pandas.api.types import is_list_like
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_flag, listed
+from sklearn_geee._inference.intervals import Range
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.tables import exponentiated
 from sklearn_geee._typing import Data
@@ -29,7 +30,7 @@ def average_predictions(
     by: Any = None,
     at: Mapping[Hashable, Any] | None = None,
     level: float = 0.95,
-    interval: str = "wald",
+    interval: str | None = None,
 ) -> pd.DataFrame:
     """The fitted expectiles averaged over the rows, on the response's scale.
 
@@ -49,8 +50,8 @@ def average_predictions(
         Set these columns in every row, to each combination in turn. This adjusts for the others:
         `at={"arm": ["drug", "placebo"]}` gives both arms the same subjects.
     level : float, default=0.95
-    interval : {"wald", "skew_corrected", "simultaneous"}, default="wald"
-        "skew_corrected" needs the training data. "simultaneous" holds for all rows of the table at
+    interval : {"skew_corrected", "wald", "simultaneous"}, default=None
+        None follows the regressor's `interval`. "simultaneous" holds for all rows of the table at
         once. All take the predictors of the rows as given.
 
     Returns
@@ -82,7 +83,7 @@ def average_predictions(
     keys = [(*key, *values) for key in averager.group_by(labels) for values in combinations]
     found = [averager.means(dict(zip(settings, one, strict=True))) for one in combinations]
     names = list(map(scenarios.name, [*labels, *settings]))
-    return averager.table(found, keys, names, level, interval)
+    return averager.table(found, keys, names, level, interval, averager.model.range)
 
 
 def average_effects(
@@ -98,7 +99,7 @@ def average_effects(
     by: Any = None,
     ratio: bool = False,
     level: float = 0.95,
-    interval: str = "wald",
+    interval: str | None = None,
 ) -> pd.DataFrame:
     """What a feature does to the expectiles, averaged over the rows, on the response's scale.
 
@@ -123,8 +124,8 @@ def average_effects(
         Give the ratio of the two averages, with an interval made on the log scale and a test that
         it is 1. For a slope it is the factor per unit, exp(mean slope / mean expectile).
     level : float, default=0.95
-    interval : {"wald", "skew_corrected", "simultaneous"}, default="wald"
-        "skew_corrected" needs the training data. "simultaneous" holds for all rows of the table at
+    interval : {"skew_corrected", "wald", "simultaneous"}, default=None
+        None follows the regressor's `interval`. "simultaneous" holds for all rows of the table at
         once. All take the predictors of the rows as given.
 
     Returns
@@ -156,7 +157,8 @@ def average_effects(
         raise ValueError(f"The model does not depend on {feature!r}. Name one of its predictors.")
     keys = [(*key, name) for key in by_keys for name in effects]
     names = [*map(scenarios.name, labels), "effect"]
-    table = averager.table(list(effects.values()), keys, names, level, interval)
+    within = Range() if ratio or "slope" in effects else averager.model.range_of_differences
+    table = averager.table(list(effects.values()), keys, names, level, interval, within)
     return exponentiated(table) if ratio else table
 
 

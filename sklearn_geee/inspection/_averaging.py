@@ -8,14 +8,15 @@ import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._checks import check_option, check_share
 from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.refit import refit
-from sklearn_geee._inference.grid_tests import sup_t
-from sklearn_geee._inference.skew import SkewedReference
+from sklearn_geee._fitted.model import FittedModel
+from sklearn_geee._fitted.tables import report
+from sklearn_geee._inference.functions import Functions
+from sklearn_geee._inference.intervals import Range
+from sklearn_geee._inference.skew import can_correct
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report.tables import INTERVALS, interval_table, skewed_table
 from sklearn_geee._scenarios.scenarios import Scenarios
 from sklearn_geee._typing import Array
 
@@ -68,25 +69,18 @@ class Averager:
         keys: list[tuple[Any, ...]],
         names: list[str],
         level: float,
-        interval: str,
+        interval: str | None,
+        within: Range,
     ) -> pd.DataFrame:
         """`found` holds several figures for each group, which `keys` labels group by group."""
         values, gradients = (np.stack(parts, axis=2) for parts in zip(*found, strict=True))
-        q, result = len(values), self.model.result
-        values, gradients = values.reshape(q, -1), gradients.reshape(q, len(keys), -1)
-        index, level = self._index(keys, names), check_share("level", level)
-        if check_option("interval", interval, INTERVALS) == "skew_corrected":
-            reference, result = self._skewed(gradients), result.bias_reduced()
-            return skewed_table(
-                result, index, result.estimates(values, gradients), level, reference
-            )
-        multiplier = None
-        if interval == "simultaneous":
-            if result.cov_type == "naive" and q > 1:
-                raise ValueError("A simultaneous band needs cov_type='robust' or 'bias_reduced'.")
-            contrast = np.einsum("kl,krj->krlj", np.eye(q), gradients).reshape(values.size, q, -1)
-            multiplier = sup_t(result, result.covariance_of(contrast), level)
-        return interval_table(result, index, result.estimates(values, gradients), level, multiplier)
+        q, model, choice = len(values), self.model, self.model.choose(interval)
+        if choice.is_skewed and not can_correct(model.result):
+            model = self._fitted_again()
+        functions = Functions.at_each(
+            model.result, values.reshape(q, -1), gradients.reshape(q, len(keys), -1)
+        )
+        return report(model, functions, self._index(keys, names), level, choice, within).warned()
 
     def _index(self, keys: list[tuple[Any, ...]], names: list[str]) -> pd.Index:
         if (taus := self.model.tidy_level) is not None:
@@ -96,16 +90,17 @@ class Averager:
         index = pd.MultiIndex.from_tuples(keys, names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 
-    def _skewed(self, gradients: Array) -> SkewedReference:
-        """From the clusters' influence, which only the training data can give."""
-        fit = refit(self._estimator, self._given, self._what)
-        again, result = fit.fitted.result, self.model.result
-        same_terms = fit.fitted.reader.names == self.model.reader.names
-        gaps = abs(again.coefficients() - result.coefficients()) if same_terms else np.inf
-        if again.n_rows != result.n_rows or (gaps > 1e-3 * again.term_estimates().std_errors).any():
+    def _fitted_again(self) -> FittedModel:
+        """A fit from release 0.2.0 or before has to get its clusters' influence from the data."""
+        again, stored = refit(self._estimator, self._given, self._what).fitted, self.model
+        is_same = (again.reader.names, again.result.n_rows) == (
+            stored.reader.names,
+            stored.result.n_rows,
+        )
+        std_errors = Functions.of_terms(again.result).estimates(again.result).std_errors
+        if not is_same or (abs(again.coefficients - stored.coefficients) > 1e-3 * std_errors).any():
             raise ValueError(
-                "Skew-corrected intervals need the data that the estimator was fitted on, and this "
-                "gives another fit. Pass all of it, and pick rows out with by= or at=."
+                "This estimator was stored by an earlier release, so its skew-corrected intervals "
+                "need the data that it was fitted on. Pass all of that, or fit it again."
             )
-        skewness, kurtosis, effective = fit.sandwich.shape_of(again.basis.to_basis(gradients))
-        return SkewedReference(skewness, kurtosis, again.n_clusters, again.cautious_df(effective))
+        return again

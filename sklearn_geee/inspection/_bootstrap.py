@@ -12,11 +12,13 @@ from tqdm.auto import tqdm
 from sklearn_geee._checks import check_count, check_option, check_share
 from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.fit_model import fit_model, make_problem
+from sklearn_geee._inference.functions import Functions
+from sklearn_geee._inference.intervals import Intervals
 from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._panel.rows import Rows
-from sklearn_geee._report.tables import exponentiated, make_index, make_table, statistics
+from sklearn_geee._report.tables import exponentiated, make_index, make_table
 from sklearn_geee._solver.model import Model
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data, Seed
@@ -83,9 +85,9 @@ class ClusterBootstrap(Stored):
             raise ValueError(
                 f"{count} replicates are too few for level={level}. Raise n_resamples."
             )
-        fit = self._result.term_estimates()
-        observed = statistics(fit)
-        pivots = statistics(Estimates(self.estimates - fit.values, self.std_errors))
+        fit = _estimates(self._result)
+        observed = fit.statistics
+        pivots = Estimates(self.estimates - fit.values, self.std_errors).statistics
         if is_band:
             largest = np.sort(abs(pivots).max(axis=1, keepdims=True), axis=0)
             low, high = -largest[-rank], largest[-rank]
@@ -97,7 +99,7 @@ class ClusterBootstrap(Stored):
             )
         p_values = np.where(np.isnan(observed), np.nan, np.minimum(as_extreme / (count + 1), 1))
         lower, upper = fit.values - high * fit.std_errors, fit.values - low * fit.std_errors
-        table = make_table(self._result, self._index, fit, p_values, lower, upper)
+        table = make_table(self._result, self._index, Intervals(fit, p_values, lower, upper))
         if self._curves is not None and self._index.nlevels == 1 and self._curves.name != "tau":
             table.attrs[self._curves.name] = float(self._curves[0])
         return exponentiated(table) if exponentiate else table
@@ -145,7 +147,7 @@ def cluster_bootstrap(
         random = check_random_state(random)
     seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
     rows, _ = fit.dataset.in_memory()
-    floor = _NEGLIGIBLE * fit.fitted.result.term_estimates().std_errors
+    floor = _NEGLIGIBLE * _estimates(fit.fitted.result).std_errors
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
         delayed(_replicates)(rows, fit.model, floor, seeds[start : start + _BATCH])
         for start in range(0, n_resamples, _BATCH)
@@ -170,6 +172,10 @@ def cluster_bootstrap(
     return ClusterBootstrap(fit.fitted.result, index, replicates, len(failures), fit.fitted.curves)
 
 
+def _estimates(result: Result) -> Estimates:
+    return Functions.of_terms(result).estimates(result)
+
+
 def _replicates(
     rows: Rows, model: Model, floor: Array, seeds: list[np.random.SeedSequence]
 ) -> list[Array | str]:
@@ -181,12 +187,12 @@ def _replicate(rows: Rows, model: Model, floor: Array, random: np.random.Generat
     n_clusters = len(rows.sizes)
     resampled = rows.take(random.integers(n_clusters, size=n_clusters))
     try:
-        result = fit_model(make_problem(MemoryPanel(resampled.blocks()), model), model)
+        result = fit_model(make_problem(MemoryPanel(resampled.blocks()), model), model).result
     except ValueError as error:
         return str(error)
     if not result.converged:
         return "The fit did not converge. Raise max_iter."
-    estimates = result.term_estimates()
+    estimates = _estimates(result)
     if not (np.isnan(floor) | (estimates.std_errors > floor)).all():
         return "Too few clusters were drawn to estimate a term. Merge rare levels."
     return np.array(estimates)

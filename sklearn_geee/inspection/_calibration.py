@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn_geee._checks import check_share
 from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._fitted.tables import coefficients
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.tables import apart_from
 from sklearn_geee._scenarios.scenarios import Scenarios
@@ -94,7 +95,8 @@ def _bias(
     # The bias is minus the τ-expectile of the residuals, and negating them mirrors τ.
     constant = ExpectileGEERegressor(1 - tau, cov_type="bias_reduced")
     constant.fit(pd.DataFrame(index=range(len(excess))), excess, weights, groups=clusters)
-    row = constant.coef_table(level, interval="skew_corrected").iloc[0].drop("statistic")
+    table = coefficients(find(constant).model, level, "skew_corrected").table
+    row = table.iloc[0].drop("statistic")
     share = np.average(excess > 0, weights=weights)
     return {**row.rename({"estimate": "bias"}), "share_below": share}
 

@@ -5,8 +5,8 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._estimators.refit import refit
-from sklearn_geee._inference.covariance import Sandwich
-from sklearn_geee._inference.influence import Lone, lone_directions
+from sklearn_geee._inference.lone import Lone, lone_directions
+from sklearn_geee._inference.sandwich import Sandwich
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.tables import make_index
 from sklearn_geee._typing import Array, Data
@@ -51,7 +51,7 @@ def cluster_influence(
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
     sandwich = fit.sandwich
     basis, panel = sandwich.problem.basis, sandwich.problem.panel
-    changes = np.hstack([sandwich.influence.deleted(block) for block in panel.blocks])
+    changes = np.hstack([sandwich.influence.changes(block).reduced for block in panel.blocks])
     changes = changes.reshape(*fit.fitted.result.theta.shape, -1)
     distances = _cooks_distances(sandwich, changes)
     by_term = basis.term_rows @ changes

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._extras import import_extra
+from sklearn_geee._inference.intervals import Choice
 from sklearn_geee._report.tables import apart_from
 from sklearn_geee._typing import Array, Axes
 
@@ -100,10 +101,11 @@ def wrapped(text: object, width: int = 30) -> str:
     return literal("\n".join(map(str.rstrip, lines)))
 
 
-def band_label(level: float, interval: str) -> str:
-    return f"{100 * level:g}% " + (
-        "simultaneous band" if interval == "simultaneous" else "interval"
-    )
+def band_label(level: float, choices: Sequence[Choice]) -> str:
+    kinds = {str(choice).replace("simultaneous ", "") for choice in choices}
+    is_band = any(choice.is_simultaneous for choice in choices)
+    kind = kinds.pop() if len(kinds) == 1 else ""
+    return f"{100 * level:g}% {kind}{'simultaneous band' if is_band else 'interval'}"
 
 
 def is_first_column(ax: Axes) -> bool:

@@ -8,7 +8,9 @@ from sklearn.base import BaseEstimator
 from sklearn_geee._checks import suggest
 from sklearn_geee._estimators.door import find
 from sklearn_geee._fitted.tables import coefficients
+from sklearn_geee._inference.intervals import Choice
 from sklearn_geee._inference.terms import find_among
+from sklearn_geee._report.cautions import warn_once
 from sklearn_geee.inspection import ClusterBootstrap
 from sklearn_geee.plotting._canvas import (
     AxesLike,
@@ -62,7 +64,7 @@ class CoefficientDisplay(Display):
         *,
         terms: Sequence[str] | None = None,
         level: float = 0.95,
-        interval: str = "wald",
+        interval: str | None = None,
         ax: AxesLike = None,
     ) -> "CoefficientDisplay":
         """Draw a fitted grid or selector, or several side by side.
@@ -80,21 +82,24 @@ class CoefficientDisplay(Display):
             One for each panel.
         """
         models = estimator if isinstance(estimator, Mapping) else {"": estimator}
-        tables, known = {}, []
-        for name, model in models.items():
-            fitted = find(model).model
-            table = coefficients(fitted, level, interval)
-            tables[name] = table if fitted.is_grid else by_curve(table, fitted.curves)
-            known.append(fitted.reader.terms)
+        fitted = {name: find(model).model for name, model in models.items()}
+        known = [model.reader.terms for model in fitted.values()]
         asked = [terms] if isinstance(terms, str) else list(terms or ())
+        names = find_among(known, asked) if asked else None
+        tables, said = {}, []
+        for name, model in fitted.items():
+            table, cautions = coefficients(model, level, interval, shown=names)
+            tables[name] = table if model.is_grid else by_curve(table, model.curves)
+            said += [f"{name}: {one}" if name else one for one in cautions]
+        warn_once(said)
         factors = {
             name: [one.names[position] for position in span]
             for one in known
             for name, span in one.spans.items()
             if len(span) > _MOST_PANELS and not any(one.names[k] in asked for k in span)
         }
-        names = find_among(known, asked) if asked else None
-        return cls(tables, terms=names, band=band_label(level, interval), factors=factors).plot(ax)
+        band = band_label(level, [model.choose(interval) for model in fitted.values()])
+        return cls(tables, terms=names, band=band, factors=factors).plot(ax)
 
     @classmethod
     def from_bootstrap(
@@ -111,7 +116,8 @@ class CoefficientDisplay(Display):
         if table.index.nlevels == 1:
             name = "quantile" if "quantile" in table.attrs else "tau"
             table = by_curve(table, pd.Index([table.attrs.get(name, bootstrap.taus[0])], name=name))
-        return cls({"": table}, terms=terms, band=band_label(level, interval)).plot(ax)
+        band = band_label(level, [Choice(is_simultaneous=interval == "simultaneous")])
+        return cls({"": table}, terms=terms, band=band).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "CoefficientDisplay":
         """Draw on `ax`, or on a new figure."""

@@ -61,7 +61,7 @@ class EffectDisplay(Display):
         by: Hashable | None = None,
         ratio: bool = False,
         level: float = 0.95,
-        interval: str = "wald",
+        interval: str | None = None,
         ax: AxesLike = None,
     ) -> "EffectDisplay":
         """Draw `average_effects` of the same arguments."""
@@ -74,7 +74,7 @@ class EffectDisplay(Display):
             table = by_curve(table, found.model.curves)
         effects = table.index.unique("effect")
         name = f"{feature}: {effects[0]}" if len(effects) == 1 else f"Effect of {feature}"
-        label = f"{name}\n({band_label(level, interval)})"
+        label = f"{name}\n({band_label(level, [found.model.choose(interval)])})"
         return cls(table, label=label, null=float(ratio)).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "EffectDisplay":

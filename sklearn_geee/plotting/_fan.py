@@ -1,16 +1,17 @@
 """Expectile curves over the data."""
 
 import textwrap
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.isotonic import isotonic_regression
 
-from sklearn_geee._checks import check_share
 from sklearn_geee._estimators.door import find
+from sklearn_geee._fitted.tables import bands
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._report.cautions import warn_once
 from sklearn_geee._scenarios.scenarios import Scenarios
 from sklearn_geee._typing import Array, Axes, Data
 from sklearn_geee.plotting import _sweep
@@ -18,6 +19,7 @@ from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
     Look,
+    band_label,
     curve_label,
     is_first_column,
     label_ticks,
@@ -46,7 +48,11 @@ class ExpectileFanDisplay(Display):
     margins : DataFrame, default=None
         The half-width of a band around each curve.
     caption : str, default=""
+    limits : pair of DataFrame, default=None
+        The lower and the upper edge of each band, which go before `margins`.
     """
+
+    limits: Sequence[pd.DataFrame] | None = None
 
     def __init__(
         self,
@@ -58,6 +64,7 @@ class ExpectileFanDisplay(Display):
         by: Array | None = None,
         margins: pd.DataFrame | None = None,
         caption: str = "",
+        limits: Sequence[pd.DataFrame] | None = None,
     ) -> None:
         self.curves = curves
         self.x = x
@@ -66,6 +73,7 @@ class ExpectileFanDisplay(Display):
         self.by = by
         self.margins = margins
         self.caption = caption
+        self.limits = limits
 
     @classmethod
     def from_estimator(
@@ -78,6 +86,7 @@ class ExpectileFanDisplay(Display):
         by: Hashable | None = None,
         level: float | None = None,
         ax: AxesLike = None,
+        interval: str | None = None,
     ) -> "ExpectileFanDisplay":
         """Draw a fitted model along `feature`, with each other column at its median or mode in X.
 
@@ -95,56 +104,57 @@ class ExpectileFanDisplay(Display):
         by : column name or position, default=None
             One panel for each of its values, with that value's curves and rows.
         level : float, default=None
-            Add pointwise confidence bands at this level, such as 0.95.
+            Add confidence bands at this level, such as 0.95.
         ax : Axes or array-like of Axes, default=None
+        interval : {"skew_corrected", "wald", "simultaneous"}, default=None
+            Of the bands, as in `coef_table`.
         """
         scenarios = Scenarios(find(estimator), X, "Plotting the rows")
         model, label = scenarios.model, scenarios.label(feature, "feature")
-        everything, is_smooth = (
-            np.ones(len(scenarios.frame), dtype=bool),
-            scenarios.is_smooth(label),
-        )
-        typical, split = _sweep.typical_row(scenarios), None
-        panels: dict[Hashable, Array] = {None: everything}
-        if by is not None:
-            split = scenarios.column(by := scenarios.label(by, "by"))
-            panels = {value: split.isin([value]).to_numpy() for value in scenarios.levels(by)}
-            if len(panels) > _MOST_PANELS:
-                raise ValueError(
-                    f"by has {len(panels)} values, and {_MOST_PANELS} panels is the most."
-                )
-
-        curves, margins = {}, {}
-        columns = model.curves
+        by = None if by is None else scenarios.label(by, "by")
+        panels, choice = _panels(scenarios, by), model.choose(interval)
+        typical, is_smooth = _sweep.typical_row(scenarios), scenarios.is_smooth(label)
+        figures: dict[Hashable, list[pd.DataFrame]] = {}
+        said: list[str] = []
         for value, rows in panels.items():
-            points = _sweep.points_along(scenarios, label, rows, is_smooth)
-            row = typical.copy()
-            if split is not None:
-                row[by] = split[rows].array[:1]
-            cases, index = (
-                _sweep.sweep(scenarios, label, points, row),
-                pd.Index(points, name=scenarios.name(label)),
-            )
-            curves[value] = pd.DataFrame(model.expectiles(cases), index, columns)
+            points, row = _sweep.points_along(scenarios, label, rows, is_smooth), typical.copy()
+            if by is not None:
+                row[by] = scenarios.column(by)[rows].array[:1]
+            cases = _sweep.sweep(scenarios, label, points, row)
+            found = [model.expectiles(cases)]
             if level is not None:
-                half_widths = model.result.critical(check_share("level", level)) * model.std_errors(
-                    cases
-                )
-                margins[value] = pd.DataFrame(half_widths, index, columns)
+                limits, cautions = bands(model, cases, level, choice)
+                found, said = found + limits, max(said, cautions, key=len)
+            index = pd.Index(points, name=scenarios.name(label))
+            figures[value] = [pd.DataFrame(one, index, model.curves) for one in found]
+        warn_once(said)
 
-        def joined(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
-            return tables[None] if by is None else pd.concat(tables, names=[scenarios.name(by)])
-
+        curves, *limits = (
+            figures[None]
+            if by is None
+            else (
+                pd.concat(parts, keys=list(panels), names=[scenarios.name(by)])
+                for parts in zip(*figures.values(), strict=True)
+            )
+        )
         held = _sweep.held_in_words(scenarios, typical, [label, by])
-        caption = f"The curves hold {held}; the points do not. " * bool(held)
+        sentences = [f"The curves hold {held}; the points do not."] if held else []
+        if level is not None:
+            kind = band_label(level, [choice])
+            sentences.append(
+                f"Each curve has a {kind}."
+                if choice.is_simultaneous
+                else f"Bands are pointwise {kind}s."
+            )
         return cls(
-            joined(curves),
+            curves,
             scenarios.column(label).to_numpy(),
             model.read_response(scenarios.found.reach(Arguments(X, y))),
             response=model.reader.response_name or getattr(y, "name", None) or "y",
-            by=None if split is None else split.to_numpy(),
-            margins=joined(margins) if margins else None,
-            caption=caption + (f"Bands are pointwise {100 * level:g}% intervals." if level else ""),
+            by=None if by is None else scenarios.column(by).to_numpy(),
+            margins=(limits[1] - limits[0]) / 2 if limits else None,
+            limits=limits or None,
+            caption=" ".join(sentences),
         ).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "ExpectileFanDisplay":
@@ -168,11 +178,11 @@ class ExpectileFanDisplay(Display):
 
     def _draw(self, ax: Axes, value: Hashable) -> pd.Series:
         """The points and curves of one panel. Returns where the curves end."""
-        curves, margins, x, y = self.curves, self.margins, pd.Series(self.x), np.asarray(self.y)
+        curves, limits, x, y = self.curves, self._limits(), pd.Series(self.x), np.asarray(self.y)
         if self.by is not None:
             shown = pd.Series(self.by).isin([value]).to_numpy()
             curves, x, y = curves.xs(value, level=0), x[shown], y[shown]
-            margins = None if margins is None else margins.xs(value, level=0)
+            limits = [one.xs(value, level=0) for one in limits]
             ax.set_title(wrapped(f"{self.curves.index.names[0]} = {value}"), fontsize="medium")
         places, color = curves.index, style(0)["color"]
         if places.dtype.kind not in "iufM":
@@ -188,10 +198,16 @@ class ExpectileFanDisplay(Display):
         for tau, curve in curves.sort_index(axis=1).items():
             look: Look = {"lw": 2 if tau == 0.5 else 1.1, "ls": "--" if tau < 0.5 else "-"}
             ax.plot(places, curve.to_numpy(), color=color, **look, **dots)
-            if margins is not None:
-                limits = curve - margins[tau], curve + margins[tau]
-                ax.fill_between(places, *limits, color=color, alpha=0.12, lw=0)
+            if limits:
+                ax.fill_between(
+                    places, limits[0][tau], limits[1][tau], color=color, alpha=0.12, lw=0
+                )
         return curves.iloc[-1].dropna().sort_values()
+
+    def _limits(self) -> Sequence[pd.DataFrame]:
+        if self.limits is None and self.margins is not None:
+            return self.curves - self.margins, self.curves + self.margins
+        return self.limits or ()
 
     def _label_curves(self, ax: Axes, ends: pd.Series) -> None:
         """At the ends of the curves, pushed apart where those crowd."""
@@ -201,3 +217,13 @@ class ExpectileFanDisplay(Display):
         for tau, height in zip(ends.index, heights, strict=True):
             text = curve_label(ends.index.name, tau)
             ax.text(0.97, height, text, color=style(0)["color"], fontsize="small", **place)
+
+
+def _panels(scenarios: Scenarios, by: Hashable | None) -> dict[Hashable, Array]:
+    """The rows of each."""
+    if by is None:
+        return {None: np.ones(len(scenarios.frame), dtype=bool)}
+    values = scenarios.levels(by)
+    if len(values) > _MOST_PANELS:
+        raise ValueError(f"by has {len(values)} values, and {_MOST_PANELS} panels is the most.")
+    return {value: scenarios.column(by).isin([value]).to_numpy() for value in values}

@@ -8,7 +8,9 @@ from scipy.optimize import brentq
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee.datasets import make_panel
 from sklearn_geee.exceptions import InferenceWarning
-from tests.helpers import assert_same_fit, build, coefficients, fit, gappy_panel
+from tests.helpers import assert_same_fit, build, coefficients, fit, gappy_panel, paper_defaults
+
+pytestmark = paper_defaults
 
 TAUS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
@@ -179,8 +181,8 @@ def test_optimal_weights_say_when_the_sharing_is_wrong():
 
 
 def test_tests_that_cannot_be_made(data):
-    few = fit(grid(correlation="independence"), gappy_panel(14))
-    with pytest.raises(ValueError, match=r"12 restrictions, and 14 clusters .* at most 10"):
+    few = fit(grid(correlation="independence"), gappy_panel(12))
+    with pytest.raises(ValueError, match=r"12 restrictions, and 12 clusters .* at most 11"):
         few.heteroscedasticity_test(method="differences")
     with pytest.raises(ValueError, match="naive covariance"):
         fit(grid(cov_type="naive"), data).wald_test("x1", method="all")

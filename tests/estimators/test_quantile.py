@@ -8,7 +8,9 @@ from sklearn_geee import ExpectileGEERegressor, ExpectileQuantileRegressor
 from sklearn_geee.datasets import make_panel
 from sklearn_geee.exceptions import InferenceWarning
 from sklearn_geee.plotting import ExpectileFanDisplay
-from tests.helpers import assert_same_fit, build, fit
+from tests.helpers import assert_same_fit, build, fit, paper_defaults
+
+pytestmark = paper_defaults
 
 
 @pytest.mark.parametrize(("errors", "law"), [("normal", stats.norm()), ("chi2", stats.chi2(3))])

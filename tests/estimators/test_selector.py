@@ -11,7 +11,9 @@ from sklearn_geee.correlation import AR1, Exchangeable, Stationary
 from sklearn_geee.datasets import make_panel
 from sklearn_geee.exceptions import InferenceWarning
 from sklearn_geee.model_selection import AllRows, asym_cic_scorer, asym_qic_scorer
-from tests.helpers import STRUCTURES, assert_same_fit, build, fit
+from tests.helpers import STRUCTURES, assert_same_fit, build, fit, paper_defaults
+
+pytestmark = paper_defaults
 
 
 @pytest.mark.parametrize("routing", [False, True])

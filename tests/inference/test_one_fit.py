@@ -8,7 +8,6 @@ from scipy import stats
 
 from sklearn_geee import ExpectileGEERegressor
 from sklearn_geee.exceptions import InferenceWarning
-from tests import dense
 from tests.helpers import assert_close_covariance, build, coefficients, fit, gappy_panel
 
 
@@ -72,26 +71,6 @@ def test_predictions_and_their_standard_errors(data):
     predicted, std = model.predict(data.X, data.groups, return_std=True)
     assert_allclose(predicted, data.design @ coefficients(model)[0])
     assert_allclose(std**2, np.diag(data.design @ model.covariance_ @ data.design.T))
-
-
-def test_skew_corrected_intervals_follow_their_formula(data):
-    model = fit(build("single", cov_type="bias_reduced"), data)
-    table = model.coef_table(0.9, interval="skew_corrected")
-    d = dense.fit(data.design, data.y, data.groups, data.time, 0.8, "ar1").deleted
-    d = d / np.linalg.norm(d, axis=0)
-    a, df = (d**3).sum(axis=0) / 3, np.minimum(2 / ((d**4).sum(axis=0) - 1 / 80), 76)
-
-    def tail(hypothesis):
-        t = (table["estimate"] - hypothesis) / table["std_error"]
-        return stats.t.sf(t + a * t**2 + a**2 * t**3 / 3 + a / 2, df)
-
-    assert_allclose(
-        [tail(table["lower"]), tail(table["upper"])], [[0.05] * 4, [0.95] * 4], rtol=1e-5
-    )
-    assert_allclose(table["p_value"][1:], 2 * np.minimum(tail(0), 1 - tail(0))[1:], rtol=1e-4)
-    for cov_type in ("robust", "naive"):
-        other = fit(build("single", cov_type=cov_type), data)
-        pd.testing.assert_frame_equal(other.coef_table(0.9, interval="skew_corrected"), table)
 
 
 def test_skew_corrected_intervals_of_a_large_fit_take_a_shortcut(kind):

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GroupKFold, cross_val_score
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
-from tests.helpers import assert_same_fit, build, fit
+from tests.helpers import assert_same_fit, build, fit, paper_defaults
+
+pytestmark = paper_defaults
 
 IDS = {"group_column": "id", "time_column": "t"}
 RICH = "y ~ site * center(dose) + C(level) + bs(age, df=4) + I(t**2)"

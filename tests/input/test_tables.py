@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sklearn_geee import ExpectileGEERegressor
-from sklearn_geee.exceptions import MissingGroupsWarning
+from sklearn_geee.exceptions import InferenceWarning, MissingGroupsWarning
 from tests.helpers import assert_same_fit, build, fit
 
 IDS = {"group_column": "id", "time_column": "t"}
@@ -225,7 +225,8 @@ def test_unstructured_refuses_too_many_visits(data, kind):
 def test_too_few_clusters_predict_but_show_no_inference(data, kind, n_groups, cov_type):
     model = fit(build(kind, cov_type=cov_type), data, groups=data.groups % n_groups, time=None)
     assert model.score(data.X, data.y) > 0.3
-    assert model.coef_table().drop(columns="estimate").isna().all(axis=None)
+    with pytest.warns(InferenceWarning, match="no standard errors"):
+        assert model.coef_table().drop(columns="estimate").isna().all(axis=None)
     assert "more clusters" in str(model.summary())
     with pytest.raises(ValueError, match="no standard errors"):
         model.wald_test()

@@ -14,7 +14,9 @@ from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from sklearn_geee import ExpectileGEERegressor
 from sklearn_geee.inspection import average_effects, average_predictions
-from tests.helpers import build, coefficients, family_panel, fit
+from tests.helpers import build, coefficients, family_panel, fit, paper_defaults
+
+pytestmark = paper_defaults
 
 IDS = {"group_column": "id", "time_column": "t"}
 FIGURES = ["estimate", "std_error"]
@@ -136,11 +138,6 @@ def test_the_rows_are_those_that_are_complete(frame):
 def test_errors(frame):
     model = build("single", formula="y ~ arm + dose", **IDS).fit(frame)
     for X, options, message in (
-        (
-            frame[:200],
-            {"feature": "arm", "interval": "skew_corrected"},
-            "data that the estimator was fitted on",
-        ),
         (frame, {"feature": "age"}, "does not depend on 'age'"),
         (frame, {"feature": "dosee"}, "Did you mean 'dose'"),
         (frame, {"feature": "dose", "reference": 0}, "level by level"),

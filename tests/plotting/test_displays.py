@@ -31,7 +31,9 @@ from sklearn_geee.plotting import (
     InfluenceDisplay,
     SelectionDisplay,
 )
-from tests.helpers import build, fit
+from tests.helpers import build, fit, paper_defaults
+
+pytestmark = paper_defaults
 
 
 def texts(display):

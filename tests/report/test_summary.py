@@ -15,7 +15,6 @@ def test_summary(data):
         f"80, of size {np.bincount(data.groups).min()} to 5",
         f"{np.mean(data.y < model.predict(data.X)):.1%} of responses",
         str(model.wald_test()),
-        "interval='skew_corrected'",
     ):
         assert expected in text
     assert fit(build("single", tau=0.5), data).summary().notes == []

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee.tables import for_latex, regression_table
-from tests.helpers import build, fit
+from tests.helpers import build, fit, paper_defaults
+
+pytestmark = paper_defaults
 
 IDS = {"group_column": "id", "time_column": "t"}
 

@@ -40,7 +40,7 @@ def assert_is_root(model, X, y, groups, time):
     matrix = model.correlation_.matrix
     at = dense.pieces(design, y, clusters, time, np.ones(len(y)), model.tau, beta, matrix, None)
     step = np.linalg.solve(at.B.sum(axis=0), at.s.sum(axis=0))
-    assert_allclose(step / model.coef_table()["std_error"], 0, atol=1e-5)
+    assert_allclose(step / np.sqrt(model.covariance_.diagonal()), 0, atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_geee.exceptions.SafeguardWarning")

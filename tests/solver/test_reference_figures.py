@@ -15,6 +15,9 @@ from sklearn_geee import CorrelationSelector, ExpectileGEERegressor
 from sklearn_geee.correlation import AR1, Exchangeable, Fixed, Stationary
 from tests.helpers import assert_matches, coefficients, fit
 
+# These repeat published figures, whether or not the data bears them out.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_geee.exceptions.InferenceWarning")
+
 LABOR_TERMS = ["R", "T", "RT", "T2", "RT2"]
 
 

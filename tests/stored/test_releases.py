@@ -26,9 +26,12 @@ from sklearn_geee import (
     __version__,
 )
 from sklearn_geee.correlation import AR1, Fixed, Stationary
+from sklearn_geee.inspection import average_predictions
 from sklearn_geee.preprocessing import Lagged, WithinBetween
-from tests.helpers import STRUCTURES, build, gappy_panel
+from tests.helpers import STRUCTURES, build, gappy_panel, paper_defaults
 from tests.stored import older_pandas
+
+pytestmark = paper_defaults
 
 STORED = Path(__file__).parent
 NEW = pd.DataFrame({"arm": [0.0, 1.0], "dose": [0.3, -1.0], "age": [1.0, 0.5]})
@@ -65,7 +68,10 @@ def test_a_stored_release(path):
     for model, expected in pickle.loads(gzip.decompress(path.read_bytes())):
         found = answers(model)
         for name, value in expected.items():
-            assert_allclose(found[name], value, rtol=1e-9, err_msg=f"{name} of {model}")
+            # Up to 0.2.0 the skew-corrected limits and p-values were Hall's, since corrected.
+            kept = np.s_[:, :3] if name == "skewed" and path.name < "0.3" else ...
+            now, then = np.array(found[name])[kept], np.array(value)[kept]
+            assert_allclose(now, then, rtol=1e-9, err_msg=f"{name} of {model}")
         if is_regressor(model):
             assert "Expectile GEE" in str(getattr(model, "estimator_", model).summary())
             assert set(type(model)().get_params()) <= set(model.get_params())
@@ -80,6 +86,24 @@ def test_a_stored_estimator_clones_prints_refits_and_is_stored_again(path):
         again = pickle.loads(pickle.dumps(model))
         for one in (again, clone(model).fit(X, y), model.fit(X, y)):
             assert_allclose(answers(one)["table"], expected["table"], rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["0.1.0", "0.2.0"])
+def test_an_earlier_fit_has_the_skew_corrected_intervals_that_it_had(name):
+    models = [
+        model
+        for model, _ in pickle.loads(gzip.decompress((STORED / f"{name}.pkl.gz").read_bytes()))
+    ]
+    stored = next(model for model in models if isinstance(model, CorrelationSelector))
+    X, y = training_data(stored)
+    options, again = {"interval": "skew_corrected"}, clone(stored).fit(X, y)
+    assert_allclose(
+        stored.coef_table(**options), again.coef_table(**options), rtol=1e-5, atol=1e-12
+    )
+    old, new = (average_predictions(one, X, y, by="arm", **options) for one in (stored, again))
+    assert_allclose(old, new, rtol=1e-5, atol=1e-12)
+    with pytest.raises(ValueError, match=r"earlier release.*Fit it again"):
+        stored.contrast_table({"arm": 1, "dose": 1}, **options)
 
 
 @pytest.mark.filterwarnings("ignore:.*numpy.core:DeprecationWarning")
