@@ -1,5 +1,6 @@
 """Checks of scalar arguments, with messages that give the remedy."""
 
+import re
 from collections.abc import Collection
 from difflib import get_close_matches
 from itertools import islice
@@ -8,14 +9,48 @@ from numbers import Integral, Real
 
 import numpy as np
 
+_ALIKE = 0.75  # one wrong letter in four
+
 
 def suggest(word: object, options: Collection[object]) -> str:
-    """A sentence that offers the option closest to `word`, or nothing."""
-    by_spelling = {str(option).lower(): option for option in options}
+    """A sentence that offers the option of which `word` is a slip or the start, or nothing."""
     typed = str(word).lower()
-    close = get_close_matches(typed, by_spelling, n=1)
-    close = close or [name for name in by_spelling if typed and name.startswith(typed)]
-    return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
+    begun = [one for one in options if len(typed) > 1 and str(one).lower().startswith(typed)]
+    close = _slips_of(typed, options) or begun
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def suggest_name(word: object, names: Collection[object]) -> str:
+    """The same for a column or a term, but never one that merely resembles it.
+
+    "x_within" is no answer to "x", nor "arm[T.b]" to "arm[T.a]".
+    """
+    typed = _words(word)
+
+    def is_another(name: object) -> bool:
+        own = _words(name)
+        is_made_from = own != typed and (own <= typed or typed <= own)
+        return is_made_from or _levels(name) != _levels(word)
+
+    close = _slips_of(str(word).lower(), [name for name in names if not is_another(name)])
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def _slips_of(typed: str, options: Collection[object]) -> list[object]:
+    """Another number makes another thing, as "ar2" is no slip for "ar1"."""
+    digits = re.findall(r"\d", typed)
+    by_spelling = {
+        str(one).lower(): one for one in options if re.findall(r"\d", str(one)) == digits
+    }
+    return [by_spelling[one] for one in get_close_matches(typed, by_spelling, n=1, cutoff=_ALIKE)]
+
+
+def _words(name: object) -> set[str]:
+    return set(re.findall(r"[^\W_]+", str(name).lower()))
+
+
+def _levels(name: object) -> list[str]:
+    return re.findall(r"\[(?:t\.)?([^\]]*)\]", str(name).lower())
 
 
 def quoted(value: object) -> str:

@@ -1,6 +1,6 @@
 """Numbers as a reader wants them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import floor, isfinite, isnan, log10
 
 import numpy as np
@@ -32,7 +32,15 @@ def decimals_for(sizes: Iterable[float], digits: int = 2) -> int:
 
 def measured(value: float, size: float, decimals: int) -> str:
     """An estimate at the table's decimals, unless its own `size` would vanish at those."""
-    return f"{value:.2e}" if 0 < abs(size) < 10.0**-decimals else fixed(value, decimals)
+    if not (0 < abs(size) < 10.0**-decimals and isfinite(value)):
+        return fixed(value, decimals)
+    if abs(value) < 100 * abs(size):
+        return f"{value:.2e}"
+    # Such as a ratio near 1, of which only the late digits tell anything.
+    needed = 1 - floor(log10(abs(size)))
+    if abs(value) >= 1e-3:
+        return fixed(value, min(needed, 16))
+    return f"{value:.{min(needed + floor(log10(abs(value))), 16)}e}"
 
 
 def p_value(value: float) -> str:
@@ -53,4 +61,14 @@ def tidy(taus: Iterable[float]) -> Array:
 
 
 def numbers(values: Iterable[float]) -> str:
-    return ", ".join(f"{value:g}" for value in values)
+    return ", ".join(distinct_labels(list(map(float, values))))
+
+
+def distinct_labels(values: Sequence[object]) -> list[str]:
+    """Short labels, yet with all the digits or quotes that keep unequal values apart."""
+    n_distinct = len(set(values))
+    for digits in (6, 10, 14, 17):
+        labels = [f"{one:.{digits}g}" if isinstance(one, float) else str(one) for one in values]
+        if len(set(labels)) == n_distinct:
+            return labels
+    return [repr(one) if isinstance(one, str) else str(one) for one in values]

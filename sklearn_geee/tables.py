@@ -11,7 +11,7 @@ from sklearn_geee._estimators.door import find
 from sklearn_geee._fitted import maketables
 from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._fitted.tables import coefficients
-from sklearn_geee._inference.terms import TermNames, find_among
+from sklearn_geee._inference.terms import TermNames, common_names, find_among
 from sklearn_geee._report.cautions import warn_once
 from sklearn_geee._report.cells import as_text
 
@@ -81,7 +81,10 @@ def regression_table(
     found = _found(models)
     names = _rows(list(found.values()), terms)
     columns = _columns(found, level, interval, exponentiate, names)
-    numbers = pd.concat([column.table for column in columns], keys=range(len(columns)))
+    common = common_names([model.reader.terms for model in found.values()])
+    names = list(dict.fromkeys(common[name] for name in names))
+    tables = [column.table.rename(common) for column in columns]
+    numbers = pd.concat(tables, keys=range(len(columns)))
     text = as_text(numbers[numbers.index.isin(names, level=1)], decimals)
     spread = (
         text["std_error"] if uncertainty == "std_error" else text["lower"] + ", " + text["upper"]

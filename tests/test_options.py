@@ -61,7 +61,8 @@ def with_weights(model, table):
 
 def averages(model, table):
     found = inspection.average_predictions(model.fit(table), table)["estimate"].item()
-    assert found == pytest.approx(model.predict(table).mean())
+    # Dropout weights move it a little here, and have a test of their own.
+    assert found == pytest.approx(model.predict(table).mean(), rel=0.01 if model.dropout else 1e-6)
 
 
 def refitting_tools(model, table):

@@ -1,12 +1,15 @@
 """What the other folders do with a working correlation, be it built in or the user's own."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sklearn_geee._correlation import kernels
 from sklearn_geee._correlation.ar1 import AR1
-from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._correlation.contract import Fixed, WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._correlation.matrices import solve_weighted
+from sklearn_geee._correlation.stationary import Stationary
 from sklearn_geee._correlation.unstructured import Unstructured
 from sklearn_geee._correlation.views import Clusters, Moments, Schedule
 from sklearn_geee._panel.blocks import Block, pick
@@ -74,3 +77,14 @@ def holds_visits_apart(structure: WorkingCorrelation) -> bool:
 def was_shrunk(structure: WorkingCorrelation, floor: float) -> bool:
     """Whether a structure that `shrink` changed had more done to it than visits held apart."""
     return not isinstance(structure, AR1) or structure._is_at(floor)
+
+
+def can_take_planned_times(structures: Sequence[WorkingCorrelation]) -> bool:
+    """Whether some of them use the times, and none was given a step or times of the user's own."""
+    timed = [structure for structure in structures if structure.uses_time]
+    return bool(timed) and all(
+        type(one) in (AR1, Stationary, Unstructured, Fixed)
+        and getattr(one, "step", None) is None
+        and getattr(one, "times", None) is None
+        for one in timed
+    )

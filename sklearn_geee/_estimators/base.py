@@ -1,5 +1,6 @@
 """What every estimator owes scikit-learn: tags, routing and fitted attributes."""
 
+from collections.abc import Sequence
 from typing import ClassVar, TypeVar, cast
 
 import numpy as np
@@ -7,6 +8,7 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._estimators.maketables import MaketablesPlugin
 from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._inference.result import Result
@@ -63,8 +65,10 @@ class OneModel(Estimator):
     coef_: Array
     intercept_: Array | float
 
-    def _prepare(self, given: Arguments) -> tuple[Dataset, Model]:
-        """Validate the parameters, then read the data."""
+    def _prepare(
+        self, given: Arguments, structures: Sequence[WorkingCorrelation] = ()
+    ) -> tuple[Dataset, Model]:
+        """Validate the parameters, then read the data: for `structures`, or else for its own."""
         raise NotImplementedError
 
     def _settled(self) -> "OneModel":

@@ -8,6 +8,8 @@ from sklearn.exceptions import NotFittedError
 
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.reader import Reader
+from sklearn_geee._panel.attendance import find_attendance
+from sklearn_geee._panel.census import Census
 from sklearn_geee._report.tables import dropout_table
 from sklearn_geee._solver.dropout import DropoutFit
 from sklearn_geee._solver.model import Dropout
@@ -21,21 +23,23 @@ class DropoutModel(Stored, BaseEstimator):
     one over the product of those chances at the subject's earlier rows. Pass it as an estimator's
     `dropout`; the fitted copy is that estimator's `dropout_`.
 
-    It needs planned visits that the subjects share, and only the rows that were seen. A gap that a
-    subject returns from is taken as unrelated to the response.
+    It needs planned visits, on the calendar or counted from each subject's entry, and only the rows
+    that were seen. A gap that a subject returns from is taken as unrelated to the response.
 
     Parameters
     ----------
     formula : str, default=None
         The predictors of coming back, over the row's columns, such as "pain + C(visit)". A response
-        that is not in X is called `y`. By default the row's response, visit and predictors.
+        that is not in X is called `y`. By default the row's response, visit and predictors. Under
+        `missing="drop"`, a row that lacks one of them stays in the fit, with the share of such rows
+        at its visit that came back.
     max_weight : float, default=None
         A cap on the weights, which trades some bias for less variance.
 
     Attributes
     ----------
     share_complete_ : float
-        The share of the subjects who were seen at the last visit.
+        The share of the subjects who came to their last planned visit.
     weight_range_ : tuple of float
         The smallest and the largest weight.
 
@@ -86,10 +90,15 @@ class DropoutModel(Stored, BaseEstimator):
                 f"Dropout needs planned visits with one row each, but {findings.repeat}. Remove or "
                 "average the repeats."
             )
-        if (side := reader.dropout_terms) is not None:
-            return Dropout(self.max_weight, True, side.names, side.has_intercept)
-        response = reader.response_name or "y"
-        return Dropout(self.max_weight, False, (response, *reader.names[reader.has_intercept :]))
+        # Folds and resamples keep the plan of all the rows.
+        attendance = find_attendance(dataset.panel, Census(dataset.panel))
+        if (terms := reader.dropout_terms) is not None:
+            names, has_intercept = terms.names, terms.has_intercept
+            return Dropout(
+                attendance, self.max_weight, True, names, has_intercept, reader.drops_missing
+            )
+        names = (reader.response_name or "y", *reader.names[reader.has_intercept :])
+        return Dropout(attendance, self.max_weight, False, names)
 
     def _with_result(self, reader: Reader, result: DropoutFit) -> "DropoutModel":
         fitted = clone(self)

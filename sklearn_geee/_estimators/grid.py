@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from sklearn_geee._checks import check_nonnegative, check_option, check_share
+from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._estimators.base import OneModel
 from sklearn_geee._estimators.columns import ExpectileColumns
 from sklearn_geee._estimators.fitting import fit_one_model
@@ -97,10 +98,12 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
         self._store(dataset.reader, fit_one_model(dataset, model, type(self).__name__))
         return self
 
-    def _prepare(self, given: Arguments) -> tuple[Dataset, Model]:
+    def _prepare(
+        self, given: Arguments, structures: Sequence[WorkingCorrelation] = ()
+    ) -> tuple[Dataset, Model]:
         """Validate the parameters, then have the regressor read the data."""
         taus, weights = self._taus_and_weights()
-        dataset, model = self._regressor()._prepare(self._routed(given), len(taus))
+        dataset, model = self._regressor()._prepare(self._routed(given), structures, len(taus))
         shared = self._shared_terms(dataset.reader)
         if self._is_optimal() and not shared:
             raise ValueError(

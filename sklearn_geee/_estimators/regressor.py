@@ -1,6 +1,6 @@
 """The estimator for one expectile."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from numbers import Integral
 
@@ -16,6 +16,7 @@ from sklearn_geee._checks import (
 )
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.names import as_structure
+from sklearn_geee._correlation.operations import can_take_planned_times
 from sklearn_geee._estimators.base import OneModel
 from sklearn_geee._estimators.dropout import DropoutModel
 from sklearn_geee._estimators.feature_selectors import warn_if_selecting_features
@@ -25,7 +26,7 @@ from sklearn_geee._family.families import as_response
 from sklearn_geee._inference.intervals import Choice
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.terms import TermNames
-from sklearn_geee._input.dataset import Dataset, read_dataset
+from sklearn_geee._input.dataset import Dataset, on_planned_visits, read_dataset
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments
 from sklearn_geee._solver.model import Model
@@ -221,7 +222,9 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         self._store(dataset.reader, fit_one_model(dataset, model, type(self).__name__))
         return self
 
-    def _prepare(self, given: Arguments, n_expectiles: int = 1) -> tuple[Dataset, Model]:
+    def _prepare(
+        self, given: Arguments, structures: Sequence[WorkingCorrelation] = (), n_expectiles: int = 1
+    ) -> tuple[Dataset, Model]:
         model = self._model()
         reader = self._new_reader(model)
         if model.alpha and model.l1_ratio and model.variance == "loglinear":
@@ -234,6 +237,8 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         dataset = read_dataset(
             reader, given, 0 if model.alpha else n_expectiles, self.n_jobs, model.verbose
         )
+        if can_take_planned_times(structures or [model.correlation]):
+            dataset = on_planned_visits(dataset)
         reader, findings = dataset.reader, dataset.findings
         unpenalized = (
             () if self.unpenalized is None else reader.terms.find(self.unpenalized, "unpenalized")

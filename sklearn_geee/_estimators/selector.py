@@ -116,7 +116,7 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         structures = self._structures()
         check_fraction("min_agreement", self.min_agreement)
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
-        dataset, model = self._inner()._prepare(given)
+        dataset, model = self._inner()._prepare(given, structures)
         with open_problem(dataset, model, type(self).__name__) as problem:
             outcomes = candidates.fit_all(dataset, problem, model, structures, self.n_jobs)
         columns = candidates.tabulate(list(map(label, self.correlations)), outcomes)
@@ -212,7 +212,14 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         failures = [
             f"Candidate {name} failed: {error}" for name, error in table["error"].dropna().items()
         ]
-        tables = {heading: shown, **summary.tables}
+        tables, model = {heading: shown, **summary.tables}, self._fitted()
+        chosen = model.result.expectiles[0].correlation
+        if chosen.uses_time and model.reader.has_time is False:
+            failures.append(
+                f"No times were given, so the choice of {chosen.name} rests on the order of each "
+                "cluster's rows in the file. If that is no order in time, leave it out of the "
+                "correlations."
+            )
         # A selector from release 0.2.0 or before holds the only word of its disagreement.
-        stored = [] if self._fitted().result.comparison else list(self._disagreement)
+        stored = [] if model.result.comparison else list(self._disagreement)
         return replace(summary, tables=tables, notes=[*stored, *summary.notes, *failures])

@@ -1,5 +1,6 @@
 """The families: a variance function ν(μ), its deviance, and the responses that it allows."""
 
+import re
 from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
@@ -8,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import xlogy
 
-from sklearn_geee._checks import check_option
+from sklearn_geee._checks import check_option, listed
 from sklearn_geee._family.links import LINKS, Link
 from sklearn_geee._lazy import lazy
 from sklearn_geee._typing import Array
@@ -134,6 +135,24 @@ class Response:
         return self.name if isinstance(self.name, str) else f"Tweedie (power {self.name:g})"
 
 
+_INSTEAD = {
+    r"neg.*bin.*|nb\d?|nbinom\d?|quasi.?poisson": "'poisson': it already allows for overdispersion",
+    r"quasi.?binomial|beta.*|logistic|bernoulli": "'binomial': it takes any response from 0 to 1",
+    r"tweedie": "the power itself, as in family=1.5",
+    r"inverse.?gaussian": "family=3, the Tweedie power that it has",
+    r"normal": "'gaussian'",
+    r"log.?normal": "'gamma', or 'gaussian' for the log of the response",
+    r"multinomial|ordinal": "a model for categories: an expectile needs numbers",
+}
+
+
+def _refuse_other_families(name: object) -> None:
+    for pattern, remedy in _INSTEAD.items():
+        if re.fullmatch(pattern, str(name).lower()):
+            known = listed(_BY_NAME)
+            raise ValueError(f"family must be one of {known}; got {name!r}. Use {remedy}.")
+
+
 def as_response(family: str | float, link: str) -> Response:
     """From an estimator's parameters."""
     if isinstance(family, Real) and not isinstance(family, bool):
@@ -142,6 +161,7 @@ def as_response(family: str | float, link: str) -> Response:
             raise ValueError(f"A Tweedie power must be 0, or 1 or more; got family={family!r}.")
         family = power or "gaussian"
     else:
+        _refuse_other_families(family)
         check_option("family", family, _BY_NAME, "a Tweedie power such as 1.5")
     if check_option("link", link, ("auto", *LINKS)) == "auto":
         link = Response(family).family.usual_link

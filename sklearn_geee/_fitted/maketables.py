@@ -25,7 +25,7 @@ def renamed(table: pd.DataFrame) -> pd.DataFrame:
     """A `coef_table` under maketables' names. A grid's τ goes into the labels of its rows."""
     if table.index.nlevels == 2:
         name = table.index.names[0]
-        table = table.set_axis([f"{term} ({name} = {curve:g})" for curve, term in table.index])
+        table = table.set_axis([f"{term} ({name} = {curve:.10g})" for curve, term in table.index])
     return table.rename(columns=_COLUMNS).rename_axis(index="Coefficient", columns=None)
 
 

@@ -13,6 +13,7 @@ from sklearn_geee._inference.intervals import Choice, Range
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dask.partitions import predict_lazily
 from sklearn_geee._input.dataset import Cases, read_cases, refuse_dask
+from sklearn_geee._input.finding import has_role
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.tables.frames import as_table, is_dask
@@ -87,14 +88,18 @@ class FittedModel:
         lenient = replace(self.reader, drops_missing=True)
         return read_cases(lenient, self.name, given, ["y"]).values["y"]
 
-    def weights_of_rows(self, given: Arguments) -> Array:
-        """Each row's case weight; zero if it is incomplete. The response counts if it is there."""
+    def read_as_in_fit(self, given: Arguments) -> Cases:
+        """With every role that is there, so that the same rows are incomplete."""
         reader, table = self.reader, as_table(given.X)
         sources = reader.response.columns if reader.response else reader.labels.get("y", [None])
         has_y = given.y is not None or all(one in getattr(table, "columns", ()) for one in sources)
-        cases = read_cases(reader, self.name, given, ["sample_weight", *["y"] * has_y])
-        weights = cases.values.get("sample_weight", np.ones(len(table)))
-        return weights if cases.usable is None else np.where(cases.usable, weights, 0.0)
+        roles = ["sample_weight", "y"] if has_y else ["sample_weight"]
+        if has_y or given.groups is not None:  # made-up rows need no ids
+            roles += ["groups", "subgroups"]
+            roles += (
+                ["time"] if given.groups is not None or has_role(reader, "groups", table) else []
+            )
+        return read_cases(reader, self.name, given, roles)
 
     def rows_of_terms(self, cases: Cases) -> Array:
         """The design, with the intercept's column if there is one."""
@@ -114,7 +119,9 @@ class FittedModel:
 
     def expectiles(self, cases: Cases) -> Array:
         """(rows, curves)."""
-        values = self.result.response.link.inverse(self.linear_predictor(cases))
+        return self.uncrossed(self.result.response.link.inverse(self.linear_predictor(cases)))
+
+    def uncrossed(self, values: Array) -> Array:
         return values if self.shares is None else self.in_rising_order(values, values)
 
     def std_errors(self, cases: Cases) -> Array:

@@ -1,10 +1,10 @@
 """Finding terms by the names and positions that users give."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import NamedTuple, TypeAlias
 
-from sklearn_geee._checks import listed, suggest
+from sklearn_geee._checks import listed, suggest_name
 
 # One term or several, each by its name or by its position among the predictors.
 TermNames: TypeAlias = str | int | Iterable[str | int]
@@ -25,6 +25,10 @@ class Terms(NamedTuple):
         found = (self._find_one(term, what) for term in one_by_one(wanted))
         return list(dict.fromkeys(position for positions in found for position in positions))
 
+    def identity(self, name: str) -> Hashable:
+        """What a term is, whichever order a formula gave the parts of an interaction in."""
+        return _parts(name) if self.spans else (name,)
+
     def slopes_among(self, terms: Iterable[int]) -> list[int]:
         return [term for term in terms if term or not self.has_intercept]
 
@@ -37,13 +41,13 @@ class Terms(NamedTuple):
         if self.spans and isinstance(term, str):
             columns = ((name, [position]) for position, name in enumerate(self.names))
             for name, positions in (*columns, *self.spans.items()):
-                if name.replace(" ", "") == term.replace(" ", ""):
+                if _parts(name.replace(" ", "")) == _parts(term.replace(" ", "")):
                     return list(positions)
             if found := self.by_columns.get(
                 frozenset(part.strip(" `") for part in term.split(":"))
             ):
                 return list(found)
-        hint = suggest(term, self.names) or f" The terms are {listed(self.names, 12)}."
+        hint = suggest_name(term, self.names) or f" The terms are {listed(self.names, 12)}."
         raise ValueError(f"{what} has {term!r}, which is not a term of the model.{hint}")
 
 
@@ -60,6 +64,28 @@ def find_among(models: Sequence[Terms], wanted: TermNames) -> list[str]:
         if len(errors) == len(models):
             raise errors[0]
     return list(dict.fromkeys(names))
+
+
+def _parts(name: str) -> tuple[str, ...]:
+    """Between the colons that stand outside all brackets, in order of the alphabet."""
+    parts, depth = [""], 0
+    for letter in name:
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter == ":" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return tuple(sorted(parts))
+
+
+def common_names(models: Sequence[Terms]) -> dict[str, str]:
+    """For each name in any of the models, the first name that the same term has."""
+    first: dict[Hashable, str] = {}
+    return {
+        name: first.setdefault(terms.identity(name), name)
+        for terms in models
+        for name in terms.names
+    }
 
 
 def one_by_one(wanted: TermNames) -> Iterable[str | int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from sklearn_geee._input.reading import read_again, read_first
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.tables.audit import no_rows_error
 from sklearn_geee._input.tables.frames import as_table, is_dask
+from sklearn_geee._input.times.clock import Clock
+from sklearn_geee._input.times.snapping import plan_to_snap_to, snapped, snapped_block
+from sklearn_geee._input.within import has_pairs, resplit_for_fit
 from sklearn_geee._panel.panel import MemoryPanel, Panel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._typing import Array, Data
@@ -48,6 +52,8 @@ def read_dataset(
         dataset = Dataset(*read_partitions(reader, given, n_expectiles, verbose))
     else:
         reading = read_first(reader, given, n_expectiles)
+        if (table := resplit_for_fit(reading)) is not None:
+            reading = read_first(reader, given._replace(X=table), n_expectiles)
         rows, findings = order(reading)
         labels, table = reading.group_labels, reading.table
         if labels is None:
@@ -60,8 +66,23 @@ def read_dataset(
     for doubt in dataset.findings.doubts.values():
         warn(doubt, DataWarning)
     found = dataset.findings
-    reader = replace(dataset.reader, has_groups=found.has_groups, n_dropped=found.n_dropped)
+    reader = replace(
+        dataset.reader,
+        has_groups=found.has_groups,
+        has_time=found.has_time,
+        n_dropped=found.n_dropped,
+    )
     return replace(dataset, reader=reader)
+
+
+def on_planned_visits(dataset: Dataset) -> Dataset:
+    """With its times read as the visits that they stand for, if they spell those untidily."""
+    if not dataset.findings.may_be_untidy or (plan := plan_to_snap_to(dataset.panel)) is None:
+        return dataset
+    dataset.panel.replace(partial(snapped_block, plan))
+    reader = replace(dataset.reader, clock=replace(dataset.reader.clock or Clock(), plan=plan))
+    rows = dataset.rows and replace(dataset.rows, times=snapped(plan, dataset.rows.times))
+    return replace(dataset, reader=reader, rows=rows)
 
 
 class Cases(NamedTuple):
@@ -70,6 +91,10 @@ class Cases(NamedTuple):
     design: Array  # with no intercept
     values: dict[str, Array]  # by role
     usable: Array | None
+
+    def with_offset(self) -> Array:
+        """The design, and the offset as its last column."""
+        return np.column_stack([self.design, self.values.get("offset", np.zeros(len(self.design)))])
 
     def complete(self) -> "Cases":
         if self.usable is None:
@@ -84,6 +109,10 @@ def read_cases(
     table = as_table(given.X)
     check_features(reader, table, estimator_name)
     reading = read_again(reader, table, given, roles)
+    if "y" in roles and reading.audit.incomplete is not None and has_pairs(reader):
+        with_ids = read_again(reader, table, given, {*roles, "groups", "subgroups"})
+        if (again := resplit_for_fit(with_ids)) is not None:
+            reading = read_again(reader, again, given, roles)
     reading.audit.warn()
     design = reading.design
     if isinstance(design, list):

@@ -72,6 +72,10 @@ def from_columns(role: Role, reader: Reader, table: Table) -> list[Vector] | Non
     return None
 
 
+def has_role(reader: Reader, name: str, table: Table) -> bool:
+    return from_columns(ROLES[name], reader, table) is not None
+
+
 def from_argument(role: Role, values: Data, table: Table) -> list[Vector] | None:
     """The role's argument, if it was given, checked to be as long as X."""
     name = role.name

@@ -8,9 +8,11 @@ import pandas as pd
 
 from sklearn_geee._checks import quoted
 from sklearn_geee._input.finding import role_positions
+from sklearn_geee._input.misreadings import doubt_roles
 from sklearn_geee._input.roles import Reading
 from sklearn_geee._input.tables.frames import column_at, value_at
 from sklearn_geee._input.tables.numbers import rounding_of
+from sklearn_geee._input.times.snapping import may_be_untidy
 from sklearn_geee._panel.rows import Rows, order_rows
 from sklearn_geee._typing import Array
 
@@ -20,6 +22,8 @@ class Findings(NamedTuple):
 
     has_groups: bool
     has_weights: bool
+    has_time: bool
+    may_be_untidy: bool  # the times
     n_rows: int
     n_dropped: int
     repeat: str | None  # a time that occurs twice in one group, in words
@@ -31,6 +35,8 @@ class Findings(NamedTuple):
         return Findings(
             self.has_groups,
             self.has_weights,
+            self.has_time,
+            self.may_be_untidy or other.may_be_untidy,
             self.n_rows + other.n_rows,
             self.n_dropped + other.n_dropped,
             self.repeat or other.repeat,
@@ -46,6 +52,7 @@ def order(reading: Reading) -> tuple[Rows, Findings]:
     codes = values["groups"] if "groups" in values else np.arange(len(reading.table))
     usable = audit.usable(weights)
     _check_range(reading, usable)
+    doubt_roles(reading, usable)
     layout = order_rows(codes, values.get("time"), usable)
     rows = Rows(
         reading.design,
@@ -61,6 +68,8 @@ def order(reading: Reading) -> tuple[Rows, Findings]:
     return rows, Findings(
         "groups" in values,
         weights is not None,
+        "time" in values,
+        "time" in values and may_be_untidy(*layout[1:3]),
         len(rows.order),
         n_dropped,
         repeated_time(reading, *layout[:3]),

@@ -29,6 +29,7 @@ class Reader:
     features: tuple[str, ...] | None = None  # the columns that predictions need, if named
     n_features: int = 0
     has_groups: bool = False
+    has_time: bool | None = None  # None if it is not known
     n_dropped: int = 0  # rows, for missing values
     given_name: str | None = None  # of a response that came with one
     clock: Clock | None = None

@@ -78,20 +78,39 @@ def telling_rows(reader: Reader, given: Arguments) -> Array:
     for name in ROLES:
         read_role(reading, name, given)
     frame, sides = with_arguments(table, reading.vectors), reader.sides
-    if reader.dropout_formula is not None:
-        sides.append(parsing.parse_dropout(reader.dropout_formula, frame))
     for side in sides:
         side.audit_columns(frame, reading.audit)
     if reader.predictors is None:
         _apply_columns(reading)
+    rows = _telling_rows(reading, frame, sides)
+    if reader.dropout_formula is not None:
+        side, reading.audit = _parse_dropout(reading, frame), reading.audit.lenient()
+        side.audit_columns(frame, reading.audit)
+        rows = np.union1d(rows, _telling_rows(reading, frame, [side]))
+    return rows
+
+
+def _telling_rows(reading: Reading, frame: pd.DataFrame, sides: list[TermList]) -> Array:
     keep, complete, audit = _usable_part(reading, frame)
     rows = [np.arange(min(len(complete), _FIRST_ROWS))]
-    rows += [
-        found for side in sides if len(complete) for found in side.telling_rows(complete, audit)
+    if len(complete):
+        rows += [found for side in sides for found in side.telling_rows(complete, audit)]
+    usable = np.arange(len(frame)) if keep is None else keep.nonzero()[0]
+    return usable[np.unique(np.concatenate(rows))]
+
+
+def _parse_dropout(reading: Reading, frame: pd.DataFrame) -> TermList:
+    """Its `.` takes the response and the time, but no column with another role."""
+    reader, seen = reading.reader, ("y", "time")
+    reserved = [
+        label for role in reader.labels if role not in seen for label in reader.labels[role]
     ]
-    return (np.arange(len(frame)) if keep is None else keep.nonzero()[0])[
-        np.unique(np.concatenate(rows))
-    ]
+    # A vector that has a name is there under its role's too.
+    for role in filter(reading.vectors.__contains__, seen):
+        name = getattr(reading.vectors[role][0], "name", None)
+        if isinstance(name, str) and name != role and role not in as_frame(reading.table).columns:
+            reserved.append(role)
+    return parsing.parse_dropout(str(reader.dropout_formula), frame, reserved)
 
 
 def add_dropout_design(reading: Reading, learns: bool) -> None:
@@ -100,11 +119,15 @@ def add_dropout_design(reading: Reading, learns: bool) -> None:
     if reader.dropout_formula is None:
         return
     frame = with_arguments(as_frame(reading.table), reading.vectors)
-    side = reader.dropout_terms or parsing.parse_dropout(reader.dropout_formula, frame)
-    side.audit_columns(frame, reading.audit)
-    keep, complete, audit = _usable_part(reading, frame)
+    side = reader.dropout_terms or _parse_dropout(reading, frame)
+    # A value that only this formula lacks costs no row of the outcome, so it has its own audit.
+    own = replace(reading, audit=reading.audit.lenient())
+    side.audit_columns(frame, own.audit)
+    keep, complete, audit = _usable_part(own, frame)
     if learns:
-        side, columns = side.fit(complete, audit, 1)
+        if not len(complete):
+            raise no_rows_error(audit.empty)
+        side, columns = side.fit(complete, audit, 1, n_other_columns=len(reader.names))
         reading.reader = replace(reader, dropout_terms=side)
     else:
         columns = side.evaluate(complete, audit)
@@ -210,7 +233,7 @@ def _apply_formula(
             one.levels for one in offsets.factors.values()
         ):
             raise ValueError(f"An offset must be one numeric column; got {listed(offsets.names)}.")
-        reading.values["offset"] = sum(columns, reading.values.get("offset", np.zeros(len(frame))))
+        _add_offsets(reading, columns, learns)
     if learns:
         needed = tuple(dict.fromkeys(right.columns + (offsets.columns if offsets else ())))
         reading.reader = replace(
@@ -223,6 +246,18 @@ def _apply_formula(
             predictors=right,
             offsets=offsets,
         )
+
+
+def _add_offsets(reading: Reading, columns: list[Array], learns: bool) -> None:
+    own = reading.values.get("offset")
+    if learns and own is not None and any(not (abs(own - one) > 1e-9).any() for one in columns):
+        reading.audit.doubt(
+            "twice",
+            "offset",
+            "offset_column and the formula's offset(...) are the same, so it is added twice. Give "
+            "only one of them.",
+        )
+    reading.values["offset"] = sum(columns, np.zeros(len(columns[0])) if own is None else own)
 
 
 def _set_response(

@@ -11,6 +11,8 @@ from sklearn_geee._lazy import lazy
 from sklearn_geee._panel.layout import Layout, at
 from sklearn_geee._typing import Array
 
+_MANY_COLUMNS = 50
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -22,7 +24,11 @@ class Block:
 
     def predictor(self, theta: Array) -> Array:
         """η, on the link's scale."""
-        eta = np.dot(theta, self.X)
+        if len(theta) > _MANY_COLUMNS and 4 * np.count_nonzero(theta) < len(theta):  # a lasso's
+            terms = theta.nonzero()[0]
+            eta = np.dot(theta[terms], self.X[terms])
+        else:
+            eta = np.dot(theta, self.X)
         return eta if self.offset is None else eta + self.offset
 
     @lazy

@@ -42,6 +42,13 @@ class Rows:
         order, times = pick(self.order, picked), pick(self.times, picked)
         return replace(self, order=order, times=times, sizes=sizes, codes=self.codes[clusters])
 
+    def only(self, is_kept: Array) -> "Rows":
+        """The rows that are marked, in the user's order."""
+        is_kept = is_kept[self.order]
+        sizes = np.add.reduceat(is_kept.astype(int), self.sizes.cumsum() - self.sizes)
+        part = replace(self, order=self.order[is_kept], times=self.times[is_kept], sizes=sizes)
+        return part.take(sizes.nonzero()[0])
+
     def blocks(self, max_rows: int | None = None) -> list[Block]:
         return [make() for make in self.block_makers(max_rows)]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._format import decimals_for, fixed, measured, p_value
+from sklearn_geee._format import decimals_for, distinct_labels, fixed, measured, p_value
 
 _MEASURED = ("estimate", "std_error", "lower", "upper")
 _DECIMALS = {"statistic": 2, "effective_clusters": 0, "CIC": 2, "asym_cic": 2}
@@ -36,7 +36,8 @@ def across_taus(text: pd.DataFrame) -> pd.DataFrame:
     """A table by (tau, term) with τ across, and a few lines for each term."""
     taus, terms = (text.index.unique(level) for level in (0, 1))
     lines = [name for name in _MEASURED if name in text]
-    heads = [f"{taus.name} = {taus[0]:g}", *(f"{tau:g}" for tau in taus[1:])]
+    first, *others = distinct_labels(list(taus))
+    heads = [f"{taus.name} = {first}", *others]
     cells = text[lines].to_numpy().reshape(len(taus), -1).T
     wide = pd.DataFrame(cells, pd.MultiIndex.from_product([terms, lines]), heads)
     if "effective_clusters" in text:

@@ -87,7 +87,8 @@ def _outcome(result: Result) -> dict[str, str | None]:
 def _dropout_fact(fit: DropoutFit) -> str:
     capped = f" ({fit.n_capped:,} rows capped)" * bool(fit.n_capped)
     weights = f"weights from {fit.lowest:.3g} to {fit.highest:.3g}{capped}"
-    return f"{fit.share_complete:.0%} of subjects complete; {weights}"
+    counted_from = ", with visits counted from each one's entry" if fit.from_entry else ""
+    return f"{fit.share_complete:.0%} of subjects complete{counted_from}; {weights}"
 
 
 def expectile_table(result: Result) -> pd.DataFrame:

@@ -123,6 +123,12 @@ def _dropout_notes(result: Result) -> list[str]:
             "and the fit is noisy. Cap them with DropoutModel(max_weight=...), or give it a "
             "simpler formula."
         )
+    if fit.n_incomplete:
+        found.append(
+            f"{counted(fit.n_incomplete, 'row')} lack a column of the dropout formula. They stay "
+            "in the fit, but their chance of coming back depends on the visit alone. Fill the "
+            "values in, or leave that column out."
+        )
     if fit.n_sure_to_leave:
         found.append(
             f"The dropout model finds {fit.n_sure_to_leave} rows after which a subject is sure to "
@@ -154,13 +160,19 @@ def _sharing_notes(result: Result) -> list[str]:
 
 
 def unreached_notes(result: Result, shares: Sequence[float]) -> list[str]:
-    return [
-        f"No expectile has {share:.2%} of the responses below it; the nearest has "
-        f"{one.share_below:.2%}. The responses are too few or too often tied: ask for a share "
-        "nearer the middle."
-        for share, one in zip(shares, result.expectiles, strict=True)
-        if abs(one.share_below - share) > max(0.1 * min(share, 1 - share), 1 / result.n_rows)
-    ]
+    found = []
+    for share, one in zip(shares, result.expectiles, strict=True):
+        reached = one.share_below
+        if abs(reached - share) <= max(0.1 * min(share, 1 - share), 1 / result.n_rows):
+            continue
+        remedy = "nearer the middle"
+        if abs(reached - 0.5) > abs(share - 0.5):  # as when most responses are zero
+            remedy = f"{'above' if reached > share else 'below'} {reached:.2%}"
+        found.append(
+            f"No expectile has {share:.2%} of the responses below it; the nearest has "
+            f"{reached:.2%}. The responses are too few or too often tied: ask for a share {remedy}."
+        )
+    return found
 
 
 def _grouped(result: Result, texts: Iterable[str | None]) -> list[tuple[str, str]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from sklearn_geee._format import distinct_labels
 from sklearn_geee._report.cells import across_taus, as_text
 
 _WIDTH, _TABLE_WIDTH = 88, 120
@@ -81,7 +82,7 @@ def _rows(table: pd.DataFrame) -> list[_Row]:
             (term if line == "estimate" else line, line != "estimate") for term, line in text.index
         ]
     else:
-        labels = [(f"{one:g}" if isinstance(one, float) else one, False) for one in text.index]
+        labels = [(one, False) for one in distinct_labels(list(text.index))]
     rows = (
         _Row(str(label), list(cells), is_detail)
         for (label, is_detail), cells in zip(labels, text.to_numpy(), strict=True)

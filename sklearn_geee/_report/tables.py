@@ -67,7 +67,8 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def dropout_table(fit: DropoutFit, clock: Clock | None, level: float) -> pd.DataFrame:
-    visits = [f"visit {label}" for label in (clock or Clock()).labels(fit.visits)]
+    clock = Clock() if fit.from_entry else clock or Clock()
+    visits = [f"visit {label}" for label in clock.labels(fit.visits)]
     estimates, index = Estimates(fit.estimates, fit.std_errors), [*visits, *fit.names]
     margin = ndtri(0.5 + check_share("level", level) / 2) * fit.std_errors
     p_values = 2 * ndtr(-abs(estimates.statistics))

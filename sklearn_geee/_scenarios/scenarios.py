@@ -1,88 +1,149 @@
 """Rows as they would be under other values of some columns, seen through a model or Pipeline."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from sklearn_geee._estimators.door import Found
 from sklearn_geee._input.dataset import Cases, refuse_dask
-from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.tables.frames import as_table, by_name, index_names, locate
-from sklearn_geee._input.tables.numbers import as_floats, is_numeric
+from sklearn_geee._input.within import resplit
+from sklearn_geee._lazy import lazy
 from sklearn_geee._typing import Array, Data
+from sklearn_geee.preprocessing import Lagged, WithinBetween
 
-_NUDGE = 1e-5  # of a column's range
+Changes: TypeAlias = Mapping[Hashable, Data]  # by column, one value or one for each row
 
 
 class Scenarios:
+    """A column may be one of X, or one that a step of the Pipeline makes."""
+
     def __init__(self, found: Found, X: Data, what: str) -> None:
         refuse_dask(X, what)
         self.found, self.model = found, found.model
         table = as_table(X)
         self._is_frame = isinstance(table, pd.DataFrame)
         self.frame = pd.DataFrame(table)
+        # The ids and the rows that count, if a split within subjects must be made again on those.
+        self.fitted_rows: tuple[dict[str, Array], Array] | None = None
+
+    def past_the_subjects(self, column: Hashable) -> "Scenarios":
+        """From after the last step that needs whole subjects, if `column` gets so far."""
+        steps = self.found.steps
+        count = max((k + 1 for k, step in enumerate(steps) if _is_by_subject(step)), default=0)
+        if not count or not _has(self._stages[count], column):
+            return self
+        return Scenarios(self.found._replace(steps=steps[count:]), self._stages[count], "This")
 
     def label(self, column: Hashable, parameter: str) -> Hashable:
         """The label of a column or an index level that is given by name or position."""
-        if column in index_names(self.frame):
+        if isinstance(column, str) and self._holder(column) is not None:
             return column
         table = self.frame if self._is_frame else self.frame.to_numpy()
         return self.frame.columns[locate(table, column, parameter)]
 
     def name(self, label: Hashable) -> str:
-        return str(label) if self._is_frame else f"x{label}"
+        return str(label) if self._is_frame or isinstance(label, str) else f"x{label}"
 
     def column(self, label: Hashable) -> pd.Series:
-        return by_name(self.frame, label)
+        holder = self._holder(label)
+        return by_name(self.frame if holder is None else holder, label)
 
-    def levels(self, label: Hashable) -> list[Any]:
+    def levels(self, label: Hashable) -> list[Hashable]:
         """The values that occur, in their own order."""
-        return list(
-            self.column(label).astype("category").cat.remove_unused_categories().cat.categories
-        )
+        categories = self.column(label).astype("category").cat.remove_unused_categories()
+        return list(categories.cat.categories)
 
-    def cases(self, changes: Mapping[Hashable, Any], frame: pd.DataFrame | None = None) -> Cases:
+    def cases(self, changes: Changes, frame: pd.DataFrame | None = None) -> Cases:
         """The rows, by default those of X, with each column in `changes` set as it says."""
-        frame = (self.frame if frame is None else frame).copy(deep=False)
-        for label, value in changes.items():
-            frame[label] = value if np.ndim(value) else self._constant(label, value, len(frame))
-        X = frame if self._is_frame else frame.to_numpy()
-        return self.model.read(self.found.reach(Arguments(X)).X)
+        pending = dict(changes)
+        X = self.frame if frame is None else frame
+        for number, step in enumerate([*self.found.steps, None]):
+            if pending:
+                X = self._with_changes(X, pending, step)
+            if not number and not self._is_frame:
+                X = X.to_numpy()
+            X = X if step is None else step.transform(X)
+        if self.fitted_rows is not None and frame is None:
+            again, _ = resplit(as_table(X), self.model.reader.features or (), *self.fitted_rows)
+            X = X if again is None else again
+        return self.model.read(X)
 
-    def nudged(self, label: Hashable, share: float = _NUDGE) -> tuple[Array, Array]:
-        """A numeric column a little lower and a little higher, yet within its range."""
-        values = as_floats(self.column(label), "X")
-        low, high = np.nanmin(values), np.nanmax(values)
-        step = share * (high - low or abs(high) or 1.0)
-        limits = (low, high) if high > low else (-np.inf, np.inf)  # a spline ends with the data
-        return (values - step).clip(*limits), (values + step).clip(*limits)
+    def is_read(self, label: Hashable) -> bool:
+        """Whether the model's predictions can depend on the column."""
+        reader = self.model.reader
+        if not self.found.steps and reader.features is not None:
+            return label in (*reader.features, *reader.labels.get("offset", ()))
+        levels, here = self.levels(label), self.cases({})
+        if len(levels) < 2:
+            return True
+        return any(_differ(self.cases({label: one}), here) for one in (levels[0], levels[-1]))
 
-    def is_smooth(self, label: Hashable) -> bool:
-        """Whether the model takes the column as a number that can change by a little."""
-        column = self.column(label)
-        if (
-            not is_numeric(column)
-            or isinstance(column.dtype, pd.CategoricalDtype)
-            or column.dtype.kind == "b"
-        ):
-            return False
-        try:
-            here = self.cases({}).design
-            wide, narrow = (
-                sum(
-                    np.nansum(abs(self.cases({label: one}).design - here))
-                    for one in self.nudged(label, share)
-                )
-                for share in (100 * _NUDGE, _NUDGE)
-            )
-        except ValueError:  # an unknown level
-            return False
-        return bool(narrow <= 0.2 * wide)
+    def subject_step(self, label: Hashable) -> Lagged | WithinBetween | None:
+        """The step that makes other columns from this one, subject by subject."""
+        steps = (step for step in self.found.steps if isinstance(step, Lagged | WithinBetween))
+        return next((step for step in steps if _works_on(step, label)), None)
 
-    def _constant(self, label: Hashable, value: Any, n_rows: int) -> Any:
+    def constant(self, label: Hashable, value: Hashable, n_rows: int) -> Data:
         """In the column's own type if the value occurs in it, which keeps its categories."""
         column = self.column(label)
         rows = np.flatnonzero(column.isin([value]))
-        return column.array.take(rows[:1].repeat(n_rows)) if len(rows) else value
+        return (
+            column.array.take(rows[:1].repeat(n_rows))
+            if len(rows)
+            else pd.Series([value] * n_rows).array
+        )
+
+    def _with_changes(
+        self, X: Data, pending: dict[Hashable, Data], step: BaseEstimator | None
+    ) -> Data:
+        """Make the changes that are due before `step`, and take them from `pending`.
+
+        A step by subject needs the real ids and times, so those change only after it.
+        """
+        due = [
+            label
+            for label in pending
+            if _has(X, label) and (not _is_by_subject(step) or _works_on(step, label))
+        ]
+        if not due:
+            return X
+        frame = pd.DataFrame(as_table(X)).copy(deep=False)
+        for label in due:
+            value = pending.pop(label)
+            frame[label] = value if np.ndim(value) else self.constant(label, value, len(frame))
+        return frame
+
+    def _holder(self, label: Hashable) -> pd.DataFrame | None:
+        """The first table along the Pipeline that has the column."""
+        if _has(self.frame, label):
+            return self.frame
+        return next((pd.DataFrame(as_table(X)) for X in self._stages if _has(X, label)), None)
+
+    @lazy
+    def _stages(self) -> list[Data]:
+        """X before each step, and after the last."""
+        stages = [self.frame if self._is_frame else self.frame.to_numpy()]
+        for step in self.found.steps:
+            stages.append(step.transform(stages[-1]))
+        return stages
+
+
+def _has(X: Data, label: Hashable) -> bool:
+    return label in [*getattr(X, "columns", ()), *index_names(X)]
+
+
+def _is_by_subject(step: BaseEstimator | None) -> bool:
+    return isinstance(step, Lagged | WithinBetween)
+
+
+def _works_on(step: BaseEstimator, label: Hashable) -> bool:
+    return label in ([step.columns] if isinstance(step.columns, str) else list(step.columns))
+
+
+def _differ(first: Cases, second: Cases) -> bool:
+    """In a row that both have complete."""
+    return bool((abs(first.with_offset() - second.with_offset()) > 0).any())

@@ -7,24 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_expit
 
-from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._family.families import Response
-from sklearn_geee._panel.basis import Basis, orthonormalize
+from sklearn_geee._panel.attendance import Attendance
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
+from sklearn_geee._panel.layout import Layout, at
 from sklearn_geee._panel.panel import Panel
-from sklearn_geee._solver.descent import Separation, descend
-from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.model import Dropout
-from sklearn_geee._solver.passes import run_alone
-from sklearn_geee._solver.root import Stop
+from sklearn_geee._solver.returns import Returns, regress_returns
 from sklearn_geee._typing import Array
-
-_MAX_VISITS = 100
-_LOGISTIC = Response("binomial", "logit")
-# Under separation, this ridge on the orthonormal columns keeps the chances at all but their limits.
-_FAINT_RIDGE = 1e-7
-_SURE_TO_LEAVE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,138 +31,120 @@ class DropoutFit:
     n_capped: int
     n_sure_to_leave: int
     max_weight: float | None
+    from_entry: bool = False  # `visits` are then numbers, counted from each subject's first
+    n_incomplete: int = 0  # rows that lack a predictor which others at their visit have
 
 
-class _Design(NamedTuple):
-    """The columns of the regression, and the rows that are in it."""
+class _Rows(NamedTuple):
+    """Of one block."""
 
-    at_risk: Array  # times
-    has_formula: bool
-
-    def of(self, block: Block) -> tuple[Array, Array]:
-        times = block.layout.times
-        if self.has_formula:
-            assert block.extra is not None
-            return block.extra, np.isin(times, self.at_risk)
-        dummies = times == self.at_risk[:, None]
-        return np.vstack([dummies, block.y, block.X]), dummies.any(axis=0)
+    visit: Array
+    comes_back: Array
+    is_due: Array  # to come back
+    columns: Array  # the predictors of coming back: (columns, rows)
+    is_complete: Array  # in those
 
 
-class _Weights(NamedTuple):
-    lowest: float
-    highest: float
-    n_capped: int
-
-    def merge(self, other: "_Weights") -> "_Weights":
-        lowest, highest = min(self.lowest, other.lowest), max(self.highest, other.highest)
-        return _Weights(lowest, highest, self.n_capped + other.n_capped)
+def _rows(attendance: Attendance, block: Block) -> _Rows:
+    layout = block.layout
+    visit = attendance.visit_of(layout)
+    columns = np.vstack([block.y, block.X]) if block.extra is None else block.extra
+    is_due, is_complete = attendance.is_due_back(layout, visit), ~np.isnan(columns).any(axis=0)
+    return _Rows(visit, np.append(layout.linked, 0.0), is_due, columns, is_complete)
 
 
-def planned_visits(census: Census) -> Array:
-    visits = census.visits
-    if visits is None or len(visits) > min(_MAX_VISITS, 1.5 * census.max_size):
-        found = "over 1,000" if visits is None else len(visits)
-        raise ValueError(
-            f"Dropout needs planned visits that the subjects share, at most {_MAX_VISITS}. The "
-            f"data has {found} distinct times, and no subject more than {census.max_size}. Give "
-            "the number of the planned visit as the time."
+class _Chances(NamedTuple):
+    """Of coming back. A row that lacks a predictor has that of such rows at its visit."""
+
+    attendance: Attendance
+    is_modelled: Array  # by visit. Elsewhere the chance is exactly 1, or is never needed.
+    returns: Returns
+    log_if_incomplete: Array  # by visit
+
+    def weights(self, block: Block) -> Array:
+        """One over the product of the chances after the subject's earlier rows."""
+        visit, _, is_due, columns, is_complete = _rows(self.attendance, block)
+        modelled = log_expit(self.returns.log_odds(visit, np.nan_to_num(columns)))
+        logs = np.where(
+            is_complete, modelled * self.is_modelled[visit], self.log_if_incomplete[visit]
         )
-    return visits
+        return np.exp(-block.layout.sum_before(logs * is_due))
 
 
 def weigh_for_dropout(panel: Panel, census: Census, dropout: Dropout) -> DropoutFit:
     """Fit the regression, and give `panel` its weights."""
-    visits = planned_visits(census)
-    seen, left = panel.sum(partial(_count_leavers, visits))
-    at_risk = visits[:-1]
-    if not dropout.has_formula:  # elsewhere the chance is exactly 1, or is never needed
-        at_risk = at_risk[((left > 0) & (left < seen))[:-1]]
-    design = _Design(at_risk, dropout.has_formula)
-    own = np.empty(0) if dropout.has_formula else at_risk
-    complete = float(seen[-1] / census.n_clusters)
-    if not left[:-1].any() or not len(at_risk):
-        return DropoutFit(
-            (), own[:0], own[:0], own[:0], complete, 1.0, 1.0, 0, 0, dropout.max_weight
+    attendance = dropout.attendance
+    (due, left), (due_incomplete, left_incomplete) = panel.sum(partial(_count_leavers, attendance))
+    if due_incomplete.any() and not dropout.allows_missing:
+        raise ValueError(
+            "A column of the dropout formula has a missing value (NaN) in "
+            f"{due_incomplete.sum():.0f} rows that need it. Fill them in, or set missing='drop'."
         )
+    is_modelled = (due > 0) & left.any() if dropout.has_formula else (left > 0) & (left < due)
+    returns = Returns.none(len(due), len(dropout.names) - dropout.has_intercept)
+    if is_modelled.any():
+        modelled = panel.derive(partial(_modelled_rows, attendance, is_modelled))
+        returns = regress_returns(modelled, due * is_modelled, dropout)
+    stayed = 1 - left_incomplete / due_incomplete.clip(1)
+    chances = _Chances(attendance, is_modelled, returns, np.log(np.where(stayed, stayed, 1.0)))
 
-    returns = panel.derive(partial(_returns, design))
-    n_rows = int(seen[np.isin(visits, at_risk)].sum())
-    basis, _ = orthonormalize(
-        returns, dropout.has_formula and dropout.has_intercept, centers_y=False
-    )
-    fitted, is_finite = _regress(returns, basis, n_rows)
-    information, n_sure = returns.sum(partial(_information, fitted))
-    rows = basis.term_rows
-    coefficients = rows @ fitted.theta
-    variances = np.vecdot(rows @ np.linalg.pinv(information, hermitian=True), rows)
-    estimates, std_errors = np.where(is_finite, [coefficients, np.sqrt(abs(variances))], np.nan)
-
-    lead = int(basis.has_intercept)
-    weights_of = partial(_weights, design, coefficients[:lead].sum(), coefficients[lead:])
-    limit = dropout.max_weight or np.inf
-    found = panel.sum(partial(_range, weights_of, limit))
-    panel.replace(partial(_with_weights, weights_of, limit))
+    limit, found = dropout.max_weight or np.inf, _Range(1.0, 1.0, 0)
+    if is_modelled.any() or left_incomplete.any():
+        found = panel.sum(partial(_range, chances, limit))
+        panel.replace(partial(_with_weights, chances, limit))
     return DropoutFit(
-        dropout.names, own, estimates, std_errors, complete, *found, n_sure, dropout.max_weight
+        names=dropout.names if is_modelled.any() else (),
+        visits=attendance.times[is_modelled & (not dropout.has_formula)],
+        estimates=returns.estimates,
+        std_errors=returns.std_errors,
+        share_complete=float(1 - (left.sum() + left_incomplete.sum()) / census.n_clusters),
+        **found._asdict(),
+        n_sure_to_leave=returns.n_sure_to_leave,
+        max_weight=dropout.max_weight,
+        from_entry=attendance.from_entry,
+        n_incomplete=int(due_incomplete[due > 0].sum()),
     )
 
 
-def _regress(returns: Panel, basis: Basis, n_rows: int) -> tuple[Parameters, Array]:
-    """The fit, and which terms have a finite estimate."""
-    rank, is_finite = basis.transform.shape[1], ~basis.aliased
-    start = Parameters(0.5, np.zeros(rank), Independence(), scale=0.25, response=_LOGISTIC)
-    try:
-        root = run_alone(returns, descend(start, n_rows, 1e-9, 200))
-    except Separation as error:
-        if error.direction is not None:
-            is_finite = is_finite & ~basis.moves(error.direction)
-        start = start._replace(penalty=_FAINT_RIDGE / 2 * np.eye(rank))
-        root = run_alone(returns, descend(start, n_rows, 1e-9, 200))
-    if root.stop is not Stop.CONVERGED:
-        raise ValueError("The dropout model did not converge. Give it a formula with fewer terms.")
-    return root.parameters, is_finite
-
-
-def _comes_back(block: Block) -> Array:
-    return np.append(block.layout.linked, 0.0)
-
-
-def _count_leavers(visits: Array, block: Block) -> Array:
-    visit = visits.searchsorted(block.layout.times)
+def _count_leavers(attendance: Attendance, block: Block) -> Array:
+    """For the complete rows and the others: by visit, how many are due back and how many leave."""
+    rows, n_visits = _rows(attendance, block), len(attendance.numbers)
     return np.array(
-        [np.bincount(visit, one, len(visits)) for one in (None, 1 - _comes_back(block))]
+        [
+            [np.bincount(rows.visit, chosen * one, n_visits) for one in (1.0, 1 - rows.comes_back)]
+            for chosen in (rows.is_due & rows.is_complete, rows.is_due & ~rows.is_complete)
+        ]
     )
 
 
-def _returns(design: _Design, block: Block) -> Block | None:
-    columns, is_at_risk = design.of(block)
-    if not is_at_risk.any():
+def _modelled_rows(attendance: Attendance, is_modelled: Array, block: Block) -> Block | None:
+    """As one cluster, with the visit as each row's time and coming back as its response."""
+    visit, comes_back, is_due, columns, is_complete = _rows(attendance, block)
+    chosen = np.flatnonzero(is_due & is_complete & is_modelled[visit])
+    if not len(chosen):
         return None
-    rows = is_at_risk.nonzero()[0]
-    layout = block.layout.of_rows(np.ones(len(rows), dtype=int), rows)
-    return Block(columns[:, rows], _comes_back(block)[rows], layout)
+    layout = Layout(np.array([len(chosen)]), visit[chosen], at(block.layout.weights, chosen))
+    return Block(columns[:, chosen], comes_back[chosen], layout)
 
 
-def _information(fitted: Parameters, block: Block) -> tuple[Array, int]:
-    equation = Equation(fitted, block)
-    return equation.information(), int(np.count_nonzero(equation.fitted < _SURE_TO_LEAVE))
+class _Range(NamedTuple):
+    lowest: float
+    highest: float
+    n_capped: int
+
+    def merge(self, other: "_Range") -> "_Range":
+        lowest, highest = min(self.lowest, other.lowest), max(self.highest, other.highest)
+        return _Range(lowest, highest, self.n_capped + other.n_capped)
 
 
-def _weights(design: _Design, intercept: float, slopes: Array, block: Block) -> Array:
-    """One over the product of the chances of coming back after the subject's earlier rows."""
-    columns, is_at_risk = design.of(block)
-    return np.exp(-block.layout.sum_before(log_expit(intercept + slopes @ columns) * is_at_risk))
-
-
-def _range(weights_of: partial[Array], limit: float, block: Block) -> _Weights:
-    weights = weights_of(block)
-    return _Weights(
+def _range(chances: _Chances, limit: float, block: Block) -> _Range:
+    weights = chances.weights(block)
+    return _Range(
         float(weights.min()), float(min(weights.max(), limit)), int((weights > limit).sum())
     )
 
 
-def _with_weights(weights_of: partial[Array], limit: float, block: Block) -> Block:
-    weights = np.minimum(weights_of(block), limit)
-    return replace(
-        block, layout=block.layout.reweighted(block.layout.weigh(weights), weights), extra=None
-    )
+def _with_weights(chances: _Chances, limit: float, block: Block) -> Block:
+    weights = np.minimum(chances.weights(block), limit)
+    layout = block.layout.reweighted(block.layout.weigh(weights), weights)
+    return replace(block, layout=layout, extra=None)

@@ -7,15 +7,18 @@ import numpy as np
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._family.families import Response
+from sklearn_geee._panel.attendance import Attendance
 from sklearn_geee._typing import Array
 
 
 @dataclass(frozen=True)
 class Dropout:
+    attendance: Attendance
     max_weight: float | None
     has_formula: bool
     names: tuple[str, ...] = ()  # of the formula's columns, or of the response and the predictors
-    has_intercept: bool = True
+    has_intercept: bool = False  # among those names
+    allows_missing: bool = False  # values in the formula's columns
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from sklearn_geee._input.formulas.term_list import TermList
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._panel.basis import Basis
+from sklearn_geee._panel.visits import VisitPlan
 from sklearn_geee._solver.dropout import DropoutFit
 
 # The names are part of the format: keep them when a class is renamed.
@@ -37,6 +38,7 @@ _CLASSES: dict[str, Any] = {
     "factor": Factor,
     "lone": Lone,
     "reader": Reader,
+    "visit plan": VisitPlan,
     "response": Response,
     "result": Result,
     "side": TermList,

@@ -8,7 +8,7 @@ from sklearn_geee._stored.plain import from_plain, to_plain
 
 _VERSION = "_format"
 # The fitted state that is made of this package's own records, or that pickle would store badly.
-_RECORDS = ("_reader", "_result", "_index", "_curves", "_clock", "covariance_")
+_RECORDS = ("_reader", "_result", "_index", "_curves", "_clock", "_plan", "covariance_")
 
 
 class Stored:

@@ -1,17 +1,23 @@
 """The axes and styles that all displays share."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from math import ceil
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from sklearn_geee._extras import import_extra
+from sklearn_geee._format import distinct_labels
 from sklearn_geee._inference.intervals import Choice
 from sklearn_geee._report.tables import apart_from
 from sklearn_geee._typing import Array, Axes
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 # Where to draw: None for a new figure.
 AxesLike: TypeAlias = Axes | Sequence[Axes] | Array | None
@@ -22,6 +28,7 @@ TAU_LABEL = "Expectile τ"
 _COLORS = ("#0b3c5d", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#7f7f7f")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _DASHES = ("-", "--", ":", "-.")
+_MOST_BANDS = 3
 
 
 class Display:
@@ -118,27 +125,56 @@ def share_y(axes: list[Axes]) -> None:
         ax.set_ylim(limits[:, 0].min(), limits[:, 1].max())
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: list[str], **options: Any) -> None:
+def legend(
+    holder: "Axes | Figure", handles: Sequence["Artist"], labels: Sequence[str], **options: object
+) -> None:
+    """By default to the right of the axes, where it can cover no data."""
     # Passed outright, because matplotlib skips a line whose label starts with an underscore.
     shown = [literal(f" {label}" if label.startswith("_") else label) for label in labels]
-    ax.legend(handles, shown, frameon=False, fontsize="small", **options)
+    place: Look = options or {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    holder.legend(handles, shown, frameon=False, fontsize="small", **place)
 
 
-def label_ticks(axis: Any, labels: Sequence[object] | pd.Index, most: int = 10) -> None:
+def legend_above(ax: Axes, handles: Sequence["Artist"], labels: Sequence[str]) -> None:
+    legend(ax, handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+
+
+def label_ticks(axis: "Axis", labels: Sequence[object] | pd.Index, most: int = 10) -> None:
     """Name the positions 0, 1, 2, ..., or as many of them as there is room for."""
     ticks = range(0, len(labels), ceil(len(labels) / most))
-    shown = [literal(labels[tick]) for tick in ticks]
-    is_crowded = axis.axis_name == "x" and max(map(len, shown)) * len(shown) > 36
-    axis.set_ticks(ticks, shown, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
+    names = distinct_labels(list(labels))
+    shown = [literal(names[tick]) for tick in ticks]
+    is_crowded = axis is axis.axes.xaxis and max(map(len, shown)) * len(shown) > 36
+    look: Look = {"rotation": 45, "ha": "right"} if is_crowded else {}
+    axis.set_ticks(ticks, shown, **look)
 
 
-def draw_estimates(ax: Axes, rows: pd.DataFrame, index: int, count: int) -> Any:
-    """One of `count` series of estimates against the index of `rows`, with its intervals."""
-    look, places = style(index), rows.index.to_numpy()
-    if count == 1 and len(places) > 1:
-        ax.fill_between(places, rows["lower"], rows["upper"], color=look["color"], alpha=0.18, lw=0)
-    else:  # bands that overlap cannot be told apart, so bars stand side by side
-        room = np.diff(places).min() / 2 if len(places) > 1 else 0.05
-        places = places + (index - (count - 1) / 2) / count * room
-        ax.vlines(places, rows["lower"], rows["upper"], color=look["color"], linewidth=0.8)
-    return ax.plot(places, rows["estimate"], markevery=1 + len(places) // 20, **look)[0]
+def draw_series(ax: Axes, series: Mapping[str, pd.DataFrame | None]) -> list["Artist"]:
+    """Estimates and intervals against the index. A series that is None keeps its style free."""
+    tables = {k: rows for k, rows in enumerate(series.values()) if rows is not None}
+    places = pd.Index(dict.fromkeys(one for rows in tables.values() for one in rows.index))
+    is_number = places.dtype.kind in "iufM" and len(places) > 1
+    # Many bands cannot be told apart. Bars side by side would stand off their places on a scale of
+    # numbers, so they get an axis of labels.
+    has_bands = is_number and len(series) <= _MOST_BANDS
+    places = places.sort_values() if is_number else places
+    if not has_bands:
+        label_ticks(ax.xaxis, places)
+        ax.set_xlim(-0.6, len(places) - 0.4)
+    lines: list[Artist] = []
+    for index, rows in tables.items():
+        look = style(index, markevery=1 + len(rows) // 20)
+        if has_bands:
+            rows, where = rows.sort_index(), rows.index.sort_values()
+            shade = 0.18 if len(series) == 1 else 0.11
+            ax.fill_between(
+                where, rows["lower"], rows["upper"], color=look["color"], alpha=shade, lw=0
+            )
+        else:
+            rows = rows.iloc[places.get_indexer(rows.index).argsort()]
+            where = places.get_indexer(rows.index) + 0.6 * (index - (len(series) - 1) / 2) / len(
+                series
+            )
+            ax.vlines(where, rows["lower"], rows["upper"], color=look["color"], linewidth=0.8)
+        lines += ax.plot(where, rows["estimate"].to_numpy(), **look)
+    return lines

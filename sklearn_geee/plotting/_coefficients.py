@@ -1,30 +1,36 @@
 """Coefficients against τ."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._checks import suggest
+from sklearn_geee._checks import suggest_name
 from sklearn_geee._estimators.door import find
 from sklearn_geee._fitted.tables import coefficients
 from sklearn_geee._inference.intervals import Choice
-from sklearn_geee._inference.terms import find_among
+from sklearn_geee._inference.terms import common_names, find_among
 from sklearn_geee._report.cautions import warn_once
+from sklearn_geee._typing import Axes
 from sklearn_geee.inspection import ClusterBootstrap
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
+    Look,
     band_label,
     by_curve,
     curve_axis_label,
-    draw_estimates,
+    draw_series,
     is_first_column,
     legend,
     style,
     wrapped,
     zero_line,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
 
 _MOST_PANELS = 6
 
@@ -42,6 +48,8 @@ class CoefficientDisplay(Display):
         Terms that share one panel, by its title.
     band : str, default=None
         What the bands are, for the label of the vertical axis.
+    null : float, default=0
+        The value that means no effect: 1 for ratios.
     """
 
     def __init__(
@@ -51,11 +59,13 @@ class CoefficientDisplay(Display):
         terms: Sequence[str] | None = None,
         band: str | None = None,
         factors: Mapping[str, Sequence[str]] | None = None,
+        null: float = 0.0,
     ) -> None:
         self.tables = tables
         self.terms = terms
         self.band = band
         self.factors = factors
+        self.null = null
 
     @classmethod
     def from_estimator(
@@ -66,6 +76,7 @@ class CoefficientDisplay(Display):
         level: float = 0.95,
         interval: str | None = None,
         ax: AxesLike = None,
+        exponentiate: bool = False,
     ) -> "CoefficientDisplay":
         """Draw a fitted grid or selector, or several side by side.
 
@@ -76,7 +87,7 @@ class CoefficientDisplay(Display):
         terms : list of str, default=None
             A factor's name stands for its levels. More than six levels share one panel, without
             bands, unless they are named one by one.
-        level, interval
+        level, interval, exponentiate
             As in `coef_table`.
         ax : array-like of Axes, default=None
             One for each panel.
@@ -86,12 +97,14 @@ class CoefficientDisplay(Display):
         known = [model.reader.terms for model in fitted.values()]
         asked = [terms] if isinstance(terms, str) else list(terms or ())
         names = find_among(known, asked) if asked else None
-        tables, said = {}, []
+        tables, said, common = {}, [], common_names(known)
         for name, model in fitted.items():
-            table, cautions = coefficients(model, level, interval, shown=names)
+            table, cautions = coefficients(model, level, interval, exponentiate, names)
+            table = table.rename(common, level=-1) if model.is_grid else table.rename(common)
             tables[name] = table if model.is_grid else by_curve(table, model.curves)
             said += [f"{name}: {one}" if name else one for one in cautions]
         warn_once(said)
+        names = names and [common[name] for name in names]
         factors = {
             name: [one.names[position] for position in span]
             for one in known
@@ -99,7 +112,9 @@ class CoefficientDisplay(Display):
             if len(span) > _MOST_PANELS and not any(one.names[k] in asked for k in span)
         }
         band = band_label(level, [model.choose(interval) for model in fitted.values()])
-        return cls(tables, terms=names, band=band, factors=factors).plot(ax)
+        return cls(tables, terms=names, band=band, factors=factors, null=float(exponentiate)).plot(
+            ax
+        )
 
     @classmethod
     def from_bootstrap(
@@ -110,39 +125,58 @@ class CoefficientDisplay(Display):
         level: float = 0.95,
         interval: str = "simultaneous",
         ax: AxesLike = None,
+        exponentiate: bool = False,
     ) -> "CoefficientDisplay":
         """Draw the bands of a `cluster_bootstrap`, by default simultaneous across τ."""
-        table = bootstrap.coef_table(level, interval=interval)
+        table = bootstrap.coef_table(level, interval=interval, exponentiate=exponentiate)
         if table.index.nlevels == 1:
             name = "quantile" if "quantile" in table.attrs else "tau"
             table = by_curve(table, pd.Index([table.attrs.get(name, bootstrap.taus[0])], name=name))
         band = band_label(level, [Choice(is_simultaneous=interval == "simultaneous")])
-        return cls({"": table}, terms=terms, band=band).plot(ax)
+        return cls({"": table}, terms=terms, band=band, null=float(exponentiate)).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "CoefficientDisplay":
         """Draw on `ax`, or on a new figure."""
-        panels, lines = self._panels(), {}
+        panels = self._panels()
+        lines: dict[str, Artist] = {}
         along = dict.fromkeys(curve_axis_label(one.index.names[0]) for one in self.tables.values())
         axes = self._axes(ax, len(panels), (3.6, 2.8))
         for (title, terms), panel in zip(panels.items(), axes, strict=True):
-            for index, (name, table) in enumerate(self.tables.items()):
-                for term in table.index.unique("term").intersection(terms):
-                    rows = table.xs(term, level="term").sort_index()
-                    if len(terms) == 1:
-                        lines[str(name)] = draw_estimates(panel, rows, index, len(self.tables))
-                    else:
-                        thin = style(index, linewidth=0.7, markersize=1.5, alpha=0.6)
-                        lines.setdefault(str(name), panel.plot(rows["estimate"], **thin)[0])
-            zero_line(panel)
+            lines = (self._draw_term if len(terms) == 1 else self._draw_levels)(
+                panel, terms
+            ) | lines
+            zero_line(panel, self.null)
             levels = f" ({len(terms)} levels, no bands)" * (len(terms) > 1)
             panel.set_title(wrapped(title + levels), fontsize="medium")
             panel.set_xlabel(" or ".join(along))
             if is_first_column(panel):
-                panel.set_ylabel("Coefficient" + (f"\n({self.band})" if self.band else ""))
-        if len(self.tables) > 1:
-            where = {"loc": "outside upper center", "ncols": len(lines)} if ax is None else {}
-            legend(self.figure_ if ax is None else panel, [*lines.values()], [*lines], **where)
+                what = "Ratio" if self.null else "Coefficient"
+                panel.set_ylabel(f"{what}\n({self.band})" if self.band else what)
+        names = [str(name) for name in self.tables if str(name) in lines]
+        if len(self.tables) > 1 and ax is None:
+            place: Look = {"loc": "outside upper center", "ncols": len(names)}
+            legend(self.figure_, [lines[name] for name in names], names, **place)
+        elif len(self.tables) > 1:
+            legend(axes[-1], [lines[name] for name in names], names)
         return self
+
+    def _draw_term(self, ax: Axes, terms: list[str]) -> dict[str, "Artist"]:
+        series = {
+            str(name): table.xs(terms[0], level=1) if terms[0] in table.index.unique(1) else None
+            for name, table in self.tables.items()
+        }
+        names = [name for name, rows in series.items() if rows is not None]
+        return dict(zip(names, draw_series(ax, series), strict=True))
+
+    def _draw_levels(self, ax: Axes, terms: list[str]) -> dict[str, "Artist"]:
+        lines: dict[str, Artist] = {}
+        for index, (name, table) in enumerate(self.tables.items()):
+            thin = style(index, linewidth=0.7, markersize=1.5, alpha=0.6)
+            for term in table.index.unique(1).intersection(terms):
+                (lines[str(name)],) = ax.plot(
+                    table.xs(term, level=1)["estimate"].sort_index(), **thin
+                )
+        return lines
 
     def _panels(self) -> dict[str, list[str]]:
         titles = {term: name for name, terms in (self.factors or {}).items() for term in terms}
@@ -156,5 +190,5 @@ class CoefficientDisplay(Display):
         wanted = [self.terms] if isinstance(self.terms, str) else self.terms or known
         for term in wanted:
             if term not in known:
-                raise ValueError(f"{term!r} is not a term of the model.{suggest(term, known)}")
+                raise ValueError(f"{term!r} is not a term of the model.{suggest_name(term, known)}")
         return list(dict.fromkeys(wanted))

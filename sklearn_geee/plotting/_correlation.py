@@ -18,7 +18,7 @@ from sklearn_geee.plotting._canvas import (
     Display,
     curve_label,
     label_ticks,
-    legend,
+    legend_above,
     literal,
     style,
 )
@@ -115,13 +115,12 @@ class CorrelationDisplay(Display):
         names = [f"Working ({self.name}), {curve}", f"Empirical, {curve}"]
         both = self.working, self.empirical
         if self.working.ndim == 1:
-            (ax,), unit = self._axes(ax), self.working.index.name
-            legend(ax, [ax.plot(one, **style(k))[0] for k, one in enumerate(both)], names)
-            ax.set(
-                xlabel=("Time between visits" if self.has_times else "Rows apart")
-                + (f" ({unit})" if unit else ""),
-                ylabel="Correlation",
+            (panel,), unit = self._axes(ax), self.working.index.name
+            legend_above(
+                panel, [panel.plot(one, **style(k))[0] for k, one in enumerate(both)], names
             )
+            apart = "Time between visits" if self.has_times else "Rows apart"
+            panel.set(xlabel=f"{apart} ({unit})" if unit else apart, ylabel="Correlation")
             return self
         visit = "Time of visit" if self.has_times else "Row within the subject"
         axes = self._axes(ax, 2, (4.3, 3.8))

@@ -1,17 +1,32 @@
 """Who stays, and how those who leave differ from them."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.refit import training_data
+from sklearn_geee._format import distinct_labels
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._input.tables.frames import as_table, by_name, index_names, locate
 from sklearn_geee._input.times.clock import Clock
+from sklearn_geee._panel.attendance import find_attendance
 from sklearn_geee._panel.census import Census
-from sklearn_geee._solver.dropout import planned_visits
-from sklearn_geee._typing import Data
-from sklearn_geee.plotting._canvas import AxesLike, Display, label_ticks, legend, literal, style
+from sklearn_geee._panel.layout import Layout
+from sklearn_geee._typing import Array, Axes, Data
+from sklearn_geee.plotting._canvas import (
+    AxesLike,
+    Display,
+    label_ticks,
+    legend_above,
+    literal,
+    share_y,
+    style,
+)
+
+_MOST_GROUPS = 8
 
 
 class DropoutDisplay(Display):
@@ -19,16 +34,16 @@ class DropoutDisplay(Display):
 
     Parameters
     ----------
-    retention : Series
-        By visit, the share of the subjects who are seen then or later.
+    retention : Series or DataFrame
+        By visit, the share of the subjects who have not left; with `by`, a column for each value.
     responses : DataFrame
         For each row before the last visit: its `visit`, its `response`, and whether the subject
-        `leaves` after it.
+        `leaves` after it. With `by`, that is a column too.
     response : str, default="y"
     """
 
     def __init__(
-        self, retention: pd.Series, responses: pd.DataFrame, *, response: str = "y"
+        self, retention: pd.Series | pd.DataFrame, responses: pd.DataFrame, *, response: str = "y"
     ) -> None:
         self.retention = retention
         self.responses = responses
@@ -45,6 +60,7 @@ class DropoutDisplay(Display):
         groups: Data = None,
         time: Data = None,
         ax: AxesLike = None,
+        by: Hashable | None = None,
     ) -> "DropoutDisplay":
         """Draw the data as the estimator reads it. It need not be fitted, nor have `dropout`.
 
@@ -53,47 +69,78 @@ class DropoutDisplay(Display):
         estimator : estimator
         X, y, sample_weight, groups, time
             As in `fit`.
-        ax : array-like of two Axes, default=None
+        ax : array-like of Axes, default=None
+            One for the retention, and one for the responses of each group.
+        by : column name or position, default=None
+            Such as the arm. A subject goes by its value at the first visit.
         """
         given = Arguments(X, y, sample_weight, groups, time)
         dataset, _ = training_data(find(estimator), given, "DropoutDisplay")
-        rows, reader = dataset.rows, dataset.reader
-        if rows is None or rows.sizes.max() == 1:
+        (rows, _), reader = dataset.in_memory(), dataset.reader
+        if rows.sizes.max() == 1:
             raise ValueError("No subject has two rows, so there is no dropout. Pass groups=.")
-        visits = planned_visits(Census(dataset.panel))
-        labels = np.array((reader.clock or Clock()).labels(visits))
-        visit, is_last = visits.searchsorted(rows.times), np.zeros(len(rows.times), dtype=bool)
-        is_last[rows.sizes.cumsum() - 1] = True
-        last_seen = np.bincount(visit[is_last], minlength=len(visits))
-        retention = pd.Series(last_seen[::-1].cumsum()[::-1] / len(rows.sizes), labels)
-        table = {"visit": labels[visit], "response": rows.y[rows.order], "leaves": is_last}
-        responses = pd.DataFrame(table)[visit < len(visits) - 1]
-        return cls(retention, responses, response=reader.response_name or "y").plot(ax)
+        attendance = find_attendance(dataset.panel, Census(dataset.panel))
+        clock = Clock() if attendance.from_entry else reader.clock or Clock()
+        labels, layout = np.array(clock.labels(attendance.times)), Layout(rows.sizes, rows.times)
+        visit = attendance.visit_of(layout)
+        is_due = attendance.is_due_back(layout, visit)
+        leaves = is_due & (np.append(layout.linked, 0.0) == 0)
+        table = pd.DataFrame(
+            {"visit": labels[visit], "response": rows.y[rows.order], "leaves": leaves}
+        )
+
+        def retention(chosen: Array) -> pd.Series:
+            gone = np.bincount(visit[leaves & chosen] + 1, minlength=len(labels)).cumsum()
+            return pd.Series(1 - gone / chosen[layout.starts].sum(), labels)
+
+        staying = retention(np.ones(len(visit), dtype=bool))
+        if by is not None:
+            frame = pd.DataFrame(as_table(X))
+            column = (
+                by_name(frame, by)
+                if by in index_names(frame)
+                else frame.iloc[:, locate(frame, by, "by")]
+            )
+            table["by"] = column.array.take(rows.order[layout.starts].repeat(layout.sizes))
+            values = table["by"].astype("category").cat.remove_unused_categories().cat.categories
+            if len(values) > _MOST_GROUPS:
+                raise ValueError(f"by has {len(values)} values, and {_MOST_GROUPS} is the most.")
+            curves = {value: retention(table["by"].isin([value]).to_numpy()) for value in values}
+            staying = pd.DataFrame(curves).rename_axis(columns=column.name)
+        return cls(staying, table[is_due], response=reader.response_name or "y").plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "DropoutDisplay":
         """Draw on `ax`, or on a new figure."""
-        (left, right), visits = self._axes(ax, 2, (4.6, 3.4)), self.retention.index
-        left.plot(100 * self.retention.to_numpy(), **style(0))
-        left.set(ylim=(0, 104), xlabel="Visit", ylabel="Subjects still in the study (%)")
-        label_ticks(left.xaxis, visits)
+        retention, is_split = pd.DataFrame(self.retention), self.retention.ndim == 2
+        first, *others = self._axes(ax, 1 + retention.shape[1], (4.6, 3.4))
+        curves = [
+            first.plot(100 * shares.to_numpy(), **style(index))[0]
+            for index, (_, shares) in enumerate(retention.items())
+        ]
+        first.set(ylim=(0, 104), xlabel="Visit", ylabel="Subjects still in the study (%)")
+        label_ticks(first.xaxis, retention.index)
+        names = distinct_labels(list(retention.columns))
+        if is_split:
+            legend_above(first, curves, names)
+        for panel, value, name in zip(others, retention.columns, names, strict=True):
+            rows = (
+                self.responses[self.responses["by"].isin([value])] if is_split else self.responses
+            )
+            self._draw_responses(panel, rows, retention.index[:-1])
+            if is_split:
+                panel.set_xlabel(literal(f"Visit ({retention.columns.name} = {name})"))
+        share_y(others)
+        return self
+
+    def _draw_responses(self, ax: Axes, responses: pd.DataFrame, visits: pd.Index) -> None:
         lines = []
         for index, leaves in enumerate((False, True)):
-            rows, look = self.responses[self.responses["leaves"] == leaves], style(index)
-            by_visit = rows.groupby("visit")["response"]
-            low, middle, high = (
-                by_visit.quantile(q).reindex(visits[:-1]) for q in (0.25, 0.5, 0.75)
-            )
-            places = np.arange(len(middle)) + 0.2 * (index - 0.5)
-            right.vlines(places, low, high, color=look["color"], linewidth=1.2)
-            lines += right.plot(places, middle, **style(index, linestyle="none", markersize=6))
-        label_ticks(right.xaxis, visits[:-1])
-        right.set(xlabel="Visit", ylabel=f"{literal(self.response)} (median and quartiles)")
-        legend(
-            right,
-            lines,
-            ["Come back", "Leave after this visit"],
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            ncols=2,
-        )
-        return self
+            by_visit = responses[responses["leaves"] == leaves].groupby("visit")["response"]
+            low, middle, high = (by_visit.quantile(q).reindex(visits) for q in (0.25, 0.5, 0.75))
+            places = np.arange(len(visits)) + 0.2 * (index - 0.5)
+            look = style(index, linestyle="none", markersize=6)
+            ax.vlines(places, low, high, color=look["color"], linewidth=1.2)
+            lines += ax.plot(places, middle, **look)
+        label_ticks(ax.xaxis, visits)
+        ax.set(xlabel="Visit", ylabel=f"{literal(self.response)} (median and quartiles)")
+        legend_above(ax, lines, ["Come back", "Leave after this visit"])

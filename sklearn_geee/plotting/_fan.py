@@ -12,6 +12,7 @@ from sklearn_geee._estimators.door import find
 from sklearn_geee._fitted.tables import bands
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.cautions import warn_once
+from sklearn_geee._scenarios.derivatives import derivatives
 from sklearn_geee._scenarios.scenarios import Scenarios
 from sklearn_geee._typing import Array, Axes, Data
 from sklearn_geee.plotting import _sweep
@@ -109,11 +110,14 @@ class ExpectileFanDisplay(Display):
         interval : {"skew_corrected", "wald", "simultaneous"}, default=None
             Of the bands, as in `coef_table`.
         """
-        scenarios = Scenarios(find(estimator), X, "Plotting the rows")
+        scenarios = Scenarios(find(estimator), X, "Plotting the rows").past_the_subjects(feature)
         model, label = scenarios.model, scenarios.label(feature, "feature")
         by = None if by is None else scenarios.label(by, "by")
         panels, choice = _panels(scenarios, by), model.choose(interval)
-        typical, is_smooth = _sweep.typical_row(scenarios), scenarios.is_smooth(label)
+        typical, is_smooth = (
+            _sweep.typical_row(scenarios),
+            derivatives(scenarios, label, {}) is not None,
+        )
         figures: dict[Hashable, list[pd.DataFrame]] = {}
         said: list[str] = []
         for value, rows in panels.items():
@@ -149,7 +153,7 @@ class ExpectileFanDisplay(Display):
         return cls(
             curves,
             scenarios.column(label).to_numpy(),
-            model.read_response(scenarios.found.reach(Arguments(X, y))),
+            model.read_response(find(estimator).reach(Arguments(X, y))),
             response=model.reader.response_name or getattr(y, "name", None) or "y",
             by=None if by is None else scenarios.column(by).to_numpy(),
             margins=(limits[1] - limits[0]) / 2 if limits else None,

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sklearn_geee._checks import suggest
+from sklearn_geee._checks import suggest_name
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._input.tables.frames import as_table
 from sklearn_geee._stored.state import Stored
@@ -55,7 +55,7 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
             )
         for column in self._chosen():
             if column not in table.columns:
-                hint = suggest(column, table.columns)
+                hint = suggest_name(column, table.columns)
                 raise ValueError(f"columns has {column!r}, which is not a column of X.{hint}")
         names = pd.Index(self._arrange(list(table.columns)), tupleize_cols=False)
         if not names.is_unique:

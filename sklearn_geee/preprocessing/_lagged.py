@@ -11,17 +11,26 @@ from sklearn_geee._input.ordering import repeated_time
 from sklearn_geee._input.roles import Reading
 from sklearn_geee._input.tables.numbers import as_floats, is_numeric
 from sklearn_geee._input.times.clock import Clock
+from sklearn_geee._panel.blocks import Block
+from sklearn_geee._panel.census import Census
+from sklearn_geee._panel.layout import Layout
+from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._panel.rows import order_rows
+from sklearn_geee._panel.visits import NEAR, VisitPlan, find_plan
 from sklearn_geee._typing import Array, Data
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import DataWarning
 from sklearn_geee.preprocessing._base import BySubject, Taken
 
-_WHOLE = 1e-6
+_FEW = 0.02
+_REMEDY = "Give the number of the visit as time_column."
 
 
 class Lagged(BySubject):
-    """Add x_lag1, x_lag2, ...: each column's value one, two, ... steps earlier in the same subject.
+    """Add x_lag1, x_lag2, ...: each column's value one, two, ... planned visits earlier.
 
     A lag is missing where that visit is, so it never reaches across a gap or into another subject.
+    Visits may come a little early or late, follow an uneven plan, or skip weekends and holidays.
     It looks only among the rows that `transform` is given: to predict later visits, give the
     earlier ones with them. A lagged response needs `correlation="independence"`, and
     `missing="drop"` for the first visits. All other columns pass through.
@@ -37,8 +46,7 @@ class Lagged(BySubject):
     Attributes
     ----------
     step_ : float
-        The length of one step: the shortest gap between visits in `fit` if it divides all others,
-        and else the median gap.
+        The usual time from one planned visit to the next.
 
     Examples
     --------
@@ -47,6 +55,8 @@ class Lagged(BySubject):
     >>> Lagged("x", group_column="id", time_column="year").fit_transform(visits)["x_lag1"].tolist()
     [nan, 10.0, nan]
     """
+
+    _plan: VisitPlan | None = None  # one that release 0.2.0 stored has only its step
 
     def __init__(
         self,
@@ -62,11 +72,17 @@ class Lagged(BySubject):
         self.time_column = time_column
 
     def fit(self, X: Data, y: Data = None) -> "Lagged":
-        """Learn the length of a step."""
+        """Learn the planned visits."""
         table = self._table(X)
-        reading, _, owners, times = self._order(table, None)
-        self.step_ = _step(np.diff(times)[owners[1:] == owners[:-1]])
-        self._clock = reading.reader.clock
+        reading, _, layout = self._order(table, None)
+        clock, plan = reading.reader.clock or Clock(), _plan_of(layout)
+        if plan is None:
+            raise ValueError(
+                "A lag needs visits that follow a plan, such as whole steps apart, and these do "
+                f"not. {_REMEDY}"
+            )
+        _warn_if_ambiguous(plan, clock)
+        self.step_, self._clock, self._plan = plan.step, clock, plan
         self._remember_features(table)
         return self
 
@@ -74,12 +90,15 @@ class Lagged(BySubject):
         """X with the lags as its last columns."""
         table = self._table_to_transform(X)
         added: dict[str, Array | Taken] = {}
-        _, rows, owners, times = self._order(table, self._clock)
-        visits = pd.DataFrame({"owner": owners, "time": times, "row": rows}).sort_values("time")
+        _, rows, layout = self._order(table, self._clock)
+        plan = (self._plan or VisitPlan(self.step_)).including(layout.times)
+        visits = pd.DataFrame({"owner": layout.owner, "place": plan.positions(layout), "row": rows})
+        visits = visits.sort_values("place", kind="stable")
         for lag in self._lags():
-            wanted = visits.assign(time=visits["time"] - lag * self.step_)
-            options = {"direction": "nearest", "tolerance": _WHOLE * self.step_}
-            found = pd.merge_asof(wanted, visits, on="time", by="owner", **options)
+            wanted = visits.assign(place=visits["place"] - lag)
+            found = pd.merge_asof(
+                wanted, visits, on="place", by="owner", direction="nearest", tolerance=NEAR
+            )
             source = np.full(len(table), -1)
             source[found["row_x"]] = found["row_y"].fillna(-1)
             added |= {f"{name}_lag{lag}": _take(table, name, source) for name in self._chosen()}
@@ -93,31 +112,38 @@ class Lagged(BySubject):
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
         return [*names, *(f"{name}_lag{lag}" for name in self._chosen() for lag in self._lags())]
 
-    def _order(
-        self, table: pd.DataFrame, clock: Clock | None
-    ) -> tuple[Reading, Array, Array, Array]:
-        """The rows that have a subject and a time, in order of both; their subjects and times."""
+    def _order(self, table: pd.DataFrame, clock: Clock | None) -> tuple[Reading, Array, Layout]:
+        """The rows that have a subject and a time, in order of both, and their layout."""
         wanted = {"groups": self.group_column, "time": self.time_column}
         reading = read_id_columns(table, wanted, clock)
-        codes = reading.values["groups"]
-        rows, times, sizes, _ = order_rows(codes, reading.values["time"], reading.audit.usable())
+        values, usable = reading.values, reading.audit.usable()
+        rows, times, sizes, _ = order_rows(values["groups"], values["time"], usable)
         if repeat := repeated_time(reading, rows, times, sizes):
             raise ValueError(f"A lag needs distinct times, but {repeat}. Remove or average those.")
-        return reading, rows, codes[rows], times
+        return reading, rows, Layout(sizes, times)
 
 
-def _step(gaps: Array) -> float:
-    if not len(gaps):
-        return 1.0
-    for step, share in ((gaps.min(), 1.0), (np.quantile(gaps, 0.5, method="lower"), 0.5)):
-        is_whole = abs(gaps / step - np.round(gaps / step)) <= _WHOLE
-        # The shortest gap of irregular dates is a day, which divides all and is no step.
-        if is_whole.mean() >= share and np.mean(gaps < 1.5 * step) >= 0.2:
-            return float(step)
-    raise ValueError(
-        "A lag needs visits that are whole steps apart, and these are not. Give the number of the "
-        "visit as time_column."
-    )
+def _plan_of(layout: Layout) -> VisitPlan | None:
+    if not len(layout.times):
+        return VisitPlan(1.0)
+    panel = MemoryPanel([Block(np.empty((0, len(layout.times))), layout.times, layout)])
+    return find_plan(panel, Census(panel))
+
+
+def _warn_if_ambiguous(plan: VisitPlan, clock: Clock) -> None:
+    if plan.share_unclear > _FEW:
+        warn(
+            f"{plan.share_unclear:.0%} of the gaps between visits are far from a whole number of "
+            f"planned visits, so their lags may be missing or off by one. {_REMEDY}",
+            DataWarning,
+        )
+    elif plan.is_shared and len(plan.missed_by_all) and not clock.levels:
+        after = "their entry" if plan.from_entry else clock.labels(plan.missed_by_all[:1])[0]
+        warn(
+            f"Nobody has the visit that the others' spacing implies after {after}. It is taken as "
+            f"missed, so no lag reaches across it. If it was never planned: {_REMEDY}",
+            DataWarning,
+        )
 
 
 def _take(table: pd.DataFrame, name: str, rows: Array) -> Array | Taken:

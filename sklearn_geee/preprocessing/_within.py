@@ -2,11 +2,9 @@
 
 from collections.abc import Hashable, Iterable
 
-import numpy as np
-import pandas as pd
-
 from sklearn_geee._input.ids import read_id_columns
 from sklearn_geee._input.tables.numbers import as_floats
+from sklearn_geee._input.within import BETWEEN, WITHIN, split
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.preprocessing._base import BySubject, Taken
 
@@ -14,11 +12,13 @@ from sklearn_geee.preprocessing._base import BySubject, Taken
 class WithinBetween(BySubject):
     """Replace each column x by x_within, its distance from the subject's mean, and x_between.
 
-    The coefficient of x_within is the effect of a change within a subject. At τ = 0.5 under
-    independence, with every predictor that varies in time split, it is the fixed-effects slope.
+    At τ = 0.5 under independence, with every predictor that varies in time split, the coefficient
+    of x_within is the fixed-effects slope. At other τ it is the change in the expectile of all
+    subjects pooled. For the change in a subject's own expectile, use `fixed_effects`.
 
     The means are those of the rows that `transform` is given, so give it whole subjects. Missing
-    values stay missing, and are left out of the means. All other columns pass through.
+    values stay missing, and are left out of the means. All other columns pass through. If a model
+    then leaves rows out, it centres the pair again on those that it keeps.
 
     Parameters
     ----------
@@ -60,18 +60,10 @@ class WithinBetween(BySubject):
             remedy = "Encode it first, with OneHotEncoder or as 0 and 1."
             values = as_floats(table[name], f"Column {name!r}", remedy, reading.audit)
             reading.audit.add_numbers(values, f"Column {name!r}")
-            known = pd.Series(np.where(codes < 0, np.nan, values))
-            means = known.groupby(codes).transform("mean")
-            # A subject whose x never changes gets an exact zero, and not a rounding error.
-            is_constant = known.groupby(codes).transform("nunique") == 1
-            means = means.mask(is_constant, known.groupby(codes).transform("first"))
-            added |= {
-                f"{name}_within": (known - means).to_numpy(),
-                f"{name}_between": means.to_numpy(),
-            }
+            added[f"{name}{WITHIN}"], added[f"{name}{BETWEEN}"] = split(values, codes)
         return self._with_columns(X, table, added)
 
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
         parts: dict[Hashable, list[Hashable]]
-        parts = {name: [f"{name}_within", f"{name}_between"] for name in self._chosen()}
+        parts = {name: [f"{name}{WITHIN}", f"{name}{BETWEEN}"] for name in self._chosen()}
         return [part for name in names for part in parts.get(name, [name])]

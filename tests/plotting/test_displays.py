@@ -14,7 +14,7 @@ from sklearn.exceptions import FitFailedWarning, NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from sklearn_geee import CorrelationSelector, ExpectileGridRegressor
+from sklearn_geee import CorrelationSelector, ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee.correlation import Exchangeable
 from sklearn_geee.inspection import (
     average_effects,
@@ -26,6 +26,7 @@ from sklearn_geee.plotting import (
     CalibrationDisplay,
     CoefficientDisplay,
     CorrelationDisplay,
+    DropoutDisplay,
     EffectDisplay,
     ExpectileFanDisplay,
     InfluenceDisplay,
@@ -229,3 +230,52 @@ def test_an_effect_against_time_or_tau(frame, kind):
     assert_allclose(np.ravel([ax.lines[0].get_ydata() for ax in np.ravel(display.ax_)]), expected)
     assert "arm: 1 / 0\n(95% interval)" in texts(display)
     assert EffectDisplay.from_estimator(model, frame, feature="t").ax_.get_xlabel() == "Expectile τ"
+
+
+def assert_legends_cover_no_axes(display):
+    display.figure_.draw_without_rendering()
+    axes = np.ravel(display.ax_)
+    legends = [*display.figure_.legends, *filter(None, (ax.get_legend() for ax in axes))]
+    assert legends
+    for legend in legends:
+        assert not any(legend.get_window_extent().overlaps(ax.bbox.padded(-1)) for ax in axes)
+
+
+def test_points_stand_at_their_tau_and_legends_cover_nothing(frame):
+    frame = frame.assign(site=(frame["id"] % 3).astype(str), tau=frame["t"] - 2)
+    options = {"formula": "y ~ C(site) * tau", "group_column": "id", "time_column": "t"}
+    grid = build("grid", family="gamma", **options).fit(frame)
+    effects = EffectDisplay.from_estimator(grid, frame, feature="site")
+    ratios = CoefficientDisplay.from_estimator(
+        {"a": grid, "b": grid}, terms="tau", exponentiate=True
+    )
+    for display in (effects, ratios):
+        assert [list(line.get_xdata()) for line in display.ax_.lines[:2]] == [[0.2, 0.5, 0.8]] * 2
+        assert_legends_cover_no_axes(display)
+    assert_allclose(ratios.ax_.lines[0].get_ydata(), np.exp(grid.coef_[:, 2]))
+    by_tau = EffectDisplay.from_estimator(grid, frame, feature="site", by="tau")
+    assert (by_tau.ax_[0].get_title(), by_tau.ax_[0].get_xlabel()) == ("τ = 0.2", "tau")
+    assert_legends_cover_no_axes(by_tau)
+
+
+def test_an_event_study(frame):
+    frame["since"] = (frame["t"] - 2).astype(int)
+    grid = build("grid", formula="y ~ C(since) + dose", group_column="id").fit(frame)
+    display = EffectDisplay.from_estimator(grid, frame, feature="since", reference=-1)
+    for ax, coef in zip(display.ax_, grid.coef_, strict=True):
+        assert_allclose(
+            ax.lines[0].get_xydata().T, [range(-2, 3), np.append(0, coef[:4]) - coef[0]], atol=1e-12
+        )
+    one = EffectDisplay.from_estimator(grid, frame, feature="since", at={"since": [-2, -1]})
+    assert one.ax_.get_ylabel().startswith("since: −1 vs −2")
+
+
+def test_dropout_by_arm(frame):
+    model = ExpectileGEERegressor(formula="y ~ dose", group_column="id", time_column="t")
+    display = DropoutDisplay.from_estimator(model, frame, by="arm")
+    for arm, rows in frame.groupby("arm"):
+        assert_allclose(
+            display.retention[arm], DropoutDisplay.from_estimator(model, rows).retention
+        )
+    assert len(display.ax_) == 3
+    assert_legends_cover_no_axes(display)

@@ -105,9 +105,9 @@ def test_they_work_on_the_rows_that_they_are_given(frame):
 
 
 def test_errors(frame):
-    jittered = frame.assign(t=frame["t"] + np.random.default_rng(0).uniform(0, 0.5, len(frame)))
+    irregular = frame.assign(t=np.random.default_rng(0).uniform(0, 5, len(frame)))
     for transformer, X, message in (
-        (Lagged("y", **IDS), jittered, "whole steps apart"),
+        (Lagged("y", **IDS), irregular, "whole steps apart"),
         (Lagged("y", **IDS), frame.assign(t=frame["t"] // 2), "more than once"),
         (Lagged("y", 0, **IDS), frame, "1 or more"),
         (Lagged("y", **IDS), frame.assign(y_lag1=0), "two columns named 'y_lag1'"),

@@ -102,3 +102,23 @@ def test_the_summary_reads_well(data):
     assert "p < 0.0001" in text
     lines = [line for line in text.splitlines() if re.match(r"x\d|Intercept", line)]
     assert len({tuple(found.start() for found in re.finditer(r"\.", line)) for line in lines}) == 1
+
+
+def test_an_interaction_has_one_row_whichever_way_round(frame):
+    models = [
+        build("single", formula=f"y ~ {terms}", group_column="id").fit(frame)
+        for terms in ("C(arm) * dose", "dose * C(arm)")
+    ]
+    table = regression_table(models, counts=False)
+    assert len(table) == 4
+    assert table.iloc[:, 0].equals(table.iloc[:, 1])
+
+
+def test_a_ratio_near_one_keeps_the_digits_that_matter(frame):
+    model = build("single", formula="y ~ I(1e8 * dose)", family="gamma", group_column="id").fit(
+        frame
+    )
+    cell = regression_table(model, exponentiate=True).iloc[1, 0]
+    shown = [float(part.strip("(),")) - 1 for part in cell.split()]
+    expected = model.coef_table(exponentiate=True).iloc[1][["estimate", "lower", "upper"]] - 1
+    assert shown == pytest.approx(list(expected), rel=0.01)

@@ -178,7 +178,7 @@ def test_it_is_refitted_in_each_fold_and_replicate(seen):
 
 def test_what_it_needs(seen):
     with pytest.raises(ValueError, match="needs planned visits that the subjects share"):
-        model().fit(seen.assign(t=seen["t"] + seen["id"] % 7 / 10))
+        model().fit(seen.assign(t=np.random.default_rng(0).uniform(0, 5, len(seen))))
     with pytest.raises(ValueError, match="one row each"):
         model(correlation="exchangeable").fit(seen.assign(t=seen["t"] // 2))
     with pytest.raises(ValueError, match="needs the subjects"):

@@ -76,7 +76,7 @@ def test_separation_and_an_exact_fit(large):
     X = np.column_stack([large.X, large.groups < 3])
     with pytest.raises(ValueError, match="Separation: the terms 'x4'"):
         fit(build("single", family="poisson"), large, X=X, y=large.y * (large.groups >= 3))
-    assert fit(build("single"), large, y=large.X[:, 1]).scale_ == 0
+    assert fit(build("single"), large, y=large.X[:, 1] + large.X[:, 2]).scale_ == 0
 
 
 @pytest.mark.usefixtures("passes")

@@ -36,6 +36,7 @@ from sklearn_geee._input.times.clock import (
     survey,
     text_spelling,
 )
+from sklearn_geee._input.within import partner, resplit_for_fit
 from sklearn_geee._panel.blocks import Block, add_all
 from sklearn_geee._panel.distributed import DaskPanel
 from sklearn_geee._typing import Array, ColumnNames, Data, Delayed
@@ -109,6 +110,7 @@ def _persist_with_progress(pieces: Sequence[list[Delayed]]) -> Sequence[list[Del
 def _needed_columns(reader: Reader, X: Data) -> Data:
     needed = {label for labels in reader.labels.values() for label in labels}
     needed |= {name for side in reader.sides for name in side.columns}
+    needed |= {partner(name) for name in needed}
     return X[[label for label in X.columns if label in needed]]
 
 
@@ -230,7 +232,10 @@ def _read_part(
     if not len(part):
         return [], None
     X, vectors = pairing.split(part, labels)
-    reading = read_again(reader, X, Arguments(X, **vectors, **named), ROLES, is_training=True)
+    given = Arguments(X, **vectors, **named)
+    reading = read_again(reader, X, given, ROLES, is_training=True)
+    if (table := resplit_for_fit(reading)) is not None:
+        reading = read_again(reader, table, given, ROLES, is_training=True)
     add_dropout_design(reading, learns=False)
     if part[pairing.UNSURE].any():
         reading.audit.doubt(

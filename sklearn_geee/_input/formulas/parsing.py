@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from sklearn_geee._checks import suggest
+from sklearn_geee._checks import suggest_name
 from sklearn_geee._input.formulas.factors import Factor, formulaic, names_in
 from sklearn_geee._input.formulas.term_list import TermList, as_frame
 from sklearn_geee._input.tables.frames import Table, index_names
@@ -27,7 +27,13 @@ def parse(
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {formula!r}.")
     left, right = _parse(formula, frame, [])
-    if _DOT.search(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "name", formula)):
+    code = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "name", formula)
+    if re.search(r"-[\s(]*offset\s*\(", code):
+        raise ValueError(
+            "In a formula a minus removes a term, so '- offset(...)' would be ignored. To subtract "
+            "z, write '+ offset(-z)'."
+        )
+    if _DOT.search(code):
         taken = {
             *reserved,
             *(name for side in (left, _offsets(right)) if side for name in side.columns),
@@ -42,8 +48,8 @@ def parse(
     return left, TermList(tuple(kept)), offsets
 
 
-def parse_dropout(formula: str, frame: pd.DataFrame) -> TermList:
-    left, right, offsets = parse(formula, frame, (), True)
+def parse_dropout(formula: str, frame: pd.DataFrame, reserved: Collection[Hashable]) -> TermList:
+    left, right, offsets = parse(formula, frame, reserved, True)
     if left is not None or offsets is not None:
         raise ValueError(
             f"A dropout formula has only a right side, with no offset, as in 'y + C(visit)'; got "
@@ -117,7 +123,7 @@ def _factor(parsed: Any, formula: str, frame: pd.DataFrame) -> Factor:
     if unknown:
         raise ValueError(
             f"The formula names {unknown[0]!r}, which is not a column of X."
-            + (hint or suggest(unknown[0], known))
+            + (hint or suggest_name(unknown[0], known))
         )
     return Factor(text, method, tuple(name for name in names if name in known))
 

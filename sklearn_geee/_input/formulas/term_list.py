@@ -58,9 +58,9 @@ class TermList:
                 audit.add_missing(column.isna().to_numpy(), what)
 
     def fit(
-        self, frame: pd.DataFrame, audit: Audit, n_expectiles: int = 0
+        self, frame: pd.DataFrame, audit: Audit, n_expectiles: int = 0, n_other_columns: int = 0
     ) -> tuple["TermList", list[Array]]:
-        """Learn from complete rows."""
+        """Learn from complete rows. The other arguments tell how much memory the fit will need."""
         computed = [one for one in self.factors.values() if _may_see_categories(one)]
         in_code = {name for one in computed for name in one.columns}
         types = {name: type_of(by_name(frame, name), name in in_code) for name in self.columns}
@@ -72,7 +72,7 @@ class TermList:
         )
         widths = {text: width_of(*found) for text, found in fitted.items()}
         width = sum(prod(widths.get(one.text, 1) for one in term) for term in terms)
-        check_memory(len(frame), width, n_expectiles, _widest(widths, audit))
+        check_memory(len(frame), width + n_other_columns, n_expectiles, _widest(widths, audit))
         side = replace(self, terms=terms, types=types)
         values = {text: found[1] for text, found in fitted.items()}
         names, spans, design = side._encode(values, len(frame), audit)

@@ -30,6 +30,12 @@ class Audit:
         part._index = self._index[keep]
         return part
 
+    def lenient(self) -> "Audit":
+        """A copy that collects further incomplete rows for itself, and refuses none."""
+        other = copy(self)
+        other.drops_missing, other.empty = True, []
+        return other
+
     def where(self, row: SupportsInt) -> str:
         label = self._index[int(row)]
         if isinstance(label, tuple):

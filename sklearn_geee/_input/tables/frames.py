@@ -12,12 +12,13 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from sklearn_geee._checks import quoted, suggest
+from sklearn_geee._checks import quoted, suggest_name
 from sklearn_geee._input.memory import check_memory
 from sklearn_geee._typing import Array, Data
 
 Table: TypeAlias = pd.DataFrame | Array
 Vector: TypeAlias = pd.Series | Array
+_ARGUMENTS = {"group_column": "groups", "time_column": "time"}  # of fit, that can stand for these
 
 
 def is_dask(data: Data) -> bool:
@@ -51,7 +52,7 @@ def as_vector(values: Data, name: str) -> Vector:
     if isinstance(values, pd.Series) or (type(values) is np.ndarray and values.ndim == 1):
         return values
     if isinstance(values, str):
-        column = {"groups": "group_column", "time": "time_column"}.get(name)
+        column = next((one for one, argument in _ARGUMENTS.items() if argument == name), None)
         remedy = f"set {column}={values!r} on the estimator" if column else f"pass X[{values!r}]"
         raise TypeError(f"{name} takes one value per row, not a name. To use a column, {remedy}.")
     if is_dask(values):
@@ -97,9 +98,11 @@ def locate(table: Table, column: Hashable, parameter: str) -> int:
     """The position of a column given by label or, failing that, by number."""
     is_frame, width = isinstance(table, pd.DataFrame), table.shape[1]
     if not isinstance(column, Hashable) or isinstance(column, bool):
+        argument = _ARGUMENTS.get(parameter)
+        remedy = f"pass {argument}= to fit" if argument else "add them to X as a column"
         raise TypeError(
             f"{parameter} must be a column's name or position. To give the values themselves, "
-            "pass groups= or time= to fit."
+            f"{remedy}."
         )
     if isinstance(table, pd.DataFrame) and column in table.columns:
         return table.columns.tolist().index(column)
@@ -115,7 +118,7 @@ def locate(table: Table, column: Hashable, parameter: str) -> int:
     hint = (
         f" Did you mean {prefixed[0]!r}?"
         if prefixed
-        else suggest(column, names + index_names(table))
+        else suggest_name(column, names + index_names(table))
     )
     if width == 1 and str(column) in re.split(r"[;,\t|]", "".join(map(str, names))):
         hint = " The file was read as one column: give read_csv its separator, as in sep=';'."

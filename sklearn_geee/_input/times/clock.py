@@ -10,11 +10,14 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from sklearn_geee._checks import quoted
+from sklearn_geee._format import distinct_labels
 from sklearn_geee._input.tables.audit import Audit
 from sklearn_geee._input.tables.frames import Vector
 from sklearn_geee._input.tables.numbers import as_floats, is_numeric
 from sklearn_geee._input.tables.spelling import is_blank, why_not_numbers
 from sklearn_geee._input.times import dates
+from sklearn_geee._input.times.snapping import planned_times, snapped
+from sklearn_geee._panel.visits import VisitPlan
 from sklearn_geee._typing import Array
 
 _DAY = pd.Timedelta(days=1)
@@ -43,6 +46,7 @@ class Clock:
     levels: tuple[Hashable, ...] = ()
     frequency: str | None = None
     spelling: str | None = None  # of dates that came as text
+    plan: VisitPlan | None = None  # if the fit read the times as its visits
 
     @property
     def unit(self) -> str | None:
@@ -51,6 +55,10 @@ class Clock:
 
     def numbers(self, times: Vector) -> Array:
         """Floats, with NaN for what is missing."""
+        numbers = self._as_given(times)
+        return numbers if self.plan is None else snapped(self.plan, numbers)
+
+    def _as_given(self, times: Vector) -> Array:
         if self.kind == "category":
             codes = pd.Index(self.levels).get_indexer(pd.Series(times).astype(object))
             return np.where(codes < 0, np.nan, codes)
@@ -78,6 +86,9 @@ class Clock:
 
     def labels(self, numbers: Array) -> list[str]:
         """The times as a reader would write them."""
+        if self.plan is not None:
+            planned = planned_times(self.plan)
+            numbers = numbers + np.interp(numbers, planned, self.plan.usual - planned)
         if self.kind == "category":
             return [str(self.levels[int(number)]) for number in numbers]
         if self.kind == "period":
@@ -87,7 +98,7 @@ class Clock:
         if self.origin is not None:
             stamps = (pd.Timestamp(self.origin) + number * _DAY for number in numbers)
             return [str(stamp.round("s")).removesuffix(" 00:00:00") for stamp in stamps]
-        return [f"{number:g}" for number in numbers]
+        return distinct_labels(numbers.tolist())
 
 
 def text_spelling(times: Vector) -> str | None:
