@@ -1,34 +1,29 @@
 """The estimator that chooses the penalty."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import cast
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GroupKFold, check_cv
-from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from sklearn_geee._checks import check_count, check_fraction, check_share
 from sklearn_geee._estimators.columns import ExpectileColumns
 from sklearn_geee._estimators.fitting import check_structure, open_problem, warn_of
+from sklearn_geee._estimators.folds import Folding, make_folds
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.meta_estimators import Chooser
+from sklearn_geee._estimators.penalty_search import PenaltySearch
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._inference import path
 from sklearn_geee._inference.fit_model import result_without_covariance
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._panel.rows import Rows
-from sklearn_geee._panel.threads import in_this_context
-from sklearn_geee._solver.elastic_net import ElasticNetProblem, largest_alpha
+from sklearn_geee._solver.elastic_net import ElasticNetProblem, Path, largest_alpha
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.root import all_converged
 from sklearn_geee._typing import Array, Data
-from sklearn_geee._warn import warn
 
 
 class ExpectileElasticNetCV(Chooser, ExpectileColumns):
@@ -46,9 +41,10 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
     alphas : int or sequence of float, default=30
         The penalties; or how many, evenly on the log scale from the least that keeps no term.
     eps : float, default=0.01
-        The smallest of those over the largest.
+        The smallest of those over the largest. While the best is the last, the path goes on.
     cv : int, splitter or list of splits, default=5
-        A number stands for `GroupKFold`. No split may divide a subject.
+        A number stands for `GroupKFold`, and None for 5. A splitter gets the rows that are fitted,
+        with their ids as `groups`. No split may divide a subject.
     n_jobs : int, default=None
         Threads over the folds.
     verbose : bool, default=False
@@ -86,7 +82,7 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
         l1_ratio: float = 1.0,
         alphas: int | Sequence[float] = 30,
         eps: float = 0.01,
-        cv: Any = 5,
+        cv: Folding = 5,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -116,33 +112,27 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
             )
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = clone(self._inner()).set_params(**self._penalty(1.0))._prepare(given)
-        folds = list(self._folds(dataset.in_memory()[0]))
-        with open_problem(dataset, model, type(self).__name__) as problem:
-            assert isinstance(problem, ElasticNetProblem)
+        folds, name = make_folds(self.cv, dataset, X), type(self).__name__
+        with open_problem(dataset, model, name) as opened:
+            problem = cast(ElasticNetProblem, opened)
             check_structure(model.correlation, dataset, problem)
-            alphas = self._alphas(problem, model)
-            total = len(alphas) * (len(folds) + 1)
-            with tqdm(total=total, desc=type(self).__name__, disable=not self.verbose) as bar:
-                losses = Parallel(n_jobs=self.n_jobs, require="sharedmem")(
-                    delayed(in_this_context(_counted))(
-                        path.held_out_losses(*fold, model, alphas), bar
-                    )
-                    for fold in folds
+            with tqdm(desc=name, total=0, disable=not self.verbose) as bar:
+                search = PenaltySearch(
+                    Path(problem, model), model, folds, dataset.reader, self.n_jobs, bar
                 )
-                fits = _counted(path.walk(problem, model, alphas.tolist()), bar)
-            best = _least(np.where(list(map(all_converged, fits)), np.mean(losses, axis=0), np.nan))
+                search.extend(self._alphas(problem, model))
+                while isinstance(self.alphas, Integral) and len(more := search.further()):
+                    search.extend(more)
+            alphas, best = search.alphas, search.best()
             result = result_without_covariance(
-                problem, replace(model, alpha=alphas[best]), fits[best]
+                problem, replace(model, alpha=alphas[best]), search.fits[best]
             )
+        search.warn_of_the_choice()
         warn_of(result, dataset)
-        self.alpha_, self.alphas_, self.loss_path_ = (
-            float(alphas[best]),
-            alphas,
-            np.transpose(losses),
-        )
+        self.alpha_, self.alphas_, self.loss_path_ = float(alphas[best]), alphas, search.losses
         penalty = self._penalty(self.alpha_)
         self.best_estimator_ = self._inner()._fitted_copy(dataset.reader, result, **penalty)
-        slopes = [path.coefficients(problem, roots)[:, model.has_intercept :] for roots in fits]
+        slopes = [path.coefficients(problem, one)[:, model.has_intercept :] for one in search.fits]
         self.coef_path_ = np.reshape(slopes, (len(alphas), *self.best_estimator_.coef_.shape))
         return self
 
@@ -161,41 +151,3 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
         if alphas.ndim != 1 or not len(alphas) or not (np.isfinite(alphas) & (alphas > 0)).all():
             raise ValueError(f"alphas must be a count, or positive numbers; got {self.alphas!r}.")
         return np.unique(alphas)[::-1]
-
-    def _folds(self, rows: Rows) -> Iterator[tuple[Rows, Rows]]:
-        """The splitter sees the rows as they were given. One that is left out has no cluster."""
-        cluster = np.full(len(rows.y), -1)
-        cluster[rows.order] = np.arange(len(rows.sizes)).repeat(rows.sizes)
-        if isinstance(self.cv, Integral):
-            used = np.flatnonzero(cluster >= 0)
-            splits = GroupKFold(int(self.cv)).split(used, groups=cluster[used])
-            cluster = cluster[used]
-        else:
-            splitter = check_cv(self.cv)
-            takes_groups = bool(splitter.get_metadata_routing().consumes("split", ["groups"]))
-            splits = splitter.split(cluster, rows.y, cluster if takes_groups else None)
-        for split in splits:
-            train, test = (np.setdiff1d(cluster[part], [-1]) for part in split)
-            if np.isin(test, train).any() or not len(test) or not len(train):
-                raise ValueError(
-                    "cv must put whole subjects on each side of every split. Use a number of "
-                    "folds, or a splitter such as GroupKFold."
-                )
-            yield rows.take(train), rows.take(test)
-
-
-def _counted(items: Iterator[Any], bar: Any) -> list[Any]:
-    found = []
-    for item in items:
-        found.append(item)
-        bar.update()
-    return found
-
-
-def _least(losses: Array) -> int:
-    message = f"{np.isnan(losses).sum()} of {len(losses)} penalties had a fit that did not converge"
-    if np.isnan(losses).all():
-        raise ValueError(f"{message}. Raise max_iter, or use a simpler correlation.")
-    if np.isnan(losses).any():
-        warn(f"{message}, and cannot win. Raise max_iter or eps.", ConvergenceWarning)
-    return int(np.nanargmin(losses))

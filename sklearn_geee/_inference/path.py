@@ -9,14 +9,10 @@ from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._panel.rows import Rows
-from sklearn_geee._solver.elastic_net import ElasticNetProblem, Path
+from sklearn_geee._solver.elastic_net import ElasticNetProblem, Path, Trails
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.root import Root, all_converged
 from sklearn_geee._typing import Array
-
-
-def walk(problem: ElasticNetProblem, model: Model, alphas: Sequence[float]) -> Iterator[list[Root]]:
-    return map(Path(problem, model).roots_at, alphas)
 
 
 def coefficients(problem: ElasticNetProblem, roots: Sequence[Root]) -> Array:
@@ -25,14 +21,17 @@ def coefficients(problem: ElasticNetProblem, roots: Sequence[Root]) -> Array:
     return found if all_converged(roots) else found * np.nan
 
 
-def held_out_losses(train: Rows, test: Rows, model: Model, alphas: Array) -> Iterator[float]:
+def held_out_losses(
+    train: Rows, test: Rows, model: Model, alphas: Array, trails: Trails
+) -> Iterator[float]:
     """The mean expectile loss at each alpha, which is for all rows: a fold gets its share of it."""
     panel, blocks = MemoryPanel(train.blocks()), test.blocks()
     problem = ElasticNetProblem(panel, Census(panel), model)
     weight = sum(block.layout.weigh(np.ones(len(block.y))).sum() for block in blocks)
     own = problem.mean_weight * problem.census.n_rows
-    for roots in walk(problem, model, (alphas * own / (own + weight)).tolist()):
-        found = coefficients(problem, roots)
+    path = Path(problem, model, trails)
+    for alpha in (alphas * own / (own + weight)).tolist():
+        found = coefficients(problem, path.roots_at(alpha))
         yield sum(_loss(model, found, block) for block in blocks) / weight
 
 

@@ -5,9 +5,10 @@ the rows. There is no covariance.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from math import sqrt
+from typing import TypeAlias
 
 import numpy as np
 
@@ -78,12 +79,22 @@ class ElasticNetProblem(Prepared):
 
 
 class Path:
-    """The roots at one penalty after another, each search starting where the last one ended."""
+    """The roots at one penalty after another, each search starting where the last one ended.
 
-    def __init__(self, problem: ElasticNetProblem, model: Model) -> None:
+    It can take up the `trails` of an earlier path on the same rows.
+    """
+
+    def __init__(
+        self, problem: ElasticNetProblem, model: Model, trails: "Trails | None" = None
+    ) -> None:
         self._problem, self._model = problem, model
         structure = operations.prepare(model.correlation, problem.census)
-        self._searches = [_Search(problem, model, structure, tau) for tau in model.taus]
+        trails = {} if trails is None else trails
+        self._searches = []
+        for tau in model.taus:
+            null = Parameters(tau, problem.null, Independence(), response=model.response)
+            own = trails.setdefault(tau, (Trail(null), Trail(null)))
+            self._searches.append(_Search(problem, model, structure, *own))
 
     def roots_at(self, alpha: float) -> list[Root]:
         penalty = self._problem.penalty(replace(self._model, alpha=alpha))
@@ -98,57 +109,62 @@ def largest_alpha(problem: ElasticNetProblem, model: Model) -> float:
     return float(2 * problem.mean_weight * largest / model.l1_ratio)
 
 
+@dataclass
 class _Search:
     """At one expectile. With few columns it alternates as the paper does; with many, R is held."""
 
-    def __init__(
-        self, problem: ElasticNetProblem, model: Model, structure: WorkingCorrelation, tau: float
-    ) -> None:
-        self._problem, self._model, self._structure = problem, model, structure
-        self._null = Parameters(tau, problem.null, Independence(), response=model.response)
-        self._last = _Trail(self._null)
-        self._last_independent = _Trail(self._null)
+    problem: ElasticNetProblem
+    model: Model
+    structure: WorkingCorrelation
+    last: "Trail"
+    last_independent: "Trail"
 
     def run(self, penalty: Penalty) -> Passes[Root]:
-        problem, model, last = self._problem, self._model, self._last
-        if not problem.has_moving_covariance(self._structure):
-            (root,) = yield from self._under_fixed(self._structure, last, penalty, model.max_iter)
+        problem, model, last = self.problem, self.model, self.last
+        if not problem.has_moving_covariance(self.structure):
+            (root,) = yield from self._under_fixed(self.structure, last, penalty, model.max_iter)
             return root
         ladder = Ladder(
             problem,
-            self._structure,
+            self.structure,
             partial(Proximal, problem, penalty, model.tol, last.course),
-            partial(self._under_fixed, Independence(), self._last_independent, penalty),
+            partial(self._under_fixed, Independence(), self.last_independent, penalty),
             problem.has_few_columns,
             model.max_iter,
         )
-        is_cold = last.parameters is self._null and not problem.has_few_columns
+        is_cold = not last.is_warm and not problem.has_few_columns
         roots = yield from ladder.climb(None if is_cold else [last.parameters])
         last.reach(roots)
         return roots[0]
 
     def _under_fixed(
-        self, structure: WorkingCorrelation, trail: "_Trail", penalty: Penalty, max_iter: int
+        self, structure: WorkingCorrelation, trail: "Trail", penalty: Penalty, max_iter: int
     ) -> Passes[Sequence[Root]]:
         """Under a structure with nothing to estimate, so that only σ² and A move."""
-        estimate = partial(reestimate, self._problem, structure, self._problem.floor)
-        stepper = Proximal(self._problem, penalty, self._model.tol, trail.course, estimate)
+        estimate = partial(reestimate, self.problem, structure, self.problem.floor)
+        # From a root nearby, σ² is near enough for the tolerance, which is all that it enters.
+        is_near = trail.is_warm and self.model.response.is_linear
+        again = None if is_near and self.problem.spread is None else estimate
+        stepper = Proximal(self.problem, penalty, self.model.tol, trail.course, again)
         roots = yield from iterate(stepper, (yield from estimate([trail.parameters])), max_iter)
         trail.reach(roots)
         return roots
 
 
-class _Trail:
+class Trail:
     """The last root that was reached, and what its search hands on."""
 
     def __init__(self, start: Parameters) -> None:
-        self.parameters, self.course = start, Course()
+        self.parameters, self.course, self.is_warm = start, Course(), False
 
     def reach(self, roots: Sequence[Root]) -> None:
         if all_converged(roots):
-            self.parameters = roots[0].parameters
+            self.parameters, self.is_warm = roots[0].parameters, True
         else:
             self.course = Course()
+
+
+Trails: TypeAlias = dict[float, tuple[Trail, Trail]]  # by τ: the fit's, and its independence fit's
 
 
 def _scores(fits: Sequence[Parameters], block: Block) -> Array:

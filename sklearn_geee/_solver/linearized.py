@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from sklearn_geee._typing import Array
 
 _MAX_ROUNDS = 15  # of guesses, which hold within a few unless they go round in a circle
+_FEWEST_ENTRANTS = 3
 
 
 class Slope(Protocol):
@@ -70,28 +71,36 @@ class Penalty(NamedTuple):
 
 
 def solve_linearized(
-    start: Array, score: Array, slope: Slope, penalty: Penalty, damping: Array
+    start: Array, score: Array, slope: Slope, penalty: Penalty, damping: Array, room: int
 ) -> Array | None:
     """Guess which terms are nonzero and their signs, solve, and mend the guess until it holds.
 
-    None if the guesses go round in a circle.
+    Terms enter a few at a time as their number nears `room`. None if the guesses go round in a
+    circle.
     """
     is_free, stiffness = penalty.l1 == 0, penalty.l2 + damping
-    signs = np.where(start != 0, np.sign(start), np.sign(score) * (abs(score) > penalty.l1))
 
     def force_at(beta: Array) -> Array:
         return score - slope.times(beta - start) - damping * (beta - start) - penalty.l2 * beta
 
+    def entrants(signs: Array, force: Array) -> Array:
+        """Those that press to enter, the hardest first."""
+        excess = np.where((signs == 0) & ~is_free, abs(force) - penalty.l1 * (1 + 1e-12), 0.0)
+        return np.argsort(-excess / np.sqrt(damping))[: np.count_nonzero(excess > 0)]
+
+    signs, force = np.sign(start), score
+    entering = entrants(signs, force)
     for _ in range(_MAX_ROUNDS):
+        entering = entering[: max((room - np.count_nonzero(signs)) // 3, _FEWEST_ENTRANTS)]
+        signs[entering] = np.sign(force[entering])
         is_active = is_free | (signs != 0)
         active, beta = is_active.nonzero()[0], start * is_active
         # Solving for the change, and not for β, keeps the rounding as small as the step.
         right = force_at(beta) - penalty.l1 * signs
         beta[active] += slope.solve(active, stiffness[active], right[active])
-        left = force_at(beta)
-        leaves = (beta * signs < 0) & ~is_free
-        enters = (signs == 0) & ~is_free & (abs(left) > penalty.l1 * (1 + 1e-12))
-        if not (leaves | enters).any():
+        force, leaves = force_at(beta), (beta * signs < 0) & ~is_free
+        entering = entrants(signs, force)
+        if not leaves.any() and not len(entering):
             return beta
-        signs = np.where(leaves, 0.0, np.where(enters, np.sign(left), signs))
+        signs[leaves] = 0.0
     return None

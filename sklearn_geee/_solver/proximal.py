@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from math import isfinite, sqrt
+from math import inf, isfinite, sqrt
 
 import numpy as np
 
@@ -19,11 +19,13 @@ from sklearn_geee._typing import Array
 
 # The damping is a share of each column's own information. It starts where a step is safe, and
 # ends where it only keeps the system regular.
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e-9, 1e6
+_FIRST_DAMPING, _FAINT, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e-4, 1e-9, 1e6
 # It rises by more than it eases, or the steps could swing between two points for ever.
 _EASE, _TIGHTEN, _AFTER_A_RISE = 8, 16, 0.03
-_WILD = 100  # a scale that grows so many times shows a step that went astray
-_SLOW = 0.1  # a good B leaves less than this share of the distance
+_AFTER_A_CIRCLE = 4  # of guesses at the zeros: the least damping that ends it converges fastest
+_LEVEL, _WILD = 1.01, 10  # times the last distance: it has not risen; the step went astray
+_SLOW, _CRAWLING = 0.1, 0.5  # shares of the distance that a step may leave before B is renewed
+_FAR = 0.3  # standard errors
 _FEW_COLUMNS = 128  # B of so many costs no more than a pass, so none is left out
 _ROUNDING_ALLOWANCE = 1e3  # units in the last place, for columns that are not orthonormal
 
@@ -36,6 +38,7 @@ class Course:
         self.informations = np.empty(0)  # of each column, under independence
         self.terms = np.arange(0)  # those that may move
         self.slope: Slope | None = None  # among them; None if it is stale
+        self.drift = 0.0  # since it was made, in standard errors
 
 
 class Proximal:
@@ -60,20 +63,33 @@ class Proximal:
         return (yield from self._point(here, score, distance))
 
     def advance(self, point: Point) -> Passes[Point]:
-        course, (trial,) = self._course, point.ahead()
+        (trial,) = point.ahead()
         if self._reestimate is not None:
             (trial,) = yield from self._reestimate([trial])
         score, distance = yield from self._measure(trial)
-        is_wild = not isfinite(distance) or trial.scale > _WILD * point.parameters[0].scale
-        if is_wild or distance > _SLOW * point.distance:
-            course.slope = None
-        if is_wild or distance >= point.distance:
-            course.damping = max(course.damping * _TIGHTEN, _AFTER_A_RISE)
-        else:
-            course.damping = max(course.damping / _EASE, _LEAST_DAMPING)
+        # A scale that leaps would make the distance look short.
+        growth = max(
+            distance / max(point.distance, self._tol, EPS),
+            sqrt(trial.scale / point.parameters[0].scale),
+        )
+        is_wild = not (isfinite(distance) and growth < _WILD)
+        self._adapt(point.distance, inf if is_wild else distance)
         if is_wild:
             return (yield from self.look(point.parameters))
         return (yield from self._point(trial, score, distance))
+
+    def _adapt(self, before: float, after: float) -> None:
+        """Renew B or change the damping, by what the last step did to the distance."""
+        course = self._course
+        was_fresh, course.drift = not course.drift, course.drift + before
+        # Unless θ has moved since B was made, it is the moving R that slows the steps.
+        if after > (_SLOW if course.drift > _FAR else _CRAWLING) * before:
+            course.slope = None
+        # It stays level while θ slides along a flat valley, which takes less damping, not more.
+        if after < _LEVEL * before:
+            course.damping = max(course.damping / _EASE, _LEAST_DAMPING)
+        elif was_fresh or after == inf:
+            course.damping = max(course.damping * _TIGHTEN, _AFTER_A_RISE)
 
     def _measure(self, here: Parameters) -> Passes[tuple[Array, float]]:
         """S, and how far the terms would move one by one, in their standard errors."""
@@ -104,32 +120,36 @@ class Proximal:
         """None if no damping makes the linearised equation solvable."""
         course = self._course
         slope = yield from self._slope(here, score)
-        terms, step = course.terms, np.zeros(len(score))
+        terms, step, n_rows = course.terms, np.zeros(len(score)), self._problem.census.n_rows
         theta, penalty = here.theta[terms], self._penalty.among(terms)
         while course.damping <= _MOST_DAMPING:
             damping = course.damping * course.informations[terms]
-            if (
-                found := solve_linearized(theta, score[terms], slope, penalty, damping)
-            ) is not None:
+            # Undamped, the lasso's system is singular once the terms outnumber the rows.
+            is_bare = course.damping < _FAINT and not penalty.l2.any()
+            room = n_rows if is_bare else 4 * len(terms)
+            found = solve_linearized(theta, score[terms], slope, penalty, damping, room)
+            if found is not None:
                 step[terms] = found - theta
                 return step
-            course.damping = max(course.damping * _TIGHTEN, _AFTER_A_RISE)
+            course.damping = max(course.damping * _AFTER_A_CIRCLE, _FAINT)
         course.damping = _FIRST_DAMPING
         return None
 
     def _slope(self, here: Parameters, score: Array) -> Passes[Slope]:
-        """B among the terms in the model, and as many again of those that press most to enter."""
+        """B among the terms in the model, and those that press most to enter."""
         course, l1 = self._course, self._penalty.l1
         is_in = (here.theta != 0) | (l1 == 0)
         pressure = np.where(is_in, np.inf, (abs(score) - l1) / np.sqrt(course.informations))
         is_covered = np.count_nonzero(pressure[course.terms] > 0) == np.count_nonzero(pressure > 0)
         if course.slope is not None and is_covered:
             return course.slope
-        count = max(2 * int(is_in.sum()), _FEW_COLUMNS)
+        n_in = int(is_in.sum())
+        n_pressing = int(np.count_nonzero(pressure > 0)) - n_in
+        count = n_in + max(min(n_pressing, n_in), _FEW_COLUMNS)
         course.terms = np.sort(np.argsort(-pressure)[:count])
         is_wide = len(course.terms) > 1.5 * self._problem.census.n_rows  # where Woodbury pays
         (slope,) = yield [partial(_slope_among, course.terms, is_wide, here)]
-        course.slope = slope
+        course.slope, course.drift = slope, 0.0
         return slope
 
 

@@ -163,6 +163,6 @@ def test_a_correlated_path_is_the_fits_one_by_one(capsys):
         mean_expectile_loss(data.y[test], predicted, tau=0.8)
     )
     grid = fit(ExpectileElasticNetCV(build("grid"), alphas=3), data)
-    assert grid.coef_path_.shape == (3, 3, 40)
+    assert grid.coef_path_.shape == (len(grid.alphas_), 3, 40)
     with pytest.raises(ValueError, match="whole subjects on each side"):
         fit(search.set_params(cv=KFold(4)), data)

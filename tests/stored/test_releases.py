@@ -85,7 +85,8 @@ def test_a_stored_estimator_clones_prints_refits_and_is_stored_again(path):
         assert type(model).__name__ in estimator_html_repr(model)
         again = pickle.loads(pickle.dumps(model))
         for one in (again, clone(model).fit(X, y), model.fit(X, y)):
-            assert_allclose(answers(one)["table"], expected["table"], rtol=1e-5, atol=1e-9)
+            table = answers(one)["table"][: len(expected["table"])]  # a path may now go on
+            assert_allclose(table, expected["table"], rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["0.1.0", "0.2.0"])
