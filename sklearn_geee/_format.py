@@ -1,5 +1,6 @@
 """Numbers as a reader wants them."""
 
+import re
 from collections.abc import Iterable, Sequence
 from math import floor, isfinite, isnan, log10
 
@@ -72,3 +73,15 @@ def distinct_labels(values: Sequence[object]) -> list[str]:
         if len(set(labels)) == n_distinct:
             return labels
     return [repr(one) if isinstance(one, str) else str(one) for one in values]
+
+
+def split_outside_brackets(text: str, marks: str) -> list[str]:
+    """At each of the marks that stands outside all brackets and quotes."""
+    parts, depth = [""], 0
+    for token in re.findall(r"`[^`]*`|'[^']*'|\"[^\"]*\"|.", text, re.DOTALL):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if len(token) == 1 and token in marks and not depth:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return parts

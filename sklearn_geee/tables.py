@@ -91,8 +91,11 @@ def regression_table(
     )
     cells = text["estimate"] + (" (" + spread + ")").mask(text["std_error"] == "-", "")
     table = cells.unstack(0).reindex(index=names, columns=range(len(columns))).fillna("")
+    results = [column.model.result for column in columns]
+    if any(one.absorbed for one in results):
+        effects = [", ".join(one.absorbed.names) if one.absorbed else "" for one in results]
+        table = pd.concat([table, pd.DataFrame([effects], ["Fixed effects"])])
     if check_flag("counts", counts):
-        results = [column.model.result for column in columns]
         sizes = [[f"{one.n_rows:,}" for one in results], [f"{one.n_clusters:,}" for one in results]]
         table = pd.concat([table, pd.DataFrame(sizes, ["Rows", "Clusters"])])
     table = table.set_axis(_heads(columns, models), axis=1).rename_axis(None)
@@ -185,6 +188,7 @@ class _LatexColumn:
         model = self._model = column.model
         self.__maketables_coef_table__ = maketables.renamed(column.table).rename(index=_escape)
         self.__maketables_depvar__ = _escape(maketables.response(model))
+        self.__maketables_fixef_string__ = _escape(maketables.fixed_effects(model) or "") or None
         self.__maketables_vcov_info__ = maketables.covariance(model)
         self.__maketables_default_stat_keys__ = maketables.usual_statistics(model)
 

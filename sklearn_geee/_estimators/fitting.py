@@ -15,7 +15,6 @@ from sklearn_geee._input.memory import check_memory
 from sklearn_geee._report import notes
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.problem import Prepared
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning, MissingGroupsWarning, SafeguardWarning
 
@@ -58,12 +57,14 @@ def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[AnyProbl
             raise ValueError(notes.separation(error.terms, dataset.reader.names)) from None
 
 
-def check_structure(structure: WorkingCorrelation, dataset: Dataset, problem: Prepared) -> None:
+def check_structure(structure: WorkingCorrelation, dataset: Dataset, problem: AnyProblem) -> None:
     warn_without_groups(structure, dataset, problem)
     check_times(structure, dataset)
 
 
-def warn_without_groups(structure: WorkingCorrelation, dataset: Dataset, problem: Prepared) -> None:
+def warn_without_groups(
+    structure: WorkingCorrelation, dataset: Dataset, problem: AnyProblem
+) -> None:
     if problem.census.max_size == 1 and not isinstance(structure, Independence):
         message = _ONE_ROW_EACH if dataset.findings.has_groups else _NO_GROUPS
         warn(message.format(name=structure.name), MissingGroupsWarning)

@@ -110,6 +110,11 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
                 "weights='optimal' makes shared coefficients precise, and none is shared. Name "
                 "some, as in shared=['treatment'], or leave the weights out."
             )
+        if shared and model.absorption is not None:
+            raise ValueError(
+                "Shared coefficients cannot go with fixed effects, whose estimate at each "
+                "expectile combines several fits. Leave one of them out."
+            )
         if shared and model.alpha and model.l1_ratio:
             raise ValueError(
                 "Shared coefficients cannot go with l1_ratio, which selects terms at each "

@@ -30,6 +30,10 @@ class MaketablesPlugin:
         return maketables.response(self._fitted())
 
     @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return maketables.fixed_effects(self._fitted())
+
+    @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
         return maketables.covariance(self._fitted())
 

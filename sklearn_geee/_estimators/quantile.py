@@ -95,6 +95,11 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         shares, is_one = self._shares(), np.ndim(self.quantile) == 0
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given)
+        if model.absorption is not None:
+            raise ValueError(
+                "Quantiles cannot go with fixed effects: predictions are for a unit at the average "
+                "level, so no share of the responses lies below them. Use ExpectileGridRegressor."
+            )
         with open_problem(dataset, model, type(self).__name__) as problem:
             check_structure(model.correlation, dataset, problem)
             mean = fit_model(problem, replace(model, taus=(0.5,))).result

@@ -8,7 +8,8 @@ from sklearn_geee._estimators.base import OneModel
 from sklearn_geee._estimators.door import Found, find
 from sklearn_geee._estimators.fitting import check_structure, open_problem
 from sklearn_geee._fitted.model import FittedModel
-from sklearn_geee._inference.fit_model import fit_model
+from sklearn_geee._inference.fit_model import AnyProblem, fit_model
+from sklearn_geee._inference.influence import Influence
 from sklearn_geee._inference.sandwich import Sandwich
 from sklearn_geee._input.dataset import Dataset, refuse_dask
 from sklearn_geee._input.roles import Arguments
@@ -20,7 +21,9 @@ class Refit(NamedTuple):
     fitted: FittedModel
     dataset: Dataset
     model: Model
-    sandwich: Sandwich  # with the problem and its roots
+    problem: AnyProblem
+    influence: Influence
+    sandwich: Sandwich | None  # with the roots; None under fixed effects
 
 
 def refit(estimator: BaseEstimator, given: Arguments, what: str) -> Refit:
@@ -32,16 +35,16 @@ def refit(estimator: BaseEstimator, given: Arguments, what: str) -> Refit:
     dataset, model = training_data(found, given, what)
     with open_problem(dataset, model, what) as problem:
         check_structure(model.correlation, dataset, problem)
-        result, sandwich = fit_model(problem, model)
+        result, influence, sandwich = fit_model(problem, model)
     if not result.converged:
         raise ValueError(f"{what} needs a converged fit. {notes.failure_notes(result)[0]}")
-    if result.withheld or sandwich is None:
+    if result.withheld or influence is None:
         raise ValueError(f"{what} needs standard errors, and there are none: {result.withheld}.")
     if found.is_fitted:
         fitted = found.model.with_fit(dataset.reader, result)
     else:
         fitted = found.estimator._settled()._as_model(dataset.reader, result, result.coefficients())
-    return Refit(fitted, dataset, model, sandwich)
+    return Refit(fitted, dataset, model, problem, influence, sandwich)
 
 
 def training_data(found: Found, given: Arguments, what: str) -> tuple[Dataset, Model]:

@@ -18,6 +18,7 @@ from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.names import as_structure
 from sklearn_geee._correlation.operations import can_take_planned_times
 from sklearn_geee._estimators.base import OneModel
+from sklearn_geee._estimators.combinations import check_options
 from sklearn_geee._estimators.dropout import DropoutModel
 from sklearn_geee._estimators.feature_selectors import warn_if_selecting_features
 from sklearn_geee._estimators.fitted_methods import ExpectileMethods
@@ -26,11 +27,13 @@ from sklearn_geee._family.families import as_response
 from sklearn_geee._inference.intervals import Choice
 from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.terms import TermNames
-from sklearn_geee._input.dataset import Dataset, on_planned_visits, read_dataset
+from sklearn_geee._input.dataset import Dataset, absorption_of, on_planned_visits, read_dataset
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments
 from sklearn_geee._solver.model import Model
-from sklearn_geee._typing import Array, Data
+from sklearn_geee._typing import Array, ColumnNames, Data
+
+_COVARIANCES = ("robust", "bias_reduced", "naive", "two_way")
 
 
 class ExpectileGEERegressor(ExpectileMethods, OneModel):
@@ -52,8 +55,9 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         The working variance of a row. "constant" is the family's, and the others replace that.
         "loglinear" fits the spread as exp(xᵀγ). A callable maps an array
         of fitted expectiles to positive variances.
-    cov_type : {"robust", "bias_reduced", "naive"}, default="robust"
-        The sandwich; its small-sample form, with t and F references; or the model-based one.
+    cov_type : {"robust", "bias_reduced", "naive", "two_way"}, default="robust"
+        The sandwich; its small-sample form, with t and F references; the model-based one; or the
+        sandwich by cluster and by time, for common shocks, which needs independence.
     alpha : float, default=0.0
         The penalty, on the scale of `Ridge(alpha)`. The columns are not standardised for it.
     fit_intercept : bool, default=True
@@ -98,6 +102,10 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         For every table, test, summary and plot of this model, in whatever wraps it.
         "skew_corrected" keeps its level with few clusters and in the tails. None is the paper's
         Wald interval, with a warning where that is too short.
+    fixed_effects : column or list of columns, default=None
+        Effects to absorb, as in the formula "y ~ x | unit + year". A slope is then the change in a
+        unit's own expectile, and predictions are for a unit and a year at the average level.
+        Without groups, the first is the cluster. It needs independence and the identity link.
 
     Attributes
     ----------
@@ -149,7 +157,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         alpha: float = 0.0,
         fit_intercept: bool = True,
         formula: str | None = None,
-        group_column: Hashable | list[Hashable] | None = None,
+        group_column: ColumnNames | None = None,
         time_column: Hashable | None = None,
         missing: str = "raise",
         max_iter: int = 100,
@@ -159,11 +167,12 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         link: str = "auto",
         offset_column: Hashable | None = None,
         dropout: DropoutModel | None = None,
-        subgroup_column: Hashable | list[Hashable] | None = None,
+        subgroup_column: ColumnNames | None = None,
         l1_ratio: float = 0.0,
         unpenalized: TermNames | None = None,
         n_jobs: int | None = None,
         interval: str | None = None,
+        fixed_effects: ColumnNames | None = None,
     ) -> None:
         self.tau = tau
         self.correlation = correlation
@@ -187,6 +196,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         self.unpenalized = unpenalized
         self.n_jobs = n_jobs
         self.interval = interval
+        self.fixed_effects = fixed_effects
 
     def fit(
         self,
@@ -227,17 +237,13 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
     ) -> tuple[Dataset, Model]:
         model = self._model()
         reader = self._new_reader(model)
-        if model.alpha and model.l1_ratio and model.variance == "loglinear":
-            raise ValueError(
-                "variance='loglinear' fits every column without a penalty, so it cannot go with "
-                "l1_ratio. Use a family, or a function of the fitted expectile."
-            )
         warn_if_selecting_features(reader)
         # Whether a penalised fit needs a covariance is known only once the rows are counted.
         dataset = read_dataset(
             reader, given, 0 if model.alpha else n_expectiles, self.n_jobs, model.verbose
         )
-        if can_take_planned_times(structures or [model.correlation]):
+        structures = structures or [model.correlation]
+        if can_take_planned_times(structures):
             dataset = on_planned_visits(dataset)
         reader, findings = dataset.reader, dataset.findings
         unpenalized = (
@@ -252,7 +258,9 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
             rounding=findings.rounding,
             is_weighted=findings.has_weights,
             dropout=None if self.dropout is None else self.dropout._bind(dataset),
+            absorption=absorption_of(dataset),
         )
+        check_options(model, dataset, structures)
         return dataset, model
 
     def _new_reader(self, model: Model) -> Reader:
@@ -285,7 +293,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
             tau_weights=(1.0,),
             correlation=as_structure(self.correlation),
             variance=self.variance,
-            cov_type=check_option("cov_type", self.cov_type, ("robust", "bias_reduced", "naive")),
+            cov_type=check_option("cov_type", self.cov_type, _COVARIANCES),
             alpha=check_nonnegative("alpha", self.alpha),
             has_intercept=self.fit_intercept,
             max_iter=check_count("max_iter", self.max_iter),

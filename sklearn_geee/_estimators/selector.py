@@ -117,6 +117,8 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         check_fraction("min_agreement", self.min_agreement)
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given, structures)
+        if model.absorption is not None:
+            raise ValueError("The selector cannot go with fixed effects, which need independence.")
         with open_problem(dataset, model, type(self).__name__) as problem:
             outcomes = candidates.fit_all(dataset, problem, model, structures, self.n_jobs)
         columns = candidates.tabulate(list(map(label, self.correlations)), outcomes)

@@ -33,6 +33,11 @@ def response(model: FittedModel) -> str:
     return model.reader.response_name or "y"
 
 
+def fixed_effects(model: FittedModel) -> str | None:
+    absorbed = model.result.absorbed
+    return None if absorbed is None else "+".join(absorbed.names)
+
+
 def covariance(model: FittedModel) -> dict[str, str]:
     kind = "skew_corrected" if model.choose().is_skewed else model.result.cov_type
     return {"vcov_type": kind.replace("_", "-")}

@@ -95,7 +95,7 @@ class FittedModel:
         has_y = given.y is not None or all(one in getattr(table, "columns", ()) for one in sources)
         roles = ["sample_weight", "y"] if has_y else ["sample_weight"]
         if has_y or given.groups is not None:  # made-up rows need no ids
-            roles += ["groups", "subgroups"]
+            roles += ["groups", "subgroups", "effects"]
             roles += (
                 ["time"] if given.groups is not None or has_role(reader, "groups", table) else []
             )

@@ -50,6 +50,11 @@ def sum_influences(
     return panel.sum(partial(_sums, influences, term_rows, negligible))
 
 
+def influence_sizes(stiffness: Array, changes: Array) -> Array:
+    by_tau = changes.reshape(*stiffness.shape[:2], -1)
+    return np.einsum("kjc,kjc->c", stiffness @ by_tau, by_tau)
+
+
 def _sums(influences: Influences, term_rows: Array, negligible: float, block: Block) -> Covariances:
     plain, reduced = changes_above(negligible, influences.own, block)
     robust = np.dot(plain, plain.T)
@@ -59,8 +64,7 @@ def _sums(influences: Influences, term_rows: Array, negligible: float, block: Bl
     if influences.observed is not None:
         skewed = changes_above(negligible, influences.observed, block).reduced
         observed = np.dot(skewed, skewed.T)
-    by_tau = skewed.reshape(q, rank, -1)
-    sizes = np.einsum("kjc,kjc->c", influences.stiffness @ by_tau, by_tau)
+    sizes = influence_sizes(influences.stiffness, skewed)
 
     if influences.independent is not None:
         difference = reduced - changes_above(negligible, influences.independent, block).reduced

@@ -28,10 +28,7 @@ class Support(NamedTuple):
     effective_clusters: Array  # by term
     leverages: Leverages | None  # if some term is scarce, or nearly so
     n_between_terms: int | None  # if the terms are many for the clusters
-
-    @property
-    def n_lone_terms(self) -> int:
-        return self.lone.n_terms if self.lone else 0
+    n_lone_terms: int
 
     def why_withheld(self, n_clusters: int, n_terms: int, is_exact: bool) -> str | None:
         """Why there are no standard errors at all."""
@@ -47,12 +44,7 @@ class Support(NamedTuple):
 
     def fields(self, withheld: str | None) -> dict[str, Any]:
         """Of a result."""
-        lone = None if withheld else self.lone
-        return self._asdict() | {
-            "lone": lone,
-            "n_lone_terms": self.n_lone_terms,
-            "withheld": withheld,
-        }
+        return self._asdict() | {"lone": None if withheld else self.lone, "withheld": withheld}
 
 
 class PendingSupport:
@@ -75,7 +67,7 @@ class PendingSupport:
         n_lone_terms = lone.n_terms if lone else 0
         if n_terms - n_lone_terms > n_clusters / 2:
             n_between = count_between(self._panel.sum(between_information)) - n_lone_terms
-        return Support(lone, effective, leverages, n_between)
+        return Support(lone, effective, leverages, n_between, n_lone_terms)
 
 
 def _sums(unit_rows: Array, block: Block) -> tuple[Lone | None, Shares | None]:

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_geee._correlation import operations
 from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._inference.covariance import Influences, negligible_leverage, sum_influences
+from sklearn_geee._inference.covariance import Influences
 from sklearn_geee._inference.design import PendingSupport
-from sklearn_geee._inference.influence import RootInfluence, diagonal_blocks
+from sklearn_geee._inference.fit_fixed_effects import fit_fixed_effects
+from sklearn_geee._inference.influence import Influence, RootInfluence, diagonal_blocks
+from sklearn_geee._inference.measuring import Estimate, described, measure
 from sklearn_geee._inference.result import Comparison, Expectile, Result, Unmeasured
 from sklearn_geee._inference.sandwich import RowSums, Sandwich, row_sums
 from sklearn_geee._inference.sharing import optimal_weights
@@ -21,6 +23,7 @@ from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import Panel
 from sklearn_geee._solver.elastic_net import ElasticNetProblem, Path
 from sklearn_geee._solver.equation import Equation, Parameters
+from sklearn_geee._solver.fixed_effects import FixedEffectsProblem
 from sklearn_geee._solver.independence import solve_independence
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.problem import Prepared, Problem
@@ -29,16 +32,19 @@ from sklearn_geee._solver.strategy import is_independence, solve
 from sklearn_geee._solver.system import Separate
 from sklearn_geee._typing import Array
 
-AnyProblem = Problem | ElasticNetProblem
+AnyProblem = Problem | ElasticNetProblem | FixedEffectsProblem
 
 
 class Fit(NamedTuple):
     result: Result
-    sandwich: Sandwich | None = None  # for whoever needs each cluster's influence
+    influence: Influence | None = None  # on the blocks of the problem's panel
+    sandwich: Sandwich | None = None  # if the estimate is a root of the estimating equation
 
 
 def make_problem(panel: Panel, model: Model) -> AnyProblem:
     census = Census(panel, wants_gaps=model.correlation.uses_time and model.dropout is None)
+    if model.absorption is not None:
+        return FixedEffectsProblem(panel, census, model, model.absorption)
     kind = Problem if model.needs_covariance else ElasticNetProblem
     return kind(panel, census, model)
 
@@ -47,6 +53,8 @@ def fit_model(problem: AnyProblem, model: Model) -> Fit:
     if isinstance(problem, ElasticNetProblem):
         roots = Path(problem, model).roots_at(model.alpha)
         return Fit(result_without_covariance(problem, model, roots))
+    if isinstance(problem, FixedEffectsProblem):
+        return Fit(*fit_fixed_effects(problem, model))
     sharing_p = None
     if model.optimal:
         separate, sandwich = _fit(problem, replace(model, shared=(), optimal=False))
@@ -55,7 +63,7 @@ def fit_model(problem: AnyProblem, model: Model) -> Fit:
     result, sandwich = _fit(problem, model)
     if model.shared:
         result = replace(result, sharing_p=sharing_p, at_the_mean=_at_the_mean(problem, model))
-    return Fit(result, sandwich)
+    return Fit(result, sandwich.influence, sandwich)
 
 
 def _fit(problem: Problem, model: Model) -> tuple[Result, Sandwich]:
@@ -69,20 +77,11 @@ def _fit(problem: Problem, model: Model) -> tuple[Result, Sandwich]:
     influences = Influences(
         sandwich.influence, stiffness, sandwich.observed_influence(), independent
     )
-    sums = sum_influences(
-        panel, influences, basis.term_rows, negligible_leverage(model, n_clusters)
+    is_exact = not problem.residual_norm
+    estimate = Estimate(
+        basis, problem.n_terms, influences, support, sandwich.failed, is_exact, sandwich.naive
     )
-    covariance = sums.reduced if model.cov_type == "bias_reduced" else sums.robust
-    if model.cov_type == "naive":
-        covariance = sandwich.naive()
-
-    withheld = support.why_withheld(
-        problem.census.n_clusters, problem.n_terms, not problem.residual_norm
-    )
-    unsupported = (sandwich.failed | (withheld is not None)).repeat(problem.rank)
-    for matrix in (sums.robust, covariance, sums.reduced, sums.observed):
-        if matrix is not None:
-            matrix[unsupported] = matrix[:, unsupported] = np.nan
+    measured, sums = measure(panel, problem.census, model, estimate)
 
     comparison = None
     if independent is not None and sums.of_difference is not None:
@@ -90,16 +89,12 @@ def _fit(problem: Problem, model: Model) -> tuple[Result, Sandwich]:
         comparison = Comparison(basis.coefficients(theta), sums.of_difference)
     cics = map(_cic, solve_independence(problem, model), diagonal_blocks(sums.robust, len(roots)))
     result = Result(
-        **described(problem, model),
-        **support.fields(withheld),
+        **described(problem.census, model),
+        **measured,
         expectiles=tuple(map(partial(_figures, problem, model), roots, sandwich.rows, cics)),
-        basis=basis,
         theta=np.array([one.theta for one in sandwich.fits]),
-        covariance=covariance,
-        reduced_covariance=sums.reduced,
-        observed_covariance=sums.observed,
-        leading=sums.leading.kept(),
         comparison=comparison,
+        dropout=problem.dropout,
         is_binary=problem.mean.is_binary,
     )
     return result, sandwich
@@ -135,27 +130,15 @@ def result_without_covariance(
     if model.l1_ratio:
         withheld = "the penalty selected the terms from the same data, which would bias p-values"
     return Unmeasured(
-        **described(problem, model),
+        **described(problem.census, model),
+        n_terms=problem.n_terms,
+        dropout=problem.dropout,
         expectiles=tuple(map(partial(_figures, problem, model), roots, sums)),
         basis=Basis.empty(model.n_terms, model.has_intercept),
         theta=np.array([problem.coefficients(root.parameters.theta) for root in roots]),
         covariance=np.empty((0, 0)),
         withheld=withheld,
     )
-
-
-def described(problem: Prepared, model: Model) -> dict[str, Any]:
-    """The fields of a result that only repeat the model and the census."""
-    of_model = ("cov_type", "alpha", "l1_ratio", "unpenalized", "response", "is_weighted", "shared")
-    of_census = ("n_rows", "n_clusters", "min_size", "max_size")
-    return {
-        **{name: getattr(model, name) for name in of_model},
-        **{name: getattr(problem.census, name) for name in of_census},
-        "tau_weights": np.array(model.tau_weights),
-        "variance": model.variance if isinstance(model.variance, str) else "a function of the fit",
-        "n_terms": problem.n_terms,
-        "dropout": problem.dropout,
-    }
 
 
 def _row_sums(fits: Sequence[Parameters], block: Block) -> list[RowSums]:

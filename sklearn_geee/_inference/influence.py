@@ -23,6 +23,9 @@ class Influence(Protocol):
 
     def changes(self, block: Block) -> Changes: ...
 
+    def by_row(self, block: Block) -> Array:
+        """The plain influence, before the rows of a cluster are added up."""
+
 
 class RootInfluence(NamedTuple):
     """On a root of the estimating equation."""
@@ -46,6 +49,10 @@ class RootInfluence(NamedTuple):
         return Changes(
             plain, after_deletion(plain, self.inverse, left, right, block, self.is_joint)
         )
+
+    def by_row(self, block: Block) -> Array:
+        scores = [block.X * Equation(one, block).row_scores() for one in self.fits]
+        return self.inverse @ np.concatenate(scores)
 
     def _plain(self, equations: Sequence[Equation]) -> Array:
         scores = [one.cluster_scores() for one in equations]

@@ -45,7 +45,9 @@ def _match_share(problem: AnyProblem, model: Model, share: float) -> Result:
     near = far = min(max(float(logit(normal_tau(share))), -_WIDEST), _WIDEST)
     stride = -0.5 if excess(near) > 0 else 0.5
     while (
-        problem.residual_norm and excess(far) * stride < 0 and far * stride < _WIDEST * abs(stride)
+        tried[0].expectiles[0].scale
+        and excess(far) * stride < 0
+        and far * stride < _WIDEST * abs(stride)
     ):
         near, far, stride = far, min(max(far + stride, -_WIDEST), _WIDEST), 2 * stride
     if excess(near) * excess(far) < 0:

@@ -57,6 +57,17 @@ class Comparison(NamedTuple):
         return Comparison(self.independent[own], self.covariances[:, own, own].copy())
 
 
+class Absorbed(NamedTuple):
+    """The fixed effects of a fit."""
+
+    names: tuple[str, ...]
+    unit: str | None  # the one that was absorbed, and not made into columns
+    n_units: int
+    n_singletons: int  # units with one row, which are left out
+    serial_correlation: float
+    has_clock: bool  # one of the effects stood for the time
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     # The model
@@ -77,7 +88,9 @@ class Result:
     max_size: int
     is_weighted: bool = False  # by sample_weight
     is_binary: bool = False  # a binomial response that is always 0 or 1
+    n_periods: int | None = None  # under two-way clustering
     dropout: DropoutFit | None = None
+    absorbed: Absorbed | None = None
 
     # The design
     basis: Basis
@@ -117,20 +130,22 @@ class Result:
     @property
     def residual_df(self) -> int:
         """n − p; or where periods and the like leave none, what a single term has."""
+        if self.n_periods is not None:
+            return max(min(self.n_clusters, self.n_periods) - 1, 1)
         df = self.n_clusters - (self.n_terms - self.n_lone_terms)
         return df if df >= 1 else self._single_term_df
 
     @property
     def _single_term_df(self) -> int:
         """Where terms are many: half the clusters that the terms between clusters leave."""
-        if self.n_between_terms is None:
+        if self.n_between_terms is None or self.n_periods is not None:
             return 1
         return max((self.n_clusters - max(self.n_between_terms, 1)) // 2, 1)
 
     @property
     def reference_df(self) -> float:
         """Of the t distribution for one estimate; infinite for the normal."""
-        return self.residual_df if self.cov_type == "bias_reduced" else np.inf
+        return self.residual_df if self.cov_type in ("bias_reduced", "two_way") else np.inf
 
     def cautious_df(self, effective: Array | None = None) -> Array:
         """n − p, or less where few of the clusters stand behind an estimate; by default by term."""

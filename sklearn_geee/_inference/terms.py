@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import NamedTuple, TypeAlias
 
 from sklearn_geee._checks import listed, suggest_name
+from sklearn_geee._format import split_outside_brackets
 
 # One term or several, each by its name or by its position among the predictors.
 TermNames: TypeAlias = str | int | Iterable[str | int]
@@ -67,15 +68,7 @@ def find_among(models: Sequence[Terms], wanted: TermNames) -> list[str]:
 
 
 def _parts(name: str) -> tuple[str, ...]:
-    """Between the colons that stand outside all brackets, in order of the alphabet."""
-    parts, depth = [""], 0
-    for letter in name:
-        depth += (letter in "([{") - (letter in ")]}")
-        if letter == ":" and not depth:
-            parts.append("")
-        else:
-            parts[-1] += letter
-    return tuple(sorted(parts))
+    return tuple(sorted(split_outside_brackets(name, ":")))
 
 
 def common_names(models: Sequence[Terms]) -> dict[str, str]:

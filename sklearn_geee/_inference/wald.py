@@ -65,16 +65,16 @@ def wald(result: Result, restrictions: Restrictions, is_skewed: bool = False) ->
     _check_supported(result, restrictions.contrast)
     value = np.broadcast_to(restrictions.value, len(restrictions.contrast))
     contrast, value = _independent_rows(restrictions.contrast, value)
-    df, most = len(contrast), result.n_clusters - max(result.n_between_terms or 0, 1)
-    if df > most:
+    df, n_clusters = len(contrast), min(result.n_clusters, result.n_periods or result.n_clusters)
+    if df > (most := n_clusters - max(result.n_between_terms or 0, 1)):
         raise ValueError(
-            f"This test has {df} restrictions, and {result.n_clusters} clusters support at most "
-            f"{most}. Test fewer terms or fewer expectiles."
+            f"This test has {df} restrictions, and {n_clusters} clusters support at most {most}. "
+            "Test fewer terms or fewer expectiles."
         )
     statistic = _quadratic_form(result, contrast, value)
     if is_skewed and df == 1:
         return _skewed(result.skew_corrected(), contrast, value)
-    if result.cov_type != "bias_reduced":
+    if result.reference_df == np.inf:
         return WaldTest(statistic, df, float(stats.chi2.sf(statistic, df)))
     denominator = result.residual_df
     if is_cautious:

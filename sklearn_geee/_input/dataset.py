@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._input.dask.partitions import read_partitions
+from sklearn_geee._input.effects import effect_names, is_the_cluster
 from sklearn_geee._input.finding import check_features
+from sklearn_geee._input.memory import check_memory
 from sklearn_geee._input.ordering import Findings, order
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.reading import read_again, read_first
@@ -19,6 +21,7 @@ from sklearn_geee._input.tables.frames import as_table, is_dask
 from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._input.times.snapping import plan_to_snap_to, snapped, snapped_block
 from sklearn_geee._input.within import has_pairs, resplit_for_fit
+from sklearn_geee._panel.absorption import Absorption, find_absorption, too_large
 from sklearn_geee._panel.panel import MemoryPanel, Panel
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._typing import Array, Data
@@ -83,6 +86,21 @@ def on_planned_visits(dataset: Dataset) -> Dataset:
     reader = replace(dataset.reader, clock=replace(dataset.reader.clock or Clock(), plan=plan))
     rows = dataset.rows and replace(dataset.rows, times=snapped(plan, dataset.rows.times))
     return replace(dataset, reader=reader, rows=rows)
+
+
+def absorption_of(dataset: Dataset) -> Absorption | None:
+    """How its fixed effects are to be fitted, if it has any."""
+    reader, findings = dataset.reader, dataset.findings
+    if not reader.effects:
+        return None
+    found = find_absorption(
+        dataset.panel, effect_names(reader), is_the_cluster(reader), findings.has_time
+    )
+    if found.crossed:
+        n_rows = findings.n_rows if dataset.rows else 0
+        n_columns = 2 * (found.n_columns + len(reader.names))  # each comes with the units' means
+        check_memory(n_rows, n_columns, 1, too_large(found, "they take that much").rstrip("."))
+    return found
 
 
 class Cases(NamedTuple):

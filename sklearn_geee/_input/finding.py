@@ -39,7 +39,7 @@ def place_roles(reader: Reader, table: Table, given: Arguments) -> Reader:
         places = [
             _place(table, part, role.parameter or name) for part in _parts(role, wanted, table)
         ]
-        for place in places:
+        for place in () if role.may_share else places:
             if place in owners:
                 raise ValueError(
                     f"{owners[place]} and {role.parameter or name} are the same column. Name two, "
@@ -107,7 +107,7 @@ def role_positions(reader: Reader, table: Table) -> list[int]:
     if isinstance(table, pd.DataFrame) and reader.labels:
         labels = [label for found in reader.labels.values() for label in found]
         return [k for k, label in enumerate(table.columns) if label in labels]
-    positions = [position for found in reader.positions.values() for position in found]
+    positions = sorted({position for found in reader.positions.values() for position in found})
     in_training = not reader.names or table.shape[1] == reader.n_features + len(positions)
     return positions if in_training else []
 

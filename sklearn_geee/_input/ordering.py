@@ -61,7 +61,7 @@ def order(reading: Reading) -> tuple[Rows, Findings]:
         *layout,
         offset=values.get("offset"),
         subgroups=values.get("subgroups"),
-        extra=reading.dropout_design,
+        extra=values.get("effects", reading.dropout_design),
     )
     rows = rows.take(np.arange(len(rows.sizes)))
     n_dropped = 0 if audit.incomplete is None else int(audit.incomplete.sum())

@@ -23,6 +23,7 @@ class Reader:
     family: Response = field(default_factory=Response)
     dropout_formula: str | None = None
     # What training adds:
+    effects: tuple[tuple[Hashable, ...], ...] = ()  # the columns of each fixed effect
     labels: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)  # by role, in a frame
     positions: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by role, of its columns
     names: tuple[str, ...] = ()  # of the terms: the intercept first, if there is one

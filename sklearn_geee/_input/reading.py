@@ -12,6 +12,7 @@ from scipy import sparse
 
 from sklearn_geee._checks import listed
 from sklearn_geee._input import finding
+from sklearn_geee._input.effects import with_effects
 from sklearn_geee._input.formulas import parsing
 from sklearn_geee._input.formulas.term_list import TermList, as_frame
 from sklearn_geee._input.memory import check_memory
@@ -63,7 +64,7 @@ def read_again(
 
 def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
     """What the columns' names alone tell: the place of each role, and the formula's terms."""
-    reader = finding.place_roles(reader, table, given)
+    reader = finding.place_roles(with_effects(reader, given.groups is not None), table, given)
     if reader.formula is None:
         return reader
     reserved = [label for labels in reader.labels.values() for label in labels]

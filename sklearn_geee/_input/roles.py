@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._input.effects import read_effects
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.tables.audit import Audit
 from sklearn_geee._input.tables.frames import Table, Vector
@@ -47,6 +48,7 @@ class Role(NamedTuple):
     read: Callable[[Sequence[Vector], str, Reading], Array]
     has_parts: bool = False  # several columns can make it up
     is_needed: bool = False  # by every prediction, once a model has it
+    may_share: bool = False  # its columns with another role
 
 
 def _read_groups(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
@@ -73,6 +75,10 @@ def _has_fractions(labels: Array) -> bool:
 
 def _read_subgroups(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
     return read_ids(vectors, what, reading.audit)[0]
+
+
+def _read_effects(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
+    return read_effects(reading.reader, vectors, reading.audit)
 
 
 def _read_time(vectors: Sequence[Vector], what: str, reading: Reading) -> Array:
@@ -120,6 +126,7 @@ ROLES = {
     for role in (
         Role("groups", "group_column", _read_groups, has_parts=True),
         Role("subgroups", "subgroup_column", _read_subgroups, has_parts=True),
+        Role("effects", "fixed_effects", _read_effects, has_parts=True, may_share=True),
         Role("time", "time_column", _read_time),
         Role("offset", "offset_column", _read_numbers, is_needed=True),
         Role("sample_weight", None, _read_weights),

@@ -20,7 +20,7 @@ class Block:
     y: Array
     layout: Layout
     offset: Array | None = None
-    extra: Array | None = None  # (columns, rows) of a dropout formula, until its weights are known
+    extra: Array | None = None  # (columns, rows) for dropout or for fixed effects
 
     def predictor(self, theta: Array) -> Array:
         """η, on the link's scale."""
@@ -81,11 +81,15 @@ class Block:
         if chosen.all():
             return self
         layout, rows = self.layout.select(chosen)
-        return Block(self.X.take(rows, axis=1), self.y[rows], layout, at(self.offset, rows))
+        return self.of_rows(layout, rows)
+
+    def of_rows(self, layout: Layout, rows: Array) -> "Block":
+        extra = None if self.extra is None else self.extra[:, rows]
+        return Block(self.X.take(rows, axis=1), self.y[rows], layout, at(self.offset, rows), extra)
 
     def __sizeof__(self) -> int:
         # Dask spills by this figure. The layout caches a few more vectors of one value per row.
-        return self.X.nbytes + 5 * self.y.nbytes
+        return self.X.nbytes + 5 * self.y.nbytes + (0 if self.extra is None else self.extra.nbytes)
 
 
 def _next_rows(X: Array, linked: Array) -> Array:

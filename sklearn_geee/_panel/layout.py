@@ -82,6 +82,14 @@ class Layout:
         """X_iᵀ·values_i for each cluster: (columns, clusters)."""
         return self.sum(X * values)
 
+    def means(self, values: Array) -> Array:
+        """Of each cluster, weighted."""
+        return self.sum(self.weigh(values)) / self.sum(self.weigh(np.ones(len(self.times))))
+
+    def by_runs_of(self, codes: Array) -> "Layout":
+        """The same rows, with each run of equal codes as a cluster."""
+        return Layout(runs_of(codes)[1], self.times, self.weights)
+
     def weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
 
@@ -179,6 +187,14 @@ class Layout:
             _, first, which = np.unique(as_bytes, return_index=True, return_inverse=True)
             found.append((visits[first], which))
         return found
+
+
+def runs_of(codes: Array) -> tuple[Array, Array]:
+    """Where each run of equal codes starts, and its length."""
+    is_edge = np.ones(len(codes) + 1, dtype=bool)
+    is_edge[1:-1] = codes[1:] != codes[:-1]
+    edges = is_edge.nonzero()[0]
+    return edges[:-1], edges[1:] - edges[:-1]
 
 
 def at(values: Array | None, rows: Array) -> Array | None:

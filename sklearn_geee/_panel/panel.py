@@ -110,8 +110,8 @@ class MemoryPanel(Panel):
         return block
 
     def _sum(self, job: Callable[[Block], Record]) -> Record:
-        if len(self._blocks) == 1:
-            return job(self._block(0))
+        if len(self._blocks) <= 1:
+            return add_all(map(job, self.blocks))
         with self._threads() as mapped:
             return add_all(mapped(lambda k: job(self._block(k)), range(len(self._blocks))))
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from sklearn_geee._panel.blocks import Block, pick
-from sklearn_geee._panel.layout import Layout, at
+from sklearn_geee._panel.layout import Layout, at, runs_of
 from sklearn_geee._typing import Array
 
 # A block and its temporaries should stay in cache, yet be long enough to hide NumPy's call cost.
@@ -29,7 +29,7 @@ class Rows:
     codes: Array  # the group of each cluster
     offset: Array | None = None
     subgroups: Array | None = None
-    extra: Array | None = None  # (rows, columns) of a dropout formula
+    extra: Array | None = None  # (rows, columns) of a dropout formula or of fixed effects
 
     def take(self, clusters: Array) -> "Rows":
         """The given clusters, repeats allowed, sorted by size so that equal sizes are adjacent."""
@@ -60,7 +60,7 @@ class Rows:
         width = len(self.X) if isinstance(self.X, list) else self.X.shape[1]
         length = min(max_rows or BLOCK_ROWS, max(BLOCK_VALUES // (width + 1), 4 * width))
         starts = np.append(0, sizes.cumsum())
-        cuts = [*_runs(starts[:-1] // length)[0].tolist(), len(sizes)]
+        cuts = [*runs_of(starts[:-1] // length)[0].tolist(), len(sizes)]
         return [
             partial(self._block, sizes[first:last], slice(starts[first], starts[last]), width)
             for first, last in pairwise(cuts)
@@ -99,12 +99,12 @@ def order_rows(
     else:
         codes, times = codes[rows], at(times, rows)
     if times is None:
-        starts, sizes = _runs(codes)
+        starts, sizes = runs_of(codes)
         times = np.arange(len(rows), dtype=float) - starts.repeat(sizes)
     if keep is not None:
         kept = keep[rows]
         rows, codes, times = rows[kept], codes[kept], times[kept]
-    starts, sizes = _runs(codes)
+    starts, sizes = runs_of(codes)
     return rows, times, sizes, codes[starts]
 
 
@@ -121,10 +121,3 @@ def _sort(codes: Array, times: Array | None) -> Array | None:
     keys = codes[by_time].astype(np.int64) * len(rows) + rows
     keys.sort()
     return by_time[keys % len(rows)]
-
-
-def _runs(codes: Array) -> tuple[Array, Array]:
-    is_edge = np.ones(len(codes) + 1, dtype=bool)
-    is_edge[1:-1] = codes[1:] != codes[:-1]
-    edges = is_edge.nonzero()[0]
-    return edges[:-1], edges[1:] - edges[:-1]

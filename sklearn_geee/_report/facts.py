@@ -6,7 +6,7 @@ import pandas as pd
 from sklearn_geee._correlation.names import describe
 from sklearn_geee._format import counted, fixed, number, numbers, p_is, tidy
 from sklearn_geee._inference.intervals import Choice
-from sklearn_geee._inference.result import Result
+from sklearn_geee._inference.result import Absorbed, Result
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._solver.dropout import DropoutFit
 
@@ -44,7 +44,8 @@ def _covariance(result: Result, choice: Choice) -> str:
     if result.withheld:
         return result.cov_type
     if choice.is_skewed:
-        return "bias_reduced, with skew-corrected t and F references"
+        kind = "two_way" if result.n_periods else "bias_reduced"
+        return f"{kind}, with skew-corrected t and F references"
     df = result.reference_df
     laws = "normal and chi2" if df == np.inf else f"t({df}) and F"
     return f"{result.cov_type}, with {laws} references"
@@ -64,6 +65,8 @@ def _data(result: Result, n_dropped: int) -> dict[str, str | None]:
     return {
         "Rows": f"{result.n_rows:,}{dropped}",
         "Clusters": f"{result.n_clusters:,}, of size {sizes}",
+        "Periods": None if result.n_periods is None else f"{result.n_periods:,}",
+        "Fixed effects": None if result.absorbed is None else _fixed_effects_fact(result.absorbed),
         "Row weights": "weighted by sample_weight" if result.is_weighted else None,
         "Dropout": None if result.dropout is None else _dropout_fact(result.dropout),
     }
@@ -82,6 +85,17 @@ def _outcome(result: Result) -> dict[str, str | None]:
     if result.sharing_p is not None:
         found["Test of the sharing"] = p_is(result.sharing_p)
     return found
+
+
+def _fixed_effects_fact(absorbed: Absorbed) -> str:
+    parts = [", ".join(absorbed.names)]
+    if absorbed.unit is not None:
+        parts.append(f"{absorbed.n_units:,} levels of {absorbed.unit} absorbed")
+    if absorbed.n_singletons:
+        parts.append(f"{counted(absorbed.n_singletons, 'singleton')} left out")
+    if absorbed.serial_correlation:
+        parts.append(f"serial correlation {absorbed.serial_correlation:.2f}")
+    return "; ".join(parts)
 
 
 def _dropout_fact(fit: DropoutFit) -> str:

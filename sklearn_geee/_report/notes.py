@@ -15,6 +15,7 @@ from sklearn_geee._report.tables import PENALTY_NOTE
 
 _TOO_FEW = 4
 _MANY_VISITS = 20
+_FEWEST_VISITS = 3  # in effect; only below that did coverage fall under 90%
 _EXTREME_WEIGHT = 20
 ALARM = 0.01  # the p-value below which a check of the model speaks up
 
@@ -69,11 +70,7 @@ def all_notes(result: Result, reader: Reader, choice: Choice) -> list[str]:
         found.append(f"There are no standard errors or tests: {result.withheld}.")
     if result.max_size == 1 and not reader.has_groups:
         found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
-    if result.basis.aliased.any():
-        found.append(
-            f"Cannot be estimated, being zero or a combination of earlier terms: "
-            f"{_names(terms, result.basis.aliased)}. The fit leaves them out; coef_ holds zero."
-        )
+    found += _aliased_notes(result, terms) + _order_notes(result, reader)
     found += lone_notes(result, terms)
     if result.alpha and not result.withheld:
         found.append(PENALTY_NOTE)
@@ -83,6 +80,53 @@ def all_notes(result: Result, reader: Reader, choice: Choice) -> list[str]:
             "scale tau moves only the intercept, by logit(tau). Use tau=0.5."
         )
     return found + alarms(result) + _scarce_notes(result, terms, choice)
+
+
+def _aliased_notes(result: Result, terms: Sequence[str]) -> list[str]:
+    aliased, reasons = result.basis.aliased, {}
+    if result.absorbed is None:
+        reasons["being zero or a combination of earlier terms"] = aliased
+    else:
+        is_constant = aliased & (result.basis.spread == 0)
+        reasons[f"as they do not vary within any {result.absorbed.unit or 'unit'}"] = is_constant
+        reasons["as the fixed effects and earlier terms determine them"] = aliased & ~is_constant
+    return [
+        f"Cannot be estimated, {reason}: {_names(terms, chosen)}. The fit leaves them out; coef_ "
+        "holds zero."
+        for reason, chosen in reasons.items()
+        if chosen.any()
+    ]
+
+
+def _order_notes(result: Result, reader: Reader) -> list[str]:
+    if (
+        not _absorbs_in_a_tail(result)
+        or reader.has_time
+        or (result.absorbed and result.absorbed.has_clock)
+    ):
+        return []
+    return [
+        "No times were given, so the halves of each unit's visits, which correct the bias in the "
+        "tails, follow the order of the rows. Set time_column."
+    ]
+
+
+def _absorbs_in_a_tail(result: Result) -> bool:
+    return bool(result.absorbed and result.absorbed.unit and (result.taus != 0.5).any())
+
+
+def _short_panel_notes(result: Result) -> list[str]:
+    if result.absorbed is None or not _absorbs_in_a_tail(result):
+        return []
+    visits, rho = result.n_rows / result.absorbed.n_units, result.absorbed.serial_correlation
+    if (worth := visits * (1 - rho) / (1 + rho)) >= _FEWEST_VISITS:
+        return []
+    return [
+        f"A unit has {visits:.3g} visits with a serial correlation of {rho:.2f}, which are worth "
+        f"{worth:.1f} independent ones. With fewer than {_FEWEST_VISITS}, fixed effects away from "
+        "tau=0.5 are pulled toward the mean's effect. Read the tails as understated, or use "
+        "tau=0.5."
+    ]
 
 
 def _scarce_notes(result: Result, terms: Sequence[str], choice: Choice) -> list[str]:
@@ -110,7 +154,8 @@ def has_own_intercepts(result: Result) -> bool:
 
 def alarms(result: Result) -> list[str]:
     """What is doubtful about the model, for a warning as well as for the summary."""
-    return _sharing_notes(result) + _dropout_notes(result) + _subject_effect_notes(result)
+    checks = _sharing_notes, _dropout_notes, _subject_effect_notes, _short_panel_notes
+    return [note for check in checks for note in check(result)]
 
 
 def _dropout_notes(result: Result) -> list[str]:
@@ -140,12 +185,18 @@ def _dropout_notes(result: Result) -> list[str]:
 
 def _subject_effect_notes(result: Result) -> list[str]:
     visits = result.n_rows / result.n_clusters
-    if not has_own_intercepts(result) or visits > _MANY_VISITS or (result.taus == 0.5).all():
+    if (
+        result.absorbed
+        or not has_own_intercepts(result)
+        or visits > _MANY_VISITS
+        or (result.taus == 0.5).all()
+    ):
         return []
     return [
         f"Subjects have intercepts of their own, and {visits:.3g} visits on average. Away from "
         "tau=0.5 that biases the slopes toward the mean's: at tau=0.9, about 60% of the difference "
-        "is lost with 4 visits, 35% with 8 and 15% with 20. Use preprocessing.WithinBetween."
+        "is lost with 4 visits, 35% with 8 and 15% with 20. Absorb them instead, as in "
+        "'y ~ x | unit' or with fixed_effects."
     ]
 
 

@@ -49,6 +49,10 @@ def make_table(result: Result | None, index: pd.Index, found: Intervals) -> pd.D
             cause = "terms selected by the penalty" if result.l1_ratio else "more columns than rows"
             note = f"no p-values: {cause}"
         table.attrs["note"] = table.columns.name = note
+    elif result is not None and result.absorbed is not None:
+        table.attrs["note"] = table.columns.name = (
+            f"fixed effects: {', '.join(result.absorbed.names)}"
+        )
     return table
 
 

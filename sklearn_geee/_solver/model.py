@@ -7,6 +7,7 @@ import numpy as np
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._family.families import Response
+from sklearn_geee._panel.absorption import Absorption
 from sklearn_geee._panel.attendance import Attendance
 from sklearn_geee._typing import Array
 
@@ -38,6 +39,7 @@ class Model:
     l1_ratio: float = 0.0
     unpenalized: tuple[int, ...] = ()  # terms, beside the intercept
     dropout: Dropout | None = None
+    absorption: Absorption | None = None  # of fixed effects
     n_rows: int = 0
     n_terms: int = 0  # columns of the design, the intercept included
     is_weighted: bool = False  # by sample_weight

@@ -9,7 +9,7 @@ import numpy as np
 
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.matrices import eigenvalue_floor
-from sklearn_geee._panel.basis import orthonormalize
+from sklearn_geee._panel.basis import Basis, orthonormalize
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import Panel
 from sklearn_geee._panel.sample import Sample, draw_sample
@@ -62,16 +62,17 @@ class Problem(Prepared):
     The models that are solved on it may differ from `model` in their correlation and taus.
     """
 
-    def __init__(self, panel: Panel, census: Census, model: Model) -> None:
+    def __init__(
+        self, panel: Panel, census: Census, model: Model, basis: Basis | None = None
+    ) -> None:
+        """`basis` says that the panel is orthonormal already."""
         super().__init__(panel, census, model)
-        response = model.response
-        self.basis, ridge = orthonormalize(
-            panel,
-            model.has_intercept,
-            model.penalties(),
-            model.rounding,
-            response.is_linear,
-        )
+        response, ridge = model.response, None
+        if basis is None:
+            basis, ridge = orthonormalize(
+                panel, model.has_intercept, model.penalties(), model.rounding, response.is_linear
+            )
+        self.basis = basis
         self.rank = self.n_terms = self.basis.transform.shape[1]
         # Halved, because ψ = ½ at τ = 0.5, where the fit must equal ordinary ridge regression.
         self.penalty = None if ridge is None else ridge / 2

@@ -16,7 +16,7 @@ import pandas as pd
 from sklearn_geee._family.families import Response
 from sklearn_geee._inference.effective_clusters import Leverages
 from sklearn_geee._inference.lone import Lone
-from sklearn_geee._inference.result import Comparison, Expectile, Result, Unmeasured
+from sklearn_geee._inference.result import Absorbed, Comparison, Expectile, Result, Unmeasured
 from sklearn_geee._input.formulas.casting import ColumnType
 from sklearn_geee._input.formulas.factors import Factor
 from sklearn_geee._input.formulas.term_list import TermList
@@ -28,6 +28,7 @@ from sklearn_geee._solver.dropout import DropoutFit
 
 # The names are part of the format: keep them when a class is renamed.
 _CLASSES: dict[str, Any] = {
+    "absorbed": Absorbed,
     "basis": Basis,
     "clock": Clock,
     "column type": ColumnType,

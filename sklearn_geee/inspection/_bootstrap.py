@@ -142,6 +142,11 @@ def cluster_bootstrap(
     """
     n_resamples = check_count("n_resamples", n_resamples)
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_bootstrap")
+    if fit.model.cov_type == "two_way":
+        raise ValueError(
+            "The bootstrap cannot go with cov_type='two_way': resampling units leaves the common "
+            "shocks as they are. Use the estimator's own intervals."
+        )
     random = random_state
     if not isinstance(random, np.random.Generator):
         random = check_random_state(random)

@@ -1,14 +1,19 @@
 """How much each cluster moves the fit."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._estimators.refit import refit
+from sklearn_geee._estimators.refit import Refit, refit
+from sklearn_geee._inference.influence import diagonal_blocks
 from sklearn_geee._inference.lone import Lone, lone_directions
-from sklearn_geee._inference.sandwich import Sandwich
+from sklearn_geee._inference.within_influence import WithinInfluence
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.tables import make_index
+from sklearn_geee._solver.equation import Parameters
+from sklearn_geee._solver.fixed_effects import FixedEffectsProblem
 from sklearn_geee._typing import Array, Data
 
 
@@ -35,8 +40,9 @@ def cluster_influence(
     DataFrame
         By group label or, for a grid, by (tau, group). `size` is the number of rows.
         `dfbeta_<term>` is the coefficient with the cluster less that without it.
-        `cooks_distance` is that change squared in the naive covariance, per term. A cluster that
-        alone determines a term has NaN there and an infinite distance.
+        `cooks_distance` is that change squared in the naive covariance, per term; under fixed
+        effects, in the fit's own. A cluster that alone determines a term has NaN there and an
+        infinite distance.
 
     Examples
     --------
@@ -49,34 +55,60 @@ def cluster_influence(
     17
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
-    sandwich = fit.sandwich
-    basis, panel = sandwich.problem.basis, sandwich.problem.panel
-    changes = np.hstack([sandwich.influence.changes(block).reduced for block in panel.blocks])
-    changes = changes.reshape(*fit.fitted.result.theta.shape, -1)
-    distances = _cooks_distances(sandwich, changes)
-    by_term = basis.term_rows @ changes
-    by_term[:, basis.aliased] = np.nan
-    first = 0
-    for block in panel.blocks:
-        for cluster, axes in lone_directions(block).items():
-            by_term[:, Lone(1, axes @ axes.T).determines(basis.term_rows), first + cluster] = np.nan
-            distances[:, first + cluster] = np.inf
-        first += len(block.layout.sizes)
+    result, blocks = fit.fitted.result, fit.problem.panel.blocks
+    changes = np.hstack([fit.influence.changes(block).reduced for block in blocks])
+    changes = changes.reshape(*result.theta.shape, -1)
+    distances, rows = _cooks_distances(fit, changes), result.basis.term_rows
+    by_term = rows @ changes
+    by_term[:, result.basis.aliased] = np.nan
+    for cluster, determines in _lone_clusters(fit):
+        by_term[:, determines, cluster], distances[:, cluster] = np.nan, np.inf
 
     order, labels = fit.dataset.in_memory()
+    figures = {"cooks_distance": distances}
+    figures |= {f"dfbeta_{term}": by_term[:, k] for k, term in enumerate(fit.fitted.reader.names)}
+    columns = {"size": np.tile(order.sizes, (len(changes), 1))}
+    is_fitted = _is_fitted(fit)
+    for name, values in figures.items():  # a cluster of singletons has no influence
+        columns[name] = np.zeros(columns["size"].shape)
+        columns[name][:, is_fitted] = values
     as_given = order.codes.argsort()
-    columns = {"size": np.tile(order.sizes, (len(changes), 1)), "cooks_distance": distances}
-    columns |= {f"dfbeta_{term}": by_term[:, k] for k, term in enumerate(fit.fitted.reader.names)}
     index = make_index(fit.fitted.outer_level, labels[order.codes[as_given]], "group")
     return pd.DataFrame({name: one[:, as_given].ravel() for name, one in columns.items()}, index)
 
 
-def _cooks_distances(sandwich: Sandwich, changes: Array) -> Array:
+def _is_fitted(fit: Refit) -> Array | slice:
+    if (absorption := fit.model.absorption) is None:
+        return slice(None)
+    return np.concatenate(list(map(absorption.keeps, fit.dataset.panel.blocks)))
+
+
+def _lone_clusters(fit: Refit) -> Iterator[tuple[int, Array]]:
+    """Each with the terms that it alone determines."""
+    rows, blocks = fit.fitted.result.basis.term_rows, fit.problem.panel.blocks
+    if isinstance(fit.problem, FixedEffectsProblem) and isinstance(fit.influence, WithinInfluence):
+        rows = rows @ np.eye(fit.problem.rank)[fit.influence.shown]
+        blocks = fit.problem.within.blocks
+    first = 0
+    for block in blocks:
+        for cluster, axes in lone_directions(block).items():
+            if (determines := Lone(1, axes @ axes.T).determines(rows)).any():
+                yield first + cluster, determines
+        first += len(block.layout.sizes)
+
+
+def _cooks_distances(fit: Refit, changes: Array) -> Array:
+    sandwich, result = fit.sandwich, fit.fitted.result
+    if sandwich is None:  # fixed effects have no naive covariance, and their level is no effect
+        lead = int(result.basis.has_intercept and changes.shape[1] > 1)
+        slopes, blocks = changes[:, lead:], diagonal_blocks(result.covariance, len(changes))
+        precisions = np.linalg.pinv(blocks[:, lead:, lead:], hermitian=True)
+        return (slopes * (precisions @ slopes)).sum(axis=1) / slopes.shape[1]
     distances = []
-    for change, curvature, scale in zip(
-        changes, sandwich.curvatures(), sandwich.scales, strict=True
+    curvatures = map(Parameters.penalized, sandwich.fits, sandwich.curvatures())
+    for change, (slope, information), scale in zip(
+        changes, curvatures, sandwich.scales, strict=True
     ):
-        slope, information = sandwich.fits[0].penalized(curvature)
         scores = slope @ change
         distances.append((scores * np.linalg.solve(information, scores)).sum(axis=0) / scale)
-    return np.array(distances) / sandwich.problem.n_terms
+    return np.array(distances) / result.n_terms

@@ -84,25 +84,31 @@ class CorrelationDisplay(Display):
         ax : Axes or array-like of two Axes, default=None
         """
         fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "CorrelationDisplay")
+        if (sandwich := fit.sandwich) is None:
+            raise ValueError(
+                "Fixed effects have no working correlation. Their summary gives the serial one."
+            )
         if fit.fitted.result.max_size == 1:
             raise ValueError("No cluster has two rows, so there is no correlation. Pass groups=.")
         if fit.fitted.result.expectiles[0].correlation.name == "nested":
             raise ValueError(
                 "The nested correlation does not depend on time. See correlation_.alpha."
             )
-        curves, visits = fit.fitted.curves, fit.sandwich.problem.census.visits
+        curves, visits = fit.fitted.curves, fit.problem.census.visits
         index = (
             int(np.argmin(abs(curves - 0.5))) if tau is None else find_tau(tau, curves.to_numpy())
         )
-        parameters, clock = fit.sandwich.fits[index], fit.dataset.reader.clock or Clock()
+        parameters, clock = sandwich.fits[index], fit.dataset.reader.clock or Clock()
         structure, has_times = parameters.correlation, fit.dataset.reader.clock is not None
         if visits is None or len(visits) > _MAX_CELLS or fit.dataset.findings.repeat:
-            table = _residuals.by_gap(fit, parameters).rename_axis(clock.unit)
+            table = _residuals.by_gap(sandwich.problem, parameters).rename_axis(clock.unit)
             working, empirical = table["working"], table["empirical"]
         else:
             labels = clock.labels(visits if has_times else visits + 1)
             working = pd.DataFrame(structure.matrix(visits), labels, labels)
-            empirical = pd.DataFrame(_residuals.by_visit(fit, parameters, visits), labels, labels)
+            empirical = pd.DataFrame(
+                _residuals.by_visit(sandwich.problem, parameters, visits), labels, labels
+            )
         display = cls(
             working, empirical, name=structure.name, tau=curves[index], has_times=has_times
         )

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._correlation import operations
-from sklearn_geee._estimators.refit import Refit
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._solver.equation import Equation, Parameters
+from sklearn_geee._solver.problem import Problem
 from sklearn_geee._typing import Array
 
 _MAX_OFFSET = 10
 _N_BINS = 12
 
 
-def by_visit(fit: Refit, parameters: Parameters, visits: Array) -> Array:
+def by_visit(problem: Problem, parameters: Parameters, visits: Array) -> Array:
     """The correlation of the tilted residuals at each pair of visits; NaN if never both seen."""
-    structure, problem = operations.unstructured_at(visits), fit.sandwich.problem
+    structure = operations.unstructured_at(visits)
 
     def sums_of(block: Block) -> Array:
         return operations.sums(structure, Equation(parameters, block).tilted, block.layout)
@@ -27,10 +27,11 @@ def by_visit(fit: Refit, parameters: Parameters, visits: Array) -> Array:
     return np.where(sums[1] > 0, estimate.matrix(visits), np.nan)
 
 
-def by_gap(fit: Refit, parameters: Parameters) -> pd.DataFrame:
+def by_gap(problem: Problem, parameters: Parameters) -> pd.DataFrame:
     """The empirical and the working correlation of nearby rows, in bins of their distance."""
-    panel = fit.sandwich.problem.panel
-    pairs = np.hstack([found for block in panel.blocks for found in _pairs(parameters, block)])
+    pairs = np.hstack(
+        [found for block in problem.panel.blocks for found in _pairs(parameters, block)]
+    )
     pairs = pairs[:, (pairs[1] - pairs[0]).argsort()]
     rows = []
     for earlier, later, first, second in np.array_split(

@@ -182,7 +182,6 @@ def test_bad_data_at_prediction(table, change, message):
     [
         ("y ~ dosee", "Did you mean 'dose'"),
         ("y ~ (dose", "cannot be read"),
-        ("y ~ dose | id", "group_column"),
         ("y ~ dose + (1 | id)", "group_column"),
         ("y + age ~ dose", "one numeric column"),
         ("site ~ dose", "one numeric column"),

@@ -48,10 +48,8 @@ def test_an_intercept_for_each_cluster_leaves_the_other_standard_errors():
 
 
 def test_such_intercepts_warn_in_the_tails_with_few_visits(frame):
-    with pytest.warns(InferenceWarning, match="biases the slopes.*WithinBetween"):
+    with pytest.warns(InferenceWarning, match="biases the slopes.*Absorb them"):
         ExpectileGEERegressor(0.9, formula="y ~ dose + C(id)", **IDS).fit(frame)
-    with pytest.raises(ValueError, match=r"C\(id\) as a term.*WithinBetween"):
-        ExpectileGEERegressor(formula="y ~ dose | id", **IDS).fit(frame)
 
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas])

@@ -130,7 +130,8 @@ def _learn_formulas(
             for one in zip(*parts, strict=True)
         )
     )
-    reading = read_first(replace(unlearnt, wanted=_by_label(reader), clock=reader.clock), few, 0)
+    known = replace(unlearnt, wanted=_by_label(reader), clock=reader.clock, effects=reader.effects)
+    reading = read_first(known, few, 0)
     for factor in (one for side in reading.reader.sides for one in side.factors.values()):
         if any(factor.state.values()) or not factor.is_rowwise:
             raise ValueError(

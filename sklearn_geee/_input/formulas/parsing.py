@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sklearn_geee._checks import suggest_name
+from sklearn_geee._input.effects import split_at_bar
 from sklearn_geee._input.formulas.factors import Factor, formulaic, names_in
 from sklearn_geee._input.formulas.term_list import TermList, as_frame
 from sklearn_geee._input.tables.frames import Table, index_names
@@ -26,6 +27,7 @@ def parse(
     frame = as_frame(table)
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {formula!r}.")
+    formula, _ = split_at_bar(formula)
     left, right = _parse(formula, frame, [])
     code = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "name", formula)
     if re.search(r"-[\s(]*offset\s*\(", code):
@@ -50,27 +52,20 @@ def parse(
 
 def parse_dropout(formula: str, frame: pd.DataFrame, reserved: Collection[Hashable]) -> TermList:
     left, right, offsets = parse(formula, frame, reserved, True)
-    if left is not None or offsets is not None:
+    if left is not None or offsets is not None or split_at_bar(formula)[1] is not None:
         raise ValueError(
-            f"A dropout formula has only a right side, with no offset, as in 'y + C(visit)'; got "
-            f"{formula!r}. What it models is whether the subject comes back."
+            "A dropout formula has only a right side, with no offset or bar, as in "
+            f"'y + C(visit)'; got {formula!r}. What it models is whether the subject comes back."
         )
     return right
 
 
 def _instead_of_bars(formula: str) -> str:
-    if (found := re.search(r"\|\s*(`[^`]*`|[\w.]*)", formula)) is None:
+    if not re.search(r"\([^()]*\|", formula):
         return ""
-    if re.search(r"\([^()]*\|", formula):
-        return (
-            " There are no random effects. Name the subject in group_column; a random intercept "
-            "corresponds to correlation='exchangeable'."
-        )
-    name = found[1] or "subject"
     return (
-        f" For effects within {name}, keep it as group_column and either add C({name}) as a term, "
-        "which is biased away from tau=0.5 unless visits are many, or split the predictors with "
-        "preprocessing.WithinBetween."
+        " There are no random effects. Name the subject in group_column; a random intercept "
+        "corresponds to correlation='exchangeable'."
     )
 
 
