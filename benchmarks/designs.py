@@ -1,5 +1,6 @@
 """Simulated studies beyond the paper's design."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,12 +40,29 @@ def to_law(normal: np.ndarray, errors: str) -> np.ndarray:
     return normal if errors == "normal" else LAWS[errors].isf(stats.norm.sf(normal))
 
 
+def standardized(normal: np.ndarray, errors: str) -> np.ndarray:
+    return (to_law(normal, errors) - _moments(errors)[0]) / _moments(errors)[1]
+
+
+@cache
+def _moments(errors: str) -> tuple[float, float]:
+    return LAWS[errors].mean(), LAWS[errors].std()
+
+
+@cache
+def expectile_of(errors: str, tau: float) -> float:
+    """Of the standardised law."""
+    normal = stats.norm.ppf((np.arange(10**6) + 0.5) / 10**6)
+    return float(stats.expectile(standardized(normal, errors), tau))
+
+
 # Clusters, how many of them are treated, and whether they are centres rather than subjects.
 TRIALS = {
     "25 subjects": (25, 12, False),
     "27 subjects": (27, 13, False),
     "50 subjects": (50, 25, False),
     "100 subjects": (100, 50, False),
+    "200 subjects": (200, 100, False),
     "500 subjects": (500, 250, False),
     "6 treated of 60": (60, 6, False),
     "3 treated of 60": (60, 3, False),

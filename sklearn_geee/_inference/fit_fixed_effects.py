@@ -13,7 +13,13 @@ from sklearn_geee._inference.lone import Lone
 from sklearn_geee._inference.measuring import Estimate, described, measure
 from sklearn_geee._inference.result import Absorbed, Expectile, Result
 from sklearn_geee._inference.sandwich import RowSums, row_sums
-from sklearn_geee._inference.serial import SerialSums, serial_correlation, serial_sums
+from sklearn_geee._inference.serial import (
+    SerialSums,
+    serial_correlation,
+    serial_sums,
+    share_in_short_units,
+    typical_visits,
+)
 from sklearn_geee._inference.within_influence import Part, WithinInfluence, response_slopes
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._panel.blocks import Block
@@ -62,6 +68,8 @@ def fit_fixed_effects(problem: FixedEffectsProblem, model: Model) -> tuple[Resul
         unit=None if absorption.absorbed is None else absorption.names[absorption.absorbed],
         n_units=problem.n_units,
         n_singletons=problem.n_rows_given - census.n_rows,
+        typical_visits=typical_visits(serial),
+        share_in_short_units=share_in_short_units(serial),
         serial_correlation=serial_correlation(serial) if len(tails) == 2 else 0.0,
         has_clock=absorption.clock is not None,
     )

@@ -64,6 +64,8 @@ class Absorbed(NamedTuple):
     unit: str | None  # the one that was absorbed, and not made into columns
     n_units: int
     n_singletons: int  # units with one row, which are left out
+    typical_visits: float
+    share_in_short_units: float
     serial_correlation: float
     has_clock: bool  # one of the effects stood for the time
 

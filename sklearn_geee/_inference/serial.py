@@ -1,4 +1,4 @@
-"""The correlation of a unit's successive errors, which tells how much its visits are worth."""
+"""How much the units' visits are worth for a tail: their number, and their serial correlation."""
 
 from typing import NamedTuple
 
@@ -28,6 +28,17 @@ def serial_sums(block: Block) -> SerialSums:
         float(units.weigh(levels) @ levels),
         np.bincount(units.sizes.clip(0, _LONG), units.sizes, _LONG + 1),
     )
+
+
+def typical_visits(sums: SerialSums) -> float:
+    """The T whose 1/T² is the mean over the rows, as the bias in a tail falls like that."""
+    sizes = sums.rows_by_size.nonzero()[0]
+    return float(np.average(1 / sizes**2, weights=sums.rows_by_size[sizes]) ** -0.5)
+
+
+def share_in_short_units(sums: SerialSums) -> float:
+    """Of the rows. With under four visits, one half of a unit has no residual left."""
+    return float(sums.rows_by_size[:4].sum() / sums.rows_by_size.sum())
 
 
 def serial_correlation(sums: SerialSums) -> float:

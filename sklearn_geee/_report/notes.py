@@ -16,6 +16,7 @@ from sklearn_geee._report.tables import PENALTY_NOTE
 _TOO_FEW = 4
 _MANY_VISITS = 20
 _FEWEST_VISITS = 3  # in effect; only below that did coverage fall under 90%
+_MOST_IN_SHORT_UNITS = 0.1
 _EXTREME_WEIGHT = 20
 ALARM = 0.01  # the p-value below which a check of the model speaks up
 
@@ -118,14 +119,19 @@ def _absorbs_in_a_tail(result: Result) -> bool:
 def _short_panel_notes(result: Result) -> list[str]:
     if result.absorbed is None or not _absorbs_in_a_tail(result):
         return []
-    visits, rho = result.n_rows / result.absorbed.n_units, result.absorbed.serial_correlation
-    if (worth := visits * (1 - rho) / (1 + rho)) >= _FEWEST_VISITS:
+    visits, rho = result.absorbed.typical_visits, result.absorbed.serial_correlation
+    if (worth := visits * (1 - rho) / (1 + rho)) < _FEWEST_VISITS:
+        cause = (
+            f"A typical unit has {visits:.3g} visits with a serial correlation of {rho:.2f}, which "
+            f"are worth {worth:.1f} independent ones. With fewer than {_FEWEST_VISITS},"
+        )
+    elif (share := result.absorbed.share_in_short_units) > _MOST_IN_SHORT_UNITS:
+        cause = f"Units with only two or three visits hold {share:.0%} of the rows. So"
+    else:
         return []
     return [
-        f"A unit has {visits:.3g} visits with a serial correlation of {rho:.2f}, which are worth "
-        f"{worth:.1f} independent ones. With fewer than {_FEWEST_VISITS}, fixed effects away from "
-        "tau=0.5 are pulled toward the mean's effect. Read the tails as understated, or use "
-        "tau=0.5."
+        f"{cause} fixed effects away from tau=0.5 are pulled toward the mean's effect. Read the "
+        "tails as understated, keep to the units with more visits, or use tau=0.5."
     ]
 
 

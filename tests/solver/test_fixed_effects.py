@@ -23,7 +23,7 @@ from sklearn_geee.tables import regression_table
 from tests.reference.pyfixest_figures import CASES, firms
 
 FIGURES = pd.read_csv(Path(__file__).parent.parent / "reference" / "pyfixest.csv")
-pytestmark = pytest.mark.filterwarnings("ignore:.*(too short|are worth)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(too short|toward the mean)")
 
 
 @pytest.fixture
@@ -187,6 +187,8 @@ def test_it_recovers_a_units_own_effect_and_says_when_it_cannot():
     assert model.fit(own_distributions(8, 0.0)).coef_[0] == pytest.approx(1.431, abs=0.06)
     with pytest.warns(InferenceWarning, match=r"serial correlation of 0\.(58|6[02]), which are"):
         model.fit(own_distributions(8, 0.6))
+    with pytest.warns(InferenceWarning, match="two or three visits hold 20%"):
+        model.fit(own_distributions(8, 0.0).query("time < 2 or unit % 2"))
     model.set_params(tau=0.5).fit(own_distributions(2, 0.6))
 
 
