@@ -11,14 +11,15 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What each script must print, and how many figures it saves.
 EXAMPLES = {
+    "castle_doctrine": (["0.5 0.069 -0.069 0.246"], 1),
     "growth_curves": (["0.035", "0.497", "0.969"], 1),
-    "labor_pain": (["95.47", "88.26", "87.21", "Correlation           ar1"], 7),
+    "labor_pain": (["95.47", "88.26", "87.21", "Correlation ar1"], 7),
     "labor_pain_revisited": (["-55.2", "-53.2", "-51.4", "1.0 to 3.7"], 2),
     "mean_and_expectiles": (["Five expectiles"], 1),
     "medical_costs": (["mean $173, 0 below zero"], 1),
     "seizure_counts": (["F(2, 55)"], 1),
     "shared_effects": (["2.9 times as large"], 1),
-    "union_wages": (["Chosen: ar1", "0.053 (0.012, 0.096)"], 1),
+    "union_wages": (["0.1 0.103 0.020 0.187", "0.9 0.145 0.047 0.244"], 1),
     "wage_forecasts": (["0.11 at 0.5", "0.50 at 0.5"], 1),
     "workflows": (["Permutation importance"], 1),
 }
@@ -41,7 +42,7 @@ def test_example(script, request, capsys):
         request.getfixturevalue("labor")
     runpy.run_path(str(script), run_name="__main__")
     phrases, n_figures = EXAMPLES[script.stem]
-    printed = capsys.readouterr().out
+    printed = " ".join(capsys.readouterr().out.split())
     assert [phrase for phrase in phrases if phrase not in printed] == []
     assert len(list(Path("figures").glob("*.png"))) == n_figures
 
