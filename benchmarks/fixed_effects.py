@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import designs, harness, populations
-from benchmarks.trust import judged, means, watched
+from benchmarks.trust import judged, watched
 from sklearn_geee import ExpectileGEERegressor
 from sklearn_geee.preprocessing import WithinBetween
 
@@ -133,7 +133,7 @@ def main() -> None:
     }
     for name, (replicate, cells) in studies.items():
         outcomes = harness.run(replicate, cells[:1] if options.quick else cells, options)
-        table = pd.DataFrame([cell | means(found) for cell, found in outcomes])
+        table = pd.DataFrame([cell | harness.means(found) for cell, found in outcomes])
         harness.save(table, f"{name}.csv", options)
 
 

@@ -70,6 +70,10 @@ def _run_cell(replicate: Replicate, cell: Cell, count: int, work: Path) -> dict[
         return dict(stored)
 
 
+def means(found: dict[str, np.ndarray]) -> dict[str, float]:
+    return pd.DataFrame(found).mean().to_dict()
+
+
 def save(table: pd.DataFrame, name: str, options: argparse.Namespace, show: bool = True) -> None:
     compression = {"method": "gzip", "mtime": 0} if name.endswith(".gz") else None
     table.to_csv(options.results / name, index=False, float_format="%.4g", compression=compression)

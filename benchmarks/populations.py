@@ -48,6 +48,18 @@ def truth(name: str, tau: float) -> np.ndarray:
     return np.append(model.fit(table[source.predictors], table[source.response]).coef_, 0.0)
 
 
+CURVED = {"wages": "exper", "doctor": "age", "maths": "year"}
+
+
+@cache
+def true_curve(name: str, tau: float) -> ExpectileGEERegressor:
+    """A smooth of the response along `CURVED`, as x."""
+    source, rows = POPULATIONS[name], rows_of(name)
+    table = pd.DataFrame({"x": rows[CURVED[name]], "y": rows[source.response]})
+    model = ExpectileGEERegressor(tau, family=source.family, formula="y ~ s(x)")
+    return model.fit(table, groups=rows[source.cluster])
+
+
 @cache
 def _arrays(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     source, table = POPULATIONS[name], rows_of(name)

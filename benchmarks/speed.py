@@ -143,10 +143,8 @@ def wide(n_columns: int, effort: Effort) -> Iterator[Row]:
 
 def against_peers(n_rows: int, effort: Effort) -> Iterator[Row]:
     data, others = workloads.visits(n_rows, 10), {"statsmodels": peers.statsmodels_gee}
-    if peers.has_geepack():
+    if peers.is_installed("geepack", in_r=True):
         others["geepack"] = peers.geepack_gee
-    else:
-        tqdm.write("geepack is skipped: it needs Rscript and Debian's r-cran-geepack.")
     cases = [
         (peer, peer_fit, name, "gaussian")
         for name in STRUCTURES

@@ -118,10 +118,6 @@ def worst_term(found: dict[str, np.ndarray]) -> dict[str, float]:
     }
 
 
-def means(found: dict[str, np.ndarray]) -> dict[str, float]:
-    return pd.DataFrame(found).mean().to_dict()
-
-
 def with_widths(found: dict[str, np.ndarray]) -> dict[str, float]:
     median, upper = np.nanquantile(found["width"], [0.5, 0.9], axis=0).max(axis=1)
     return worst_term(found) | {"width_median": median, "width_90": upper}
@@ -136,10 +132,10 @@ def main() -> None:
         "trust": (
             treatment,
             harness.design(design=designs.TRIALS, errors=("normal", "chi2", "lognormal")),
-            means,
+            harness.means,
         ),
         "trust_real": (real, harness.design(**every, tau=SHOWN) + extreme, with_widths),
-        "trust_placebo": (placebo, harness.design(**every), means),
+        "trust_placebo": (placebo, harness.design(**every), harness.means),
         "trust_wedge": (stepped_wedge, wedges, worst_term),
     }
     for name, (replicate, cells, summary) in studies.items():

@@ -90,6 +90,9 @@ def regression_table(
         text["std_error"] if uncertainty == "std_error" else text["lower"] + ", " + text["upper"]
     )
     cells = text["estimate"] + (" (" + spread + ")").mask(text["std_error"] == "-", "")
+    if "edf" in numbers:
+        edf = numbers["edf"].reindex(cells.index)
+        cells = cells.mask(edf.notna(), edf.map("edf {:.1f}".format))
     table = cells.unstack(0).reindex(index=names, columns=range(len(columns))).fillna("")
     results = [column.model.result for column in columns]
     if any(one.absorbed for one in results):
@@ -177,7 +180,7 @@ def _heads(columns: list[_Column], models: Models) -> pd.Index:
 
 def _rows(models: list[FittedModel], wanted: TermNames | None) -> list[str]:
     if wanted is None:
-        return list(dict.fromkeys(name for model in models for name in model.reader.names))
+        return list(dict.fromkeys(name for model in models for name in model.reader.shown_names))
     return find_among([model.reader.terms for model in models], wanted)
 
 

@@ -42,6 +42,7 @@ OPTIONS = {
     "lasso": {"alpha": 3.0, "l1_ratio": 0.5},
     "bias reduced": {"cov_type": "bias_reduced"},
     "skew": {"interval": "skew_corrected"},
+    "smooths": {"formula": "y ~ arm + dose + s(age, by=arm, k=8)"},
     "fixed effects": {"fixed_effects": ["id", "t"], "correlation": "independence"},
     "two-way": {"cov_type": "two_way", "correlation": "independence"},
     "interaction": {"formula": "y ~ arm * dose + bs(age, df=4)"},
@@ -80,7 +81,7 @@ TOOLS = {
 # How the refusals of options that do not combine begin. Any other error is a fault.
 REFUSALS = (
     r"Dropout takes|variance=|Shared coef|The fits cannot|\w+ needs s|weights='opt|Fixed effects c"
-    r"|cov_type='two_way' c|Quantiles cannot|The selector cannot"
+    r"|cov_type='two_way' c|Quantiles cannot|The selector cannot|A smooth cannot"
 )
 MONTHS = pd.date_range("2021-01-01", periods=6, freq="MS")
 TIMES = {

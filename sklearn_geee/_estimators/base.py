@@ -1,7 +1,7 @@
 """What every estimator owes scikit-learn: tags, routing and fitted attributes."""
 
 from collections.abc import Sequence
-from typing import ClassVar, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
@@ -100,6 +100,9 @@ class OneModel(Estimator):
         self.covariance_ = result.term_covariance()
         self.terms_ = list(reader.names)
         self.aliased_ = [self.terms_[term] for term in result.basis.aliased.nonzero()[0]]
+        edf = np.transpose([one.edf for one in result.expectiles])
+        curves = (reader.names[line] for line, *_ in result.smooths)
+        self.edf_: dict[str, Any] = dict(zip(curves, edf, strict=True))
         self.converged_ = result.converged
         self.n_rows_ = result.n_rows
         self.n_groups_ = result.n_clusters

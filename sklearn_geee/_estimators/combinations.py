@@ -16,6 +16,11 @@ def check_options(model: Model, dataset: Dataset, structures: Sequence[WorkingCo
             "variance='loglinear' fits every column without a penalty, so it cannot go with "
             "l1_ratio. Use a family, or a function of the fitted expectile."
         )
+    if model.alpha and model.l1_ratio and model.smooths:
+        raise ValueError(
+            "A smooth cannot go with l1_ratio, which would select among its columns. Use a ridge, "
+            "or a spline of a fixed size such as bs(x, df=5)."
+        )
     if dataset.reader.effects:
         _check_fixed_effects(model, is_correlated)
     if model.cov_type == "two_way":
@@ -29,6 +34,7 @@ def _check_fixed_effects(model: Model, is_correlated: bool) -> None:
         "a family or a link: a unit's level must shift the response itself. Use the identity link "
         "with family='gaussian', on the log of the response if need be": has_family,
         "a variance function. Use variance='constant'": model.variance != "constant",
+        "a smooth. Use a spline of a fixed size, such as bs(x, df=5)": bool(model.smooths),
         "a penalty. Set alpha=0": bool(model.alpha),
         "dropout weights, which would bias each unit's level. Leave dropout out": model.dropout,
         "cov_type='naive'. Use 'robust'": model.cov_type == "naive",

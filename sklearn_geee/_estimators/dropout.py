@@ -97,7 +97,7 @@ class DropoutModel(Stored, BaseEstimator):
             return Dropout(
                 attendance, self.max_weight, True, names, has_intercept, reader.drops_missing
             )
-        names = (reader.response_name or "y", *reader.names[reader.has_intercept :])
+        names = (reader.response_name or "y", *reader.shown_names[reader.has_intercept :])
         return Dropout(attendance, self.max_weight, False, names)
 
     def _with_result(self, reader: Reader, result: DropoutFit) -> "DropoutModel":

@@ -50,7 +50,7 @@ class ReportMethods(Estimator):
         DataFrame
             Columns `estimate`, `std_error`, `statistic`, `p_value`, `lower` and `upper`, by term
             or, for several curves, by (tau, term) or (quantile, term). NaN marks what the
-            data cannot support.
+            data cannot support. A smooth has one row, with only its `edf`.
         """
         return tables.coefficients(self._fitted(), level, interval, exponentiate).warned()
 

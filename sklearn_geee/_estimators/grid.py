@@ -54,6 +54,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
     asym_cic_, asym_qic_ : float
         The criteria, summed over the grid. Lower is better.
     n_iter_ : ndarray of shape (n_expectiles,)
+    edf_ : dict of str to ndarray of shape (n_expectiles,)
     terms_, aliased_, dropout_, converged_, n_rows_, n_groups_, n_dropped_
         As in `ExpectileGEERegressor`.
     n_features_in_, feature_names_in_
@@ -160,6 +161,11 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
             shared = reader.terms.find(self.shared, "shared")
         if reader.has_intercept and 0 in shared:
             raise ValueError("The intercept cannot be shared, as it sets the expectiles apart.")
+        if any(term in shared for curve in reader.curves for term in curve):
+            raise ValueError(
+                "Shared coefficients cannot include a smooth, which has its own penalty at each "
+                "expectile. Name the other terms in `shared`."
+            )
         return tuple(sorted(shared))
 
     def _store(self, reader: Reader, result: Result) -> None:

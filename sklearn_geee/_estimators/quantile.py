@@ -6,6 +6,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import ndtr
 from sklearn.base import clone
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
@@ -17,6 +18,7 @@ from sklearn_geee._estimators.fitting import check_structure, open_problem, warn
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.meta_estimators import Wrapper
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
+from sklearn_geee._fitted.centiles import z_scores
 from sklearn_geee._fitted.dask_score import d2_on_dask
 from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._inference.fit_model import fit_model
@@ -164,6 +166,29 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         """The mean of the responses beyond each quantile: above it from 0.5 up, else below it."""
         check_is_fitted(self)
         return self._by_share(partial(_shortfall, self.mean_estimator_._fitted()), X)
+
+    def z_score(self, X: Data, y: Data = None) -> Data:
+        """Place each row's response on the chart, on the standard normal scale.
+
+        It is interpolated between the fitted curves, and goes on linearly beyond the outer ones.
+        So it needs at least two shares; with skewed responses, fit shares as far out as you read.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        y : array-like of shape (n_rows,) or column name, default=None
+            It may be left out if the formula has a left side.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            NaN for an incomplete row, under `missing="drop"`.
+        """
+        return z_scores(self._fitted(), Arguments(X, y))
+
+    def centile(self, X: Data, y: Data = None) -> Data:
+        """The share of like rows whose response is lower, from 0 to 1. See `z_score`."""
+        return ndtr(self.z_score(X, y))
 
     def _by_share(self, function: Callable[[FittedModel, Cases], Array], X: Data) -> Data:
         model = self._fitted()

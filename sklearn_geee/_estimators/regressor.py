@@ -62,8 +62,8 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         The penalty, on the scale of `Ridge(alpha)`. The columns are not standardised for it.
     fit_intercept : bool, default=True
     formula : str, default=None
-        Such as "pain ~ treatment * time". A formula is code: never take one from an untrusted
-        source. Needs the `formula` extra.
+        Such as "pain ~ treatment * time", with smooths such as `s(age)` or `s(time, by=arm, k=20)`.
+        A formula is code: never take one from an untrusted source. Needs the `formula` extra.
     group_column, time_column : column name or position, default=None
         Columns of X, or levels of its index, that hold the subject and the time. They are not
         predictors unless the formula uses them. A list of columns, such as site and patient,
@@ -117,6 +117,8 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         The names of those terms.
     aliased_ : list of str
         Terms that are a combination of earlier ones. Their coefficient is zero.
+    edf_ : dict of str to float
+        The effective degrees of freedom of each smooth curve; 1 for a straight line.
     correlation_ : WorkingCorrelation
         The fitted structure, with its `alpha` and `matrix(times)`.
     scale_ : float
@@ -259,6 +261,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
             is_weighted=findings.has_weights,
             dropout=None if self.dropout is None else self.dropout._bind(dataset),
             absorption=absorption_of(dataset),
+            smooths=reader.curves,
         )
         check_options(model, dataset, structures)
         return dataset, model
@@ -312,6 +315,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         self.cic_ = expectile.cic
         self.qic_ = expectile.qic
         self.share_below_ = expectile.share_below
+        self.edf_ = {name: float(one[0]) for name, one in self.edf_.items()}
         self.safeguard_ = expectile.safeguard
         self.n_iter_ = expectile.n_iter
         self.dropout_ = None

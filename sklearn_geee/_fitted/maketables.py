@@ -23,6 +23,10 @@ STATISTICS = {
 
 def renamed(table: pd.DataFrame) -> pd.DataFrame:
     """A `coef_table` under maketables' names. A grid's τ goes into the labels of its rows."""
+    if "edf" in table:  # which stands in the place of a smooth's estimate
+        smooths = table.index.get_level_values(-1)[table["edf"].notna()]
+        table = table.assign(estimate=table["estimate"].fillna(table["edf"])).drop(columns="edf")
+        table = table.rename({name: f"{name}, edf" for name in smooths})
     if table.index.nlevels == 2:
         name = table.index.names[0]
         table = table.set_axis([f"{term} ({name} = {curve:.10g})" for curve, term in table.index])

@@ -51,6 +51,15 @@ class FittedModel:
         """The terms that can be tested, other than the intercept."""
         return self.reader.terms.slopes_among(self.result.testable_terms())
 
+    def refuse_smooths(self, terms: Sequence[int]) -> None:
+        for curve in self.result.smooths:
+            if set(curve) & set(terms):
+                raise ValueError(
+                    f"The smooth {self.reader.names[curve[0]]!r} has no coefficient or test: its "
+                    "shape was chosen from the same data. Compare its values by predict_difference "
+                    "or EffectDisplay, or test a spline of a fixed size such as bs(x, df=5)."
+                )
+
     def choose(self, interval: str | None = None) -> Choice:
         return Choice.of(interval, self.interval)
 

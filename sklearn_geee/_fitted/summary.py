@@ -7,6 +7,7 @@ import pandas as pd
 
 from sklearn_geee._fitted import tables, tests
 from sklearn_geee._fitted.model import FittedModel
+from sklearn_geee._format import distinct_labels
 from sklearn_geee._report import facts, notes
 from sklearn_geee._report.summary import Summary
 from sklearn_geee._report.tables import dropout_table, with_support
@@ -44,7 +45,10 @@ def summarize(
 
 def _overall_test(model: FittedModel) -> tuple[dict[str, str], list[str]]:
     """Its figures, or the first sentence of why there are none; and its cautions."""
+    if model.result.smooths and not model.slopes:
+        return {}, []
     name = "Test of equal slopes" if model.is_grid else "Wald test, all slopes"
+    name += ", but for smooths" * bool(model.result.smooths)
     try:
         test, said = tests.equal_slopes(model) if model.is_grid else tests.wald_test(model)
     except ValueError as error:
@@ -81,4 +85,12 @@ def _coefficients(
     if result.alpha and result.l1_ratio:
         is_kept = np.tile(model.coefficients.any(axis=0), len(result.taus))
         return {f"{heading} that are not zero": table[is_kept]}
-    return {f"{heading}, with {kind}intervals": with_support(table, result)}
+    smooths = {}
+    if result.smooths:
+        edf = np.transpose([one.edf for one in result.expectiles])
+        curves = pd.Index([model.reader.names[line] for line, *_ in result.smooths], name="smooth")
+        heads = [f"{model.curves.name} = {one}" for one in distinct_labels(list(model.curves))]
+        shown = pd.DataFrame(edf.round(1), curves, heads if model.is_grid else ["edf"])
+        smooths["Smooths, with their effective degrees of freedom"] = shown
+        table = table.drop(columns="edf")[~table.index.isin(curves, level=-1)]
+    return {f"{heading}, with {kind}intervals": with_support(table, result), **smooths}

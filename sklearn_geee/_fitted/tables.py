@@ -13,7 +13,7 @@ from sklearn_geee._inference.hypotheses import Hypothesis, labelled_contrast
 from sklearn_geee._inference.intervals import Choice, Range, intervals
 from sklearn_geee._input.dataset import Cases, refuse_dask
 from sklearn_geee._report import cautions
-from sklearn_geee._report.tables import exponentiated, make_index, make_table
+from sklearn_geee._report.tables import exponentiated, make_index, make_table, one_row_per_smooth
 from sklearn_geee._typing import Array, Data
 
 
@@ -41,7 +41,7 @@ def coefficients(
     slopes = [term for term in model.slopes if shown is None or names[term] in shown]
     said = cautions.of_table(result, functions.rows(slopes), choice, [names[k] for k in slopes])
     table = exponentiated(table) if check_flag("exponentiate", exponentiate) else table
-    return Reported(table, cautions.of_fit(result, model.reader) + said)
+    return Reported(one_row_per_smooth(table, result), cautions.of_fit(result, model.reader) + said)
 
 
 def contrasts(
@@ -49,6 +49,7 @@ def contrasts(
 ) -> Reported:
     result, choice = model.result, model.choose(interval)
     contrast, labels, is_each = labelled_contrast(hypothesis, model.reader.terms, result.taus)
+    model.refuse_smooths(contrast.nonzero()[2].tolist())
     if (contrast.any(axis=2).sum(axis=1) > 1).any() and not choice.is_skewed:
         result.check_joint()
     index = make_index(model.tidy_level if is_each else None, labels, "contrast")

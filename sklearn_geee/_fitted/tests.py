@@ -49,6 +49,8 @@ def wald_test(
         contrast = read_contrast(hypothesis, terms, result.taus, result.shared)
         return _run(model, Restrictions(contrast, read_value(value, len(contrast))), is_own=True)
     named = model.slopes if hypothesis is None else _testable(model, hypothesis, "The hypothesis")
+    if not named:
+        model.refuse_smooths(range(len(terms.names)))
     if is_grid and method == "trend" and np.ndim(value) == 0:
         return _run(model, grid_tests.level_and_trend(result, named, read_value(value, 1)[0]))
     contrast = zero_contrast(named, (len(result.taus), len(terms.names)), result.shared)
@@ -70,6 +72,7 @@ def symmetry(model: FittedModel, terms: TermNames | None, method: str) -> Tested
 def _run(model: FittedModel, restrictions: Restrictions, is_own: bool = False) -> Tested:
     """`is_own` marks the user's own choice of restrictions, which may be too many."""
     result, choice = model.result, model.choose()
+    model.refuse_smooths(restrictions.contrast.nonzero()[2].tolist())
     test = wald(result, restrictions, choice.is_skewed)
     is_checked = (is_own or test.df > result.residual_df) and not (
         choice.is_skewed and test.df == 1
@@ -83,6 +86,7 @@ def _run_by_term(model: FittedModel, patterns: Array, terms: Sequence[int], meth
     result, names, is_trend = model.result, model.reader.names, _is_trend(method)
     result.check_measured()
     if not terms:
+        model.refuse_smooths(range(len(names)))
         raise ValueError(
             "No term is free to differ between the expectiles. Add a predictor, or share fewer."
         )

@@ -1,6 +1,6 @@
 """From a problem and a model to a result: solve, then add covariances and criteria."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from sklearn_geee._inference.measuring import Estimate, described, measure
 from sklearn_geee._inference.result import Comparison, Expectile, Result, Unmeasured
 from sklearn_geee._inference.sandwich import RowSums, Sandwich, row_sums
 from sklearn_geee._inference.sharing import optimal_weights
+from sklearn_geee._inference.smooths import measure_smoothing
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
@@ -77,9 +78,9 @@ def _fit(problem: Problem, model: Model) -> tuple[Result, Sandwich]:
     influences = Influences(
         sandwich.influence, stiffness, sandwich.observed_influence(), independent
     )
-    is_exact = not problem.residual_norm
+    is_exact, (edf, bias) = not problem.residual_norm, measure_smoothing(sandwich)
     estimate = Estimate(
-        basis, problem.n_terms, influences, support, sandwich.failed, is_exact, sandwich.naive
+        basis, problem.n_terms, influences, support, sandwich.failed, is_exact, sandwich.naive, bias
     )
     measured, sums = measure(panel, problem.census, model, estimate)
 
@@ -91,7 +92,7 @@ def _fit(problem: Problem, model: Model) -> tuple[Result, Sandwich]:
     result = Result(
         **described(problem.census, model),
         **measured,
-        expectiles=tuple(map(partial(_figures, problem, model), roots, sandwich.rows, cics)),
+        expectiles=tuple(map(partial(_figures, problem, model), roots, sandwich.rows, cics, edf)),
         theta=np.array([one.theta for one in sandwich.fits]),
         comparison=comparison,
         dropout=problem.dropout,
@@ -146,7 +147,12 @@ def _row_sums(fits: Sequence[Parameters], block: Block) -> list[RowSums]:
 
 
 def _figures(
-    problem: Prepared, model: Model, root: Root, sums: RowSums, cic: float = np.nan
+    problem: Prepared,
+    model: Model,
+    root: Root,
+    sums: RowSums,
+    cic: float = np.nan,
+    edf: Iterable[float] = (),
 ) -> Expectile:
     is_exact = not problem.residual_norm
     return Expectile(
@@ -157,6 +163,7 @@ def _figures(
         qic=sums.deviance + 2 * cic,
         share_below=0.0 if is_exact else sums.weight_below / problem.census.n_rows,
         n_beyond=sums.n_beyond,
+        edf=tuple(map(float, edf)),
         n_iter=root.n_iter,
         failure=None if root.stop is Stop.CONVERGED else root.stop.value,
         safeguard=None if is_exact else _safeguard(root, model, problem),

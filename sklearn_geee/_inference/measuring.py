@@ -30,6 +30,7 @@ class Estimate(NamedTuple):
     failed: Array  # by expectile
     is_exact: bool
     naive: Callable[[], Array] | None = None
+    bias: Array | None = None  # the allowance for a smooth's
 
 
 def measure(
@@ -41,9 +42,14 @@ def measure(
     sums = sum_influences(panel, estimate.influences, basis.term_rows, negligible)
     if model.cov_type == "two_way":
         sums, n_periods = by_unit_and_time(panel, estimate.influences, sums, basis)
+    if estimate.bias is not None:
+        # A curve's ends rest on few clusters, so it always takes the bias reduction.
+        reduced = sums.reduced + estimate.bias
+        observed = None if sums.observed is None else sums.observed + estimate.bias
+        sums = sums._replace(robust=reduced, reduced=reduced.copy(), observed=observed)
     covariance = sums.reduced if model.cov_type == "bias_reduced" else sums.robust
     if model.cov_type == "naive" and estimate.naive is not None:
-        covariance = estimate.naive()
+        covariance = estimate.naive() + (0 if estimate.bias is None else estimate.bias)
 
     withheld = estimate.support.why_withheld(census.n_clusters, estimate.n_terms, estimate.is_exact)
     unsupported = (estimate.failed | (withheld is not None)).repeat(basis.transform.shape[1])
@@ -64,10 +70,10 @@ def measure(
 
 def described(census: Census, model: Model) -> dict[str, Any]:
     """The fields of a result that only repeat the model and the census."""
-    of_model = ("cov_type", "alpha", "l1_ratio", "unpenalized", "response", "is_weighted", "shared")
+    of_model = ("cov_type", "alpha", "l1_ratio", "unpenalized", "response", "is_weighted")
     of_census = ("n_rows", "n_clusters", "min_size", "max_size")
     return {
-        **{name: getattr(model, name) for name in of_model},
+        **{name: getattr(model, name) for name in (*of_model, "shared", "smooths")},
         **{name: getattr(census, name) for name in of_census},
         "tau_weights": np.array(model.tau_weights),
         "variance": model.variance if isinstance(model.variance, str) else "a function of the fit",

@@ -1,6 +1,7 @@
 """The record of a fit: all that an estimator keeps. It holds no id, and nothing that grows."""
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ class Expectile:
     failure: str | None  # why the solver stopped short of a root
     safeguard: str | None
     n_beyond: int | None = None  # clusters with a row on the tail's side of the fit
+    edf: tuple[float, ...] = ()  # of each smooth curve
 
 
 class Estimates(NamedTuple):
@@ -82,6 +84,7 @@ class Result:
     l1_ratio: float = 0.0
     unpenalized: tuple[int, ...] = ()
     shared: tuple[int, ...]
+    smooths: tuple[tuple[int, ...], ...] = ()  # the terms of each curve, its line first
 
     # The data
     n_rows: int
@@ -220,9 +223,14 @@ class Result:
             values[:, self.shared] = values[:1, self.shared]
         return values
 
+    @property
+    def is_smooth(self) -> Array:
+        """By term, whether it is part of a smooth curve."""
+        return np.isin(np.arange(len(self.basis.aliased)), [*chain(*self.smooths)])
+
     def testable_terms(self) -> list[int]:
-        rows = self.basis.term_rows
-        return (~self.basis.aliased & ~self.rests_on_one_cluster(rows)).nonzero()[0].tolist()
+        is_lone = self.rests_on_one_cluster(self.basis.term_rows)
+        return (~self.basis.aliased & ~is_lone & ~self.is_smooth).nonzero()[0].tolist()
 
     def term_covariance(self) -> Array:
         """The covariance of the coefficients, expectile by expectile."""

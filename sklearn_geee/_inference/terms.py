@@ -16,6 +16,7 @@ class Terms(NamedTuple):
     has_intercept: bool
     spans: Mapping[str, Sequence[int]]  # the columns of each of a formula's terms
     by_columns: Mapping[frozenset[str], Sequence[int]]  # those, by the columns of X that they read
+    n_shown: int  # the others are the bends of smooths
 
     def find(self, wanted: TermNames, what: str = "terms") -> list[int]:
         """Positions among the terms, from their names or from positions among the predictors.
@@ -59,7 +60,11 @@ def find_among(models: Sequence[Terms], wanted: TermNames) -> list[str]:
         errors = []
         for terms in models:
             try:
-                names += [terms.names[position] for position in terms.find([term])]
+                names += [
+                    terms.names[position]
+                    for position in terms.find([term])
+                    if position < terms.n_shown
+                ]
             except ValueError as error:
                 errors.append(error)
         if len(errors) == len(models):

@@ -17,9 +17,7 @@ class Reader:
     has_intercept: bool
     drops_missing: bool
     formula: str | None = None
-    wanted: dict[str, ColumnNames] = field(
-        default_factory=dict
-    )  # by role, its column as it was named
+    wanted: dict[str, ColumnNames] = field(default_factory=dict)  # by role, as it was named
     family: Response = field(default_factory=Response)
     dropout_formula: str | None = None
     # What training adds:
@@ -43,10 +41,20 @@ class Reader:
     def terms(self) -> Terms:
         side = self.predictors or TermList(())
         by_columns: dict[frozenset[str], list[int]] = {}
-        for term, span in zip(side.terms, side.spans.values(), strict=True):
+        for term, span in zip(side.factors_by_term, side.spans.values(), strict=True):
             columns = frozenset(name for factor in term for name in factor.columns)
             by_columns.setdefault(columns, []).extend(span)
-        return Terms(self.names, self.has_intercept, side.spans, by_columns)
+        return Terms(self.names, self.has_intercept, side.spans, by_columns, len(self.shown_names))
+
+    @property
+    def curves(self) -> tuple[tuple[int, ...], ...]:
+        """The terms of each smooth curve: its line, which bears its name, and then its bends."""
+        return () if self.predictors is None else self.predictors.curves
+
+    @property
+    def shown_names(self) -> tuple[str, ...]:
+        """Without the bends of smooths, which come last and mean nothing one by one."""
+        return self.names[: len(self.names) - sum(len(one) - 1 for one in self.curves)]
 
     def feature_attributes(self) -> dict[str, int | Array]:
         """What scikit-learn expects a fitted estimator to say of its columns."""

@@ -72,8 +72,11 @@ def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
     return replace(reader, response=left, predictors=right, offsets=offsets)
 
 
-def telling_rows(reader: Reader, given: Arguments) -> Array:
-    """Of one part of the data, a few usable rows from which its formulas learn as from all."""
+def telling_rows(reader: Reader, given: Arguments, most: int) -> Array:
+    """Of one part of the data, a few usable rows from which its formulas learn as from all.
+
+    A smooth needs its distinct values, of which it gets no more than `most`.
+    """
     table = as_frame(as_table(given.X))
     reading = Reading(reader, table, Audit(table, reader.drops_missing))
     for name in ROLES:
@@ -83,19 +86,19 @@ def telling_rows(reader: Reader, given: Arguments) -> Array:
         side.audit_columns(frame, reading.audit)
     if reader.predictors is None:
         _apply_columns(reading)
-    rows = _telling_rows(reading, frame, sides)
+    rows = _telling_rows(reading, frame, sides, most)
     if reader.dropout_formula is not None:
         side, reading.audit = _parse_dropout(reading, frame), reading.audit.lenient()
         side.audit_columns(frame, reading.audit)
-        rows = np.union1d(rows, _telling_rows(reading, frame, [side]))
+        rows = np.union1d(rows, _telling_rows(reading, frame, [side], most))
     return rows
 
 
-def _telling_rows(reading: Reading, frame: pd.DataFrame, sides: list[TermList]) -> Array:
+def _telling_rows(reading: Reading, frame: pd.DataFrame, sides: list[TermList], most: int) -> Array:
     keep, complete, audit = _usable_part(reading, frame)
     rows = [np.arange(min(len(complete), _FIRST_ROWS))]
     if len(complete):
-        rows += [found for side in sides for found in side.telling_rows(complete, audit)]
+        rows += [found for side in sides for found in side.telling_rows(complete, audit, most)]
     usable = np.arange(len(frame)) if keep is None else keep.nonzero()[0]
     return usable[np.unique(np.concatenate(rows))]
 

@@ -88,6 +88,7 @@ def orthonormalize(
     ridge: Array | None = None,
     rounding: Array | None = None,
     centers_y: bool = True,
+    ridge_per_row: Array | float = 0.0,
 ) -> tuple[Basis, Array | None]:
     """Rewrite the panel so that XᵀWX + K = I and the weights average 1.
 
@@ -99,6 +100,7 @@ def orthonormalize(
     lead = int(has_intercept)
     n_terms = lead + len(scatter.mean)
     center, ridge = np.zeros(n_terms), np.zeros(n_terms) if ridge is None else ridge
+    ridge = ridge + scatter.weight * ridge_per_row
     gram = np.zeros((n_terms, n_terms))
     gram[lead:, lead:] = scatter.matrix
     if has_intercept:

@@ -48,7 +48,8 @@ def _covariance(result: Result, choice: Choice) -> str:
         return f"{kind}, with skew-corrected t and F references"
     df = result.reference_df
     laws = "normal and chi2" if df == np.inf else f"t({df}) and F"
-    return f"{result.cov_type}, with {laws} references"
+    kind = "bias_reduced" if result.smooths and result.cov_type == "robust" else result.cov_type
+    return f"{kind}, with {laws} references"
 
 
 def _elastic_net(result: Result, reader: Reader) -> str:

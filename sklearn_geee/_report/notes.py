@@ -84,7 +84,9 @@ def all_notes(result: Result, reader: Reader, choice: Choice) -> list[str]:
 
 
 def _aliased_notes(result: Result, terms: Sequence[str]) -> list[str]:
-    aliased, reasons = result.basis.aliased, {}
+    aliased, reasons = result.basis.aliased.copy(), {}
+    # A curve loses nothing if another term is its line.
+    aliased[[curve[0] for curve in result.smooths if len(curve) > 1]] = False
     if result.absorbed is None:
         reasons["being zero or a combination of earlier terms"] = aliased
     else:

@@ -56,12 +56,29 @@ def make_table(result: Result | None, index: pd.Index, found: Intervals) -> pd.D
     return table
 
 
+def one_row_per_smooth(table: pd.DataFrame, result: Result) -> pd.DataFrame:
+    """A table of all the terms, in which each smooth curve has its `edf` and no estimate."""
+    if not result.smooths:
+        return table
+    edf = np.full((len(result.taus), len(result.is_smooth)), np.nan)
+    edf[:, [curve[0] for curve in result.smooths]] = [one.edf for one in result.expectiles]
+    is_bend = np.isin(
+        np.arange(edf.size) % edf.shape[1], [k for c in result.smooths for k in c[1:]]
+    )
+    table = table.assign(edf=edf.ravel())
+    table.loc[np.tile(result.is_smooth, len(edf)), table.columns[:-1]] = np.nan
+    table = table[~is_bend]
+    if isinstance(table.index, pd.MultiIndex):
+        table.index = table.index.remove_unused_levels()
+    return table
+
+
 def with_support(table: pd.DataFrame, result: Result) -> pd.DataFrame:
-    """A table of coefficients, with the effective number of clusters behind each."""
+    """A table of the terms other than smooths, with the effective clusters behind each."""
     if result.effective_clusters is None:
         return table
     effective = np.where(result.basis.aliased, np.nan, result.effective_clusters)
-    return table.assign(effective_clusters=np.tile(effective, len(result.taus)))
+    return table.assign(effective_clusters=np.tile(effective[~result.is_smooth], len(result.taus)))
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:

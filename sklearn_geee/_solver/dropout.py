@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_expit
 
-from sklearn_geee._panel.attendance import Attendance
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.layout import Layout, at
@@ -45,25 +44,29 @@ class _Rows(NamedTuple):
     is_complete: Array  # in those
 
 
-def _rows(attendance: Attendance, block: Block) -> _Rows:
-    layout = block.layout
+def _rows(dropout: Dropout, block: Block) -> _Rows:
+    layout, attendance, columns = block.layout, dropout.attendance, block.extra
     visit = attendance.visit_of(layout)
-    columns = np.vstack([block.y, block.X]) if block.extra is None else block.extra
-    is_due, is_complete = attendance.is_due_back(layout, visit), ~np.isnan(columns).any(axis=0)
+    if columns is None:  # a smooth's bends have no name here, and would separate
+        columns = np.vstack([block.y, block.X[: len(dropout.names) - 1]])
+    is_due, is_complete = (
+        attendance.is_due_back(layout, visit),
+        np.asarray(~np.isnan(columns).any(axis=0)),
+    )
     return _Rows(visit, np.append(layout.linked, 0.0), is_due, columns, is_complete)
 
 
 class _Chances(NamedTuple):
     """Of coming back. A row that lacks a predictor has that of such rows at its visit."""
 
-    attendance: Attendance
+    dropout: Dropout
     is_modelled: Array  # by visit. Elsewhere the chance is exactly 1, or is never needed.
     returns: Returns
     log_if_incomplete: Array  # by visit
 
     def weights(self, block: Block) -> Array:
         """One over the product of the chances after the subject's earlier rows."""
-        visit, _, is_due, columns, is_complete = _rows(self.attendance, block)
+        visit, _, is_due, columns, is_complete = _rows(self.dropout, block)
         modelled = log_expit(self.returns.log_odds(visit, np.nan_to_num(columns)))
         logs = np.where(
             is_complete, modelled * self.is_modelled[visit], self.log_if_incomplete[visit]
@@ -74,7 +77,7 @@ class _Chances(NamedTuple):
 def weigh_for_dropout(panel: Panel, census: Census, dropout: Dropout) -> DropoutFit:
     """Fit the regression, and give `panel` its weights."""
     attendance = dropout.attendance
-    (due, left), (due_incomplete, left_incomplete) = panel.sum(partial(_count_leavers, attendance))
+    (due, left), (due_incomplete, left_incomplete) = panel.sum(partial(_count_leavers, dropout))
     if due_incomplete.any() and not dropout.allows_missing:
         raise ValueError(
             "A column of the dropout formula has a missing value (NaN) in "
@@ -83,10 +86,10 @@ def weigh_for_dropout(panel: Panel, census: Census, dropout: Dropout) -> Dropout
     is_modelled = (due > 0) & left.any() if dropout.has_formula else (left > 0) & (left < due)
     returns = Returns.none(len(due), len(dropout.names) - dropout.has_intercept)
     if is_modelled.any():
-        modelled = panel.derive(partial(_modelled_rows, attendance, is_modelled))
+        modelled = panel.derive(partial(_modelled_rows, dropout, is_modelled))
         returns = regress_returns(modelled, due * is_modelled, dropout)
     stayed = 1 - left_incomplete / due_incomplete.clip(1)
-    chances = _Chances(attendance, is_modelled, returns, np.log(np.where(stayed, stayed, 1.0)))
+    chances = _Chances(dropout, is_modelled, returns, np.log(np.where(stayed, stayed, 1.0)))
 
     limit, found = dropout.max_weight or np.inf, _Range(1.0, 1.0, 0)
     if is_modelled.any() or left_incomplete.any():
@@ -106,9 +109,9 @@ def weigh_for_dropout(panel: Panel, census: Census, dropout: Dropout) -> Dropout
     )
 
 
-def _count_leavers(attendance: Attendance, block: Block) -> Array:
+def _count_leavers(dropout: Dropout, block: Block) -> Array:
     """For the complete rows and the others: by visit, how many are due back and how many leave."""
-    rows, n_visits = _rows(attendance, block), len(attendance.numbers)
+    rows, n_visits = _rows(dropout, block), len(dropout.attendance.numbers)
     return np.array(
         [
             [np.bincount(rows.visit, chosen * one, n_visits) for one in (1.0, 1 - rows.comes_back)]
@@ -117,9 +120,9 @@ def _count_leavers(attendance: Attendance, block: Block) -> Array:
     )
 
 
-def _modelled_rows(attendance: Attendance, is_modelled: Array, block: Block) -> Block | None:
+def _modelled_rows(dropout: Dropout, is_modelled: Array, block: Block) -> Block | None:
     """As one cluster, with the visit as each row's time and coming back as its response."""
-    visit, comes_back, is_due, columns, is_complete = _rows(attendance, block)
+    visit, comes_back, is_due, columns, is_complete = _rows(dropout, block)
     chosen = np.flatnonzero(is_due & is_complete & is_modelled[visit])
     if not len(chosen):
         return None

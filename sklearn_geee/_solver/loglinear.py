@@ -22,8 +22,8 @@ _SMALLEST_RESIDUAL = 1e-4
 _TOLERANCE, _MAX_ITER = 1e-6, 100  # the last step squares that error
 
 
-def fit_loglinear(panel: Panel, link: Link, theta: Array, n_rows: int) -> LogLinear:
-    """From the residuals at `theta`."""
+def fit_loglinear(panel: Panel, link: Link, theta: Array, n_rows: int, width: int) -> LogLinear:
+    """From the residuals at `theta`, on the first `width` columns."""
     residuals = partial(_residuals, link, theta)
     residual_std = sqrt(panel.sum(partial(_squares, residuals)) / n_rows)
 
@@ -31,14 +31,14 @@ def fit_loglinear(panel: Panel, link: Link, theta: Array, n_rows: int) -> LogLin
         (loss,) = yield [partial(_gamma_loss, residuals, residual_std, n_rows, parameters.theta)]
         return loss
 
-    start = Parameters(0.5, np.zeros(len(theta) + 1), Independence(), scale=0.5)
+    start = Parameters(0.5, np.zeros(width + 1), Independence(), scale=0.5)
     root = run_alone(panel, descend(start, n_rows, _TOLERANCE, _MAX_ITER, loss_at))
     if root.stop is not Stop.CONVERGED:
         raise ValueError(
             "The loglinear variance did not converge. Look for predictors that single out rows "
             "with no spread, or use variance='constant'."
         )
-    constant, *slopes = root.parameters.theta
+    constant, *slopes = np.pad(root.parameters.theta, (0, len(theta) - width))
     return LogLinear(np.array([constant / sqrt(n_rows) + log(residual_std), *slopes]))
 
 
@@ -58,7 +58,7 @@ def _gamma_loss(
     block: Block,
 ) -> Loss:
     size = np.maximum(abs(residuals(block)) / residual_std, _SMALLEST_RESIDUAL)
-    X = np.vstack([np.full(len(size), 1 / sqrt(n_rows)), block.X])
+    X = np.vstack([np.full(len(size), 1 / sqrt(n_rows)), block.X[: len(gamma) - 1]])
     log_std = gamma @ X
     ratio = size * np.exp(np.minimum(-log_std, 300))
     weigh = block.layout.weigh

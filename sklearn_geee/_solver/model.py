@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -47,11 +48,17 @@ class Model:
     verbose: bool = False
     rounding: Array | None = None  # of the columns that came in short floats
     shared: tuple[int, ...] = ()  # terms with one coefficient for all expectiles
+    smooths: tuple[tuple[int, ...], ...] = ()  # the terms of each curve: its line, then its bends
+
+    @property
+    def bends(self) -> list[int]:
+        """They are the last terms."""
+        return [term for curve in self.smooths for term in curve[1:]]
 
     def penalties(self) -> Array:
         """alpha for each term that is penalised, and else zero."""
         penalties = np.full(self.n_terms, self.alpha)
-        penalties[[*self.unpenalized, *[0] * self.has_intercept]] = 0.0
+        penalties[[*self.unpenalized, *[0] * self.has_intercept, *chain(*self.smooths)]] = 0.0
         return penalties
 
     @property
@@ -62,6 +69,6 @@ class Model:
         return (
             not self.alpha
             or self.n_terms <= self.n_rows
-            or bool(self.shared)
+            or bool(self.shared or self.smooths)
             or self.variance == "loglinear"
         )

@@ -23,6 +23,7 @@ from sklearn_geee._solver.root import Root
 from sklearn_geee._solver.variance import OfExpectile, Spread
 from sklearn_geee._typing import Array
 
+FIRST_PENALTY = 1e-3  # per row, on a smooth's bends: it leaves most of their freedom
 _ROUNDING_ALLOWANCE = 16  # units in the last place, for the few operations from θ to the score
 
 
@@ -70,15 +71,25 @@ class Problem(Prepared):
         response, ridge = model.response, None
         if basis is None:
             basis, ridge = orthonormalize(
-                panel, model.has_intercept, model.penalties(), model.rounding, response.is_linear
+                panel,
+                model.has_intercept,
+                model.penalties(),
+                model.rounding,
+                response.is_linear,
+                FIRST_PENALTY * np.isin(np.arange(model.n_terms), model.bends)
+                if model.smooths
+                else 0,
             )
         self.basis = basis
         self.rank = self.n_terms = self.basis.transform.shape[1]
         # Halved, because ψ = ½ at τ = 0.5, where the fit must equal ordinary ridge regression.
         self.penalty = None if ridge is None else ridge / 2
+        # The first axes span the terms before the bends, which alone count as parameters.
+        self.n_terms = n_straight = self.rank - np.count_nonzero(~basis.aliased[model.bends])
         if ridge is not None:
             # A penalty keeps collinear columns in the basis: there, XᵀWX is zero.
-            self.n_terms = int((np.linalg.eigvalsh(ridge) < 1 - 1e-10).sum())
+            straight = ridge[:n_straight, :n_straight]
+            self.n_terms = int((np.linalg.eigvalsh(straight) < 1 - 1e-10).sum())
         draw = draw_sample(panel, census, self.rank)
         with self.naming_separation():
             self.mean = self._fit_mean(draw, model)
@@ -87,7 +98,7 @@ class Problem(Prepared):
         if callable(model.variance):
             self.spread = OfExpectile(model.variance, response.link, self.basis.y_center, theta)
         elif model.variance == "loglinear" and self.residual_norm:
-            self.spread = fit_loglinear(panel, response.link, theta, census.n_rows)
+            self.spread = fit_loglinear(panel, response.link, theta, census.n_rows, n_straight)
         self.independent: dict[tuple[float, ...], list[Root]] = {}  # the roots, by taus
 
     def _fit_mean(self, draw: Callable[[], Sample] | None, model: Model) -> MeanFit:

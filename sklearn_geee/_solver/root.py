@@ -5,6 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from sklearn_geee._solver.equation import Curvature, Parameters
+from sklearn_geee._typing import Array
 
 
 class Stop(Enum):
@@ -21,6 +22,7 @@ class Root(NamedTuple):
     stop: Stop
     curvature: Curvature | None = None  # the last that was worked out, with the penalty
     held: bool = False  # the working covariance is the one from the independence fit
+    smoothing: Array | None = None  # λ of each smooth curve
 
 
 def all_converged(roots: Iterable[Root]) -> bool:

@@ -13,6 +13,7 @@ from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._panel.sample import Sample
 from sklearn_geee._solver import head_start
 from sklearn_geee._solver.descent import Separation
+from sklearn_geee._solver.equation import Parameters
 from sklearn_geee._solver.independence import measured, solve_independence
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.newton import Newton
@@ -20,6 +21,8 @@ from sklearn_geee._solver.passes import Passes, run_together
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.root import Root, all_converged
 from sklearn_geee._solver.safeguards import Ladder, as_correlated
+from sklearn_geee._solver.schall import Roughness
+from sklearn_geee._solver.smoothing import settle
 from sklearn_geee._solver.system import Separate, system_of
 
 _SAMPLE_TOLERANCE = 1.0  # in the sample's standard errors, by which its root is off anyway
@@ -28,6 +31,8 @@ _SAMPLE_TOLERANCE = 1.0  # in the sample's standard errors, by which its root is
 def solve(problem: Problem, model: Model) -> list[Root]:
     """The root at each expectile."""
     structure = operations.prepare(model.correlation, problem.census)
+    if model.smooths and problem.residual_norm:
+        return _with_smooths(problem, model, structure)
     if problem.sample is not None and problem.residual_norm:
         with suppress(np.linalg.LinAlgError, Separation):  # a rare column may be absent from it
             if roots := _from_sample(problem, problem.sample, model, structure):
@@ -39,7 +44,7 @@ def is_independence(problem: Problem, model: Model) -> bool:
     """Whether the model's roots are those of `solve_independence`."""
     is_uncorrelated = isinstance(model.correlation, Independence) or problem.census.max_size == 1
     is_joint = system_of(problem.basis, model).is_joint
-    return is_uncorrelated and problem.spread is None and not is_joint
+    return is_uncorrelated and problem.spread is None and not is_joint and not model.smooths
 
 
 def _from_independence(problem: Problem, model: Model, structure: WorkingCorrelation) -> list[Root]:
@@ -54,7 +59,22 @@ def _search(
     # An exact fit solves every equation.
     if not problem.residual_norm or is_independence(problem, model):
         return as_correlated(problem, structure, independent)
+    return _climb(problem, model, structure, independent)
 
+
+def _with_smooths(problem: Problem, model: Model, structure: WorkingCorrelation) -> list[Root]:
+    groups = system_of(problem.basis, model).solved_together(solve_independence(problem, model))
+    roughness, climb = Roughness(problem, model), partial(_climb, problem, model, structure)
+    return _run(problem, [settle(roughness, partial(climb, group), group) for group in groups])
+
+
+def _climb(
+    problem: Problem,
+    model: Model,
+    structure: WorkingCorrelation,
+    independent: Sequence[Root],
+    start: Sequence[Parameters] | None = None,
+) -> Passes[list[Root]]:
     def known(_: int) -> Passes[Sequence[Root]]:
         yield from ()
         return independent
@@ -62,7 +82,7 @@ def _search(
     system = system_of(problem.basis, model)
     alternates = system.is_joint or problem.has_moving_covariance(structure)
     new_stepper = partial(Newton, problem, system, model.tol)
-    return Ladder(problem, structure, new_stepper, known, alternates, model.max_iter).climb()
+    return Ladder(problem, structure, new_stepper, known, alternates, model.max_iter).climb(start)
 
 
 def _from_sample(

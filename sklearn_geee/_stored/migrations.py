@@ -44,7 +44,10 @@ def _from_format_1(state: State) -> State:
 def _from_format_2(state: State) -> State:
     if "n_dropped_" in state and "_reader" in state:
         _, name, values = state["_reader"]
-        state = state | {"_reader": record(name, **values, n_dropped=state["n_dropped_"])}
+        state = state | {
+            "_reader": record(name, **values, n_dropped=state["n_dropped_"]),
+            "edf_": {},
+        }
     return state
 
 

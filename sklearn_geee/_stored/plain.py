@@ -19,6 +19,8 @@ from sklearn_geee._inference.lone import Lone
 from sklearn_geee._inference.result import Absorbed, Comparison, Expectile, Result, Unmeasured
 from sklearn_geee._input.formulas.casting import ColumnType
 from sklearn_geee._input.formulas.factors import Factor
+from sklearn_geee._input.formulas.smooths import Smooth
+from sklearn_geee._input.formulas.spline import Spline
 from sklearn_geee._input.formulas.term_list import TermList
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.times.clock import Clock
@@ -43,6 +45,8 @@ _CLASSES: dict[str, Any] = {
     "response": Response,
     "result": Result,
     "side": TermList,
+    "smooth": Smooth,
+    "spline": Spline,
     "unmeasured": Unmeasured,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}

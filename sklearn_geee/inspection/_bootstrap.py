@@ -18,7 +18,7 @@ from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.panel import MemoryPanel
 from sklearn_geee._panel.rows import Rows
-from sklearn_geee._report.tables import exponentiated, make_index, make_table
+from sklearn_geee._report.tables import exponentiated, make_index, make_table, one_row_per_smooth
 from sklearn_geee._solver.model import Model
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data, Seed
@@ -102,6 +102,7 @@ class ClusterBootstrap(Stored):
         table = make_table(self._result, self._index, Intervals(fit, p_values, lower, upper))
         if self._curves is not None and self._index.nlevels == 1 and self._curves.name != "tau":
             table.attrs[self._curves.name] = float(self._curves[0])
+        table = one_row_per_smooth(table, self._result)
         return exponentiated(table) if exponentiate else table
 
 
@@ -153,6 +154,7 @@ def cluster_bootstrap(
     seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
     rows, _ = fit.dataset.in_memory()
     floor = _NEGLIGIBLE * _estimates(fit.fitted.result).std_errors
+    floor[:, fit.fitted.result.is_smooth] = np.nan  # a replicate's curve may be straight
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
         delayed(_replicates)(rows, fit.model, floor, seeds[start : start + _BATCH])
         for start in range(0, n_resamples, _BATCH)

@@ -66,7 +66,8 @@ def cluster_influence(
 
     order, labels = fit.dataset.in_memory()
     figures = {"cooks_distance": distances}
-    figures |= {f"dfbeta_{term}": by_term[:, k] for k, term in enumerate(fit.fitted.reader.names)}
+    for term in np.flatnonzero(~result.is_smooth):
+        figures[f"dfbeta_{fit.fitted.reader.names[term]}"] = by_term[:, term]
     columns = {"size": np.tile(order.sizes, (len(changes), 1))}
     is_fitted = _is_fitted(fit)
     for name, values in figures.items():  # a cluster of singletons has no influence

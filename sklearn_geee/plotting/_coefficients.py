@@ -100,6 +100,10 @@ class CoefficientDisplay(Display):
         tables, said, common = {}, [], common_names(known)
         for name, model in fitted.items():
             table, cautions = coefficients(model, level, interval, exponentiate, names)
+            if "edf" in table:
+                named = [k for k, one in enumerate(model.reader.names) if one in (names or ())]
+                model.refuse_smooths(named)
+                table = table[table["edf"].isna()].drop(columns="edf")
             table = table.rename(common, level=-1) if model.is_grid else table.rename(common)
             tables[name] = table if model.is_grid else by_curve(table, model.curves)
             said += [f"{name}: {one}" if name else one for one in cautions]
@@ -129,6 +133,7 @@ class CoefficientDisplay(Display):
     ) -> "CoefficientDisplay":
         """Draw the bands of a `cluster_bootstrap`, by default simultaneous across τ."""
         table = bootstrap.coef_table(level, interval=interval, exponentiate=exponentiate)
+        table = table[table["edf"].isna()] if "edf" in table else table
         if table.index.nlevels == 1:
             name = "quantile" if "quantile" in table.attrs else "tau"
             table = by_curve(table, pd.Index([table.attrs.get(name, bootstrap.taus[0])], name=name))

@@ -43,6 +43,7 @@ from sklearn_geee._typing import Array, ColumnNames, Data, Delayed
 
 # Dask has malloc hand large arrays straight back to the system, so short blocks fault less.
 _BLOCK_ROWS = 2**13
+_VALUES_FOR_KNOTS = 10**6  # with more, a smooth's knots differ a little from those in memory
 
 
 def read_partitions(
@@ -118,9 +119,9 @@ def _learn_formulas(
     unlearnt: Reader, reader: Reader, X: Data, named: dict[str, str], vectors: dict[str, Data]
 ) -> tuple[Reader, dict[Hashable, str]]:
     """From a few rows of each partition, which between them have every level."""
-    dask = import_extra("dask", "dask")
+    dask, most = import_extra("dask", "dask"), max(_VALUES_FOR_KNOTS // X.npartitions, 100)
     parts = dask.compute(
-        *map_partitions(partial(_telling_part, reader), Arguments(X, **vectors, **named))
+        *map_partitions(partial(_telling_part, reader, most), Arguments(X, **vectors, **named))
     )
     if not (parts := [part for part in parts if len(part.X)]):
         raise no_rows_error([])
@@ -150,8 +151,8 @@ def _by_label(reader: Reader) -> dict[str, ColumnNames]:
     return {role: list(found) if len(found) > 1 else found[0] for role, found in labels.items()}
 
 
-def _telling_part(reader: Reader, given: Arguments) -> Arguments:
-    rows = telling_rows(reader, given) if len(given.X) else np.arange(0)
+def _telling_part(reader: Reader, most: int, given: Arguments) -> Arguments:
+    rows = telling_rows(reader, given, most) if len(given.X) else np.arange(0)
     return Arguments(*(one if isinstance(one, str | None) else one.iloc[rows] for one in given))
 
 

@@ -61,12 +61,15 @@ class Factor:
             return replace(self, is_rowwise=is_rowwise)._finish(values, audit)
         return self._finish(values, audit)
 
-    def telling_rows(self, columns: Columns, n_rows: int, audit: Audit) -> Array:
-        """One row for each of its levels, if it has any."""
+    def telling_rows(self, columns: Columns, n_rows: int, audit: Audit, n_values: int) -> Array:
+        """One row for each of its levels, or for up to `n_values` numbers spread over its own."""
         values = self._compute(columns, {}, n_rows, audit)
-        if not isinstance(values, Marked):
+        if isinstance(values, Marked):
+            return np.flatnonzero(~_series(values.data).duplicated().to_numpy())
+        if not n_values or np.ndim(values) != 1:
             return np.arange(0)
-        return np.flatnonzero(~_series(values.data).duplicated().to_numpy())
+        rows = np.unique(values, return_index=True)[1]
+        return rows[np.linspace(0, len(rows) - 1, min(len(rows), n_values)).round().astype(int)]
 
     def _compute(
         self, columns: Columns, state: dict[str, Any], n_rows: int, audit: Audit

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn_geee._checks import suggest_name
 from sklearn_geee._input.effects import split_at_bar
 from sklearn_geee._input.formulas.factors import Factor, formulaic, names_in
+from sklearn_geee._input.formulas.smooths import is_smooth, parse_smooth
 from sklearn_geee._input.formulas.term_list import TermList, as_frame
 from sklearn_geee._input.tables.frames import Table, index_names
 
@@ -47,14 +48,40 @@ def parse(
     offsets = _offsets(right)
     terms = (term for term in right.terms if not _is_offset(term[0]))
     kept = (term for term in terms if intercept or any(one.method != "literal" for one in term))
-    return left, TermList(tuple(kept)), offsets
+    return left, _with_smooths(tuple(kept), formula, frame), offsets
+
+
+def _with_smooths(
+    terms: tuple[tuple[Factor, ...], ...], formula: str, frame: pd.DataFrame
+) -> TermList:
+    def factor_of(expression: str) -> Factor:
+        is_name = re.fullmatch(r"[^\W\d]\w*|`[^`]*`", expression)
+        text, method = (expression.strip("`"), "lookup") if is_name else (expression, "python")
+        return _factor(text, method, formula, frame)
+
+    plain, smooths = [], []
+    for term in terms:
+        if not any(map(is_smooth, term)):
+            plain.append(term)
+        elif len(term) == 1:
+            smooths.append(parse_smooth(term[0].text, factor_of))
+        else:
+            raise ValueError(
+                f"A smooth cannot be part of the interaction {':'.join(one.text for one in term)}. "
+                "For a curve in each group, write s(x, by=group)."
+            )
+    for by in (one.by for one in smooths if one.by is not None):
+        # A curve has no level of its own, so each group needs one.
+        if not any(len(term) == 1 and term[0].columns == by.columns for term in plain):
+            plain.append((by,))
+    return TermList(tuple(plain), smooths=tuple(smooths))
 
 
 def parse_dropout(formula: str, frame: pd.DataFrame, reserved: Collection[Hashable]) -> TermList:
     left, right, offsets = parse(formula, frame, reserved, True)
-    if left is not None or offsets is not None or split_at_bar(formula)[1] is not None:
+    if left or offsets or right.smooths or split_at_bar(formula)[1] is not None:
         raise ValueError(
-            "A dropout formula has only a right side, with no offset or bar, as in "
+            "A dropout formula has only a right side, with no offset, smooth or bar, as in "
             f"'y + C(visit)'; got {formula!r}. What it models is whether the subject comes back."
         )
     return right
@@ -94,16 +121,16 @@ def _parse(formula: str, frame: pd.DataFrame, dot: list[str]) -> tuple[TermList 
     if not all(isinstance(side, library.SimpleFormula | None) for side in (left, right)):
         raise ValueError(f"The formula {formula!r} has several parts.{_instead_of_bars(formula)}")
 
+    def factor_of(parsed: Any) -> Factor:
+        return _factor(parsed.expr, parsed.eval_method.value, formula, frame)
+
     def side_of(terms: Any) -> TermList:
-        return TermList(
-            tuple(tuple(_factor(one, formula, frame) for one in term.factors) for term in terms)
-        )
+        return TermList(tuple(tuple(map(factor_of, term.factors)) for term in terms))
 
     return None if left is None else side_of(left), side_of(right)
 
 
-def _factor(parsed: Any, formula: str, frame: pd.DataFrame) -> Factor:
-    text, method = parsed.expr, parsed.eval_method.value
+def _factor(text: str, method: str, formula: str, frame: pd.DataFrame) -> Factor:
     if method == "literal":
         return Factor(text, method, ())
     known = [*frame.columns, *index_names(frame)]

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn_geee._checks import listed
 from sklearn_geee._input.formulas.casting import ColumnType, type_of
 from sklearn_geee._input.formulas.factors import Columns, Factor, Values, formulaic, width_of
+from sklearn_geee._input.formulas.smooths import Smooth
 from sklearn_geee._input.memory import check_memory
 from sklearn_geee._input.tables.audit import Audit, surely_finite
 from sklearn_geee._input.tables.frames import Table, by_name, index_names
@@ -21,16 +22,36 @@ from sklearn_geee._typing import Array
 
 @dataclass(frozen=True)
 class TermList:
-    """Terms, and what they learnt in training. The intercept is a name, but never a column."""
+    """Terms, and what they learnt in training. The intercept is a name, but never a column.
+
+    The columns of the terms come first, then the line of each smooth curve, then all their bends.
+    """
 
     terms: tuple[tuple[Factor, ...], ...]
     types: dict[str, ColumnType] = field(default_factory=dict)  # of the columns that are read
     names: tuple[str, ...] = ()  # of the columns that come out
     spans: dict[str, list[int]] = field(default_factory=dict)  # of those, by term
+    smooths: tuple[Smooth, ...] = ()
+
+    @property
+    def factors_by_term(self) -> list[tuple[Factor, ...]]:
+        """In the order of `spans`."""
+        return [*self.terms, *(one.factors for one in self.smooths)]
 
     @property
     def factors(self) -> dict[str, Factor]:
-        return {one.text: one for term in self.terms for one in term if one.method != "literal"}
+        found = (one for term in self.factors_by_term for one in term)
+        return {one.text: one for one in found if one.method != "literal"}
+
+    @property
+    def curves(self) -> tuple[tuple[int, ...], ...]:
+        """For each smooth curve, the position of its line and then those of its bends."""
+        found = []
+        for smooth in self.smooths:
+            span, count = self.spans[smooth.text], len(smooth.curves)
+            bends = np.reshape(span[count:], (count, smooth.n_bends)).tolist()
+            found += [(line, *own) for line, own in zip(span, bends, strict=False)]
+        return tuple(found)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -70,19 +91,25 @@ class TermList:
             tuple(one if one.method == "literal" else fitted[one.text][0] for one in term)
             for term in self.terms
         )
+        smooths = tuple(one.fit(fitted) for one in self.smooths)
         widths = {text: width_of(*found) for text, found in fitted.items()}
         width = sum(prod(widths.get(one.text, 1) for one in term) for term in terms)
+        width += sum(len(one.curves) * (1 + one.n_bends) for one in smooths)
         check_memory(len(frame), width + n_other_columns, n_expectiles, _widest(widths, audit))
-        side = replace(self, terms=terms, types=types)
+        side = replace(self, terms=terms, types=types, smooths=smooths)
         values = {text: found[1] for text, found in fitted.items()}
         names, spans, design = side._encode(values, len(frame), audit)
         return replace(side, names=names, spans=spans), design
 
-    def telling_rows(self, frame: pd.DataFrame, audit: Audit) -> list[Array]:
-        """Rows of a complete frame among which every level of every factor occurs."""
+    def telling_rows(self, frame: pd.DataFrame, audit: Audit, most: int) -> list[Array]:
+        """Rows of a complete frame with every level, and `most` of the values of each smooth."""
         types = {name: type_of(by_name(frame, name), False) for name in self.columns}
         columns = replace(self, types=types)._cast(frame, audit)
-        return [one.telling_rows(columns, len(frame), audit) for one in self.factors.values()]
+        smoothed = [one.x.text for one in self.smooths]
+        return [
+            one.telling_rows(columns, len(frame), audit, most * (text in smoothed))
+            for text, one in self.factors.items()
+        ]
 
     def evaluate(self, frame: pd.DataFrame, audit: Audit) -> list[Array]:
         """The columns of the design, on complete rows."""
@@ -113,11 +140,14 @@ class TermList:
         """Per column of the design, the rounding that it has from columns of short floats."""
         by_column = {name: rounding_of(by_name(frame, name)) for name in self.columns}
         found = np.zeros(len(self.names))
-        for term, span in zip(self.terms, self.spans.values(), strict=True):
+        for term, span in zip(self.terms, self.spans.values(), strict=False):
             # Powers and splines of rounded values are exact functions of those values.
             linear = (one for one in term if one.levels is None and "**" not in one.text)
             if len(span) == 1 or all(one.method == "lookup" for one in term):
                 found[span] = max((by_column[n] for one in linear for n in one.columns), default=0)
+        for smooth in self.smooths:
+            lines = self.spans[smooth.text][: len(smooth.curves)]
+            found[lines] = max((by_column[name] for name in smooth.x.columns), default=0)
         return found[self.has_intercept :]
 
     def _cast(self, frame: pd.DataFrame, audit: Audit) -> Columns:
@@ -136,17 +166,25 @@ class TermList:
 
         others = [term for term in self.terms if not is_plain(term)]
         encoded = iter(_through_formulaic(others, values, n_rows))
-        names: list[str] = []
-        spans, design = {}, []
-        for term in self.terms:
-            found = {term[0].text: values[term[0].text]} if is_plain(term) else next(encoded)
-            spans[":".join(one.text for one in term)] = [
-                *range(len(names), len(names) + len(found))
-            ]
-            names += found
-            if not _is_intercept(term):
-                design += [_finite(name, column, audit) for name, column in found.items()]
-        return tuple(names), spans, design
+        parts = [
+            (
+                ":".join(one.text for one in term),
+                {term[0].text: values[term[0].text]} if is_plain(term) else next(encoded),
+            )
+            for term in self.terms
+        ]
+        for smooth in self.smooths:
+            _finite(smooth.x.text, values[smooth.x.text], audit)
+        parts += [(one.text, dict(one.lines(values))) for one in self.smooths]
+        parts += [(one.text, dict(one.bends(values))) for one in self.smooths]
+
+        spans: dict[str, list[int]] = {}
+        columns: list[tuple[str, Array]] = []
+        for text, found in parts:
+            spans.setdefault(text, []).extend(range(len(columns), len(columns) + len(found)))
+            columns += found.items()
+        design = [_finite(name, one, audit) for name, one in columns[self.has_intercept :]]
+        return tuple(name for name, _ in columns), spans, design
 
 
 def as_frame(table: Table) -> pd.DataFrame:
