@@ -90,7 +90,7 @@ def _coefficients(
         edf = np.transpose([one.edf for one in result.expectiles])
         curves = pd.Index([model.reader.names[line] for line, *_ in result.smooths], name="smooth")
         heads = [f"{model.curves.name} = {one}" for one in distinct_labels(list(model.curves))]
-        shown = pd.DataFrame(edf.round(1), curves, heads if model.is_grid else ["edf"])
+        shown = pd.DataFrame(edf, curves, pd.Index(heads if model.is_grid else ["edf"], name="edf"))
         smooths["Smooths, with their effective degrees of freedom"] = shown
         table = table.drop(columns="edf")[~table.index.isin(curves, level=-1)]
     return {f"{heading}, with {kind}intervals": with_support(table, result), **smooths}

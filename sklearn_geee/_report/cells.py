@@ -24,6 +24,8 @@ def as_text(table: pd.DataFrame, decimals: int | None = None) -> pd.DataFrame:
             columns[name] = list(map(p_value, column))
         elif name in _DECIMALS:
             columns[name] = [fixed(value, _DECIMALS[str(name)]) for value in column]
+        elif table.columns.name == "edf":
+            columns[name] = [fixed(value, 1) for value in column]
         elif column.dtype.kind == "f":
             own = decimals_for(column, 6 if name == "asym_qic" else 4)
             columns[name] = [measured(value, value, own) for value in column]
