@@ -27,6 +27,7 @@ from sklearn_geee._input.dataset import Cases
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.tables.frames import is_dask
 from sklearn_geee._report import notes
+from sklearn_geee._solver.fixed_effects import FixedEffectsProblem
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
@@ -97,12 +98,12 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         shares, is_one = self._shares(), np.ndim(self.quantile) == 0
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given)
-        if model.absorption is not None:
-            raise ValueError(
-                "Quantiles cannot go with fixed effects: predictions are for a unit at the average "
-                "level, so no share of the responses lies below them. Use ExpectileGridRegressor."
-            )
         with open_problem(dataset, model, type(self).__name__) as problem:
+            if isinstance(problem, FixedEffectsProblem):
+                raise ValueError(
+                    "Quantiles cannot go with fixed effects: predictions are for a unit at the "
+                    "average level, so no share lies below them. Use ExpectileGridRegressor."
+                )
             check_structure(model.correlation, dataset, problem)
             mean = fit_model(problem, replace(model, taus=(0.5,))).result
             matched = match_shares(problem, model, shares)

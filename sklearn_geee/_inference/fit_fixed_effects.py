@@ -12,7 +12,7 @@ from sklearn_geee._inference.design import PendingSupport, Support
 from sklearn_geee._inference.lone import Lone
 from sklearn_geee._inference.measuring import Estimate, described, measure
 from sklearn_geee._inference.result import Absorbed, Expectile, Result
-from sklearn_geee._inference.sandwich import RowSums, row_sums
+from sklearn_geee._inference.sandwich import RowSums, all_row_sums
 from sklearn_geee._inference.serial import (
     SerialSums,
     serial_correlation,
@@ -152,7 +152,7 @@ def _pulls(
 
 def _row_sums(fits: Sequence[Parameters], block: Block) -> tuple[list[RowSums], SerialSums]:
     own = replace(block, X=block.X[: len(fits[0].theta)])
-    return [row_sums(Equation(one, own)) for one in fits], serial_sums(block)
+    return all_row_sums(fits, own), serial_sums(block)
 
 
 def _figures(

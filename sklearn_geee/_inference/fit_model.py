@@ -15,15 +15,13 @@ from sklearn_geee._inference.fit_fixed_effects import fit_fixed_effects
 from sklearn_geee._inference.influence import Influence, RootInfluence, diagonal_blocks
 from sklearn_geee._inference.measuring import Estimate, described, measure
 from sklearn_geee._inference.result import Comparison, Expectile, Result, Unmeasured
-from sklearn_geee._inference.sandwich import RowSums, Sandwich, row_sums
+from sklearn_geee._inference.sandwich import RowSums, Sandwich, all_row_sums
 from sklearn_geee._inference.sharing import optimal_weights
 from sklearn_geee._inference.smooths import measure_smoothing
 from sklearn_geee._panel.basis import Basis
-from sklearn_geee._panel.blocks import Block
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import Panel
 from sklearn_geee._solver.elastic_net import ElasticNetProblem, Path
-from sklearn_geee._solver.equation import Equation, Parameters
 from sklearn_geee._solver.fixed_effects import FixedEffectsProblem
 from sklearn_geee._solver.independence import solve_independence
 from sklearn_geee._solver.model import Model
@@ -126,7 +124,7 @@ def _at_the_mean(problem: Problem, model: Model) -> Array | None:
 def result_without_covariance(
     problem: ElasticNetProblem, model: Model, roots: Sequence[Root]
 ) -> Result:
-    sums = problem.panel.sum(partial(_row_sums, parameters_of(roots)))
+    sums = problem.panel.sum(partial(all_row_sums, parameters_of(roots)))
     withheld = "the columns outnumber the rows"
     if model.l1_ratio:
         withheld = "the penalty selected the terms from the same data, which would bias p-values"
@@ -140,10 +138,6 @@ def result_without_covariance(
         covariance=np.empty((0, 0)),
         withheld=withheld,
     )
-
-
-def _row_sums(fits: Sequence[Parameters], block: Block) -> list[RowSums]:
-    return [row_sums(Equation(one, block)) for one in fits]
 
 
 def _figures(

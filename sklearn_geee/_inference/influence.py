@@ -44,7 +44,7 @@ class RootInfluence(NamedTuple):
             (one.jacobian_factor(block.X), block.X) if self.is_observed else one.factors()
             for one in equations
         ]
-        left, right = map(np.array, zip(*factors, strict=True))
+        left, right = map(_stacked, zip(*factors, strict=True))
         plain = self._plain(equations)
         return Changes(
             plain, after_deletion(plain, self.inverse, left, right, block, self.is_joint)
@@ -60,6 +60,10 @@ class RootInfluence(NamedTuple):
             return self.inverse @ np.concatenate(scores)
         blocks = diagonal_blocks(self.inverse, len(scores))
         return np.concatenate([np.dot(*pair) for pair in zip(blocks, scores, strict=True)])
+
+
+def _stacked(arrays: Sequence[Array]) -> Array:
+    return arrays[0][None] if len(arrays) == 1 else np.array(arrays)
 
 
 def changes_above(leverage: float, influence: Influence, block: Block) -> Changes:

@@ -33,6 +33,10 @@ def row_sums(equation: Equation) -> RowSums:
     return RowSums(equation.squares(), float(deviance), float(weight_below), int(n_beyond))
 
 
+def all_row_sums(fits: Sequence[Parameters], block: Block) -> list[RowSums]:
+    return [row_sums(Equation(one, block)) for one in fits]
+
+
 class _AtTau(NamedTuple):
     rows: RowSums
     slope: Array

@@ -63,6 +63,13 @@ class Basis:
         values[..., 0] += self.y_center
         return values
 
+    def theta_of(self, coefficients: Array) -> Array:
+        """(expectiles, rank), if the coefficients of aliased terms are left out."""
+        centered = coefficients.copy()
+        centered[:, 0] += coefficients @ self.center - self.y_center
+        kept = ~self.aliased
+        return np.linalg.solve(self.transform[kept], centered[:, kept].T).T
+
     def offset(self, rows: Array) -> Array:
         """The part of those functions that does not depend on θ."""
         return rows[..., 0] * self.y_center

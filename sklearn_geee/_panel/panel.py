@@ -111,7 +111,7 @@ class MemoryPanel(Panel):
 
     def _sum(self, job: Callable[[Block], Record]) -> Record:
         if len(self._blocks) <= 1:
-            return add_all(map(job, self.blocks))
+            return job(self._block(0)) if self._blocks else add_all([])
         with self._threads() as mapped:
             return add_all(mapped(lambda k: job(self._block(k)), range(len(self._blocks))))
 

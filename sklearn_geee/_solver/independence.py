@@ -16,6 +16,7 @@ from sklearn_geee._solver.passes import Passes, run_together
 from sklearn_geee._solver.problem import Problem
 from sklearn_geee._solver.root import Root, Stop
 from sklearn_geee._solver.system import Separate
+from sklearn_geee._typing import Array
 
 
 def solve_independence(problem: Problem, model: Model) -> list[Root]:
@@ -40,6 +41,10 @@ def _start(problem: Problem, tau: float) -> Parameters:
     if problem.response.is_linear and problem.basis.has_intercept:
         std = problem.residual_norm / sqrt(problem.census.n_rows)
         theta[0] += normal_expectile(tau) * std / problem.basis.transform[0, 0]
+    return start_at(problem, tau, theta)
+
+
+def start_at(problem: Problem, tau: float, theta: Array) -> Parameters:
     # No σ² is known yet. This lower bound errs toward iterating too long.
     scale = problem.scale((min(tau, 1 - tau) * problem.residual_norm) ** 2)
     return Parameters(

@@ -1,4 +1,4 @@
-"""Where the search for a root starts: at the independence fit, or at a sample's root."""
+"""Where the search for a root starts: at the independence fit, a sample's root, or one nearby."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,7 +14,8 @@ from sklearn_geee._panel.sample import Sample
 from sklearn_geee._solver import head_start
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.equation import Parameters
-from sklearn_geee._solver.independence import measured, solve_independence
+from sklearn_geee._solver.independence import measured, solve_independence, start_at
+from sklearn_geee._solver.iteration import iterate
 from sklearn_geee._solver.model import Model
 from sklearn_geee._solver.newton import Newton
 from sklearn_geee._solver.passes import Passes, run_together
@@ -24,6 +25,8 @@ from sklearn_geee._solver.safeguards import Ladder, as_correlated
 from sklearn_geee._solver.schall import Roughness
 from sklearn_geee._solver.smoothing import settle
 from sklearn_geee._solver.system import Separate, system_of
+from sklearn_geee._solver.working_covariance import reestimate
+from sklearn_geee._typing import Array
 
 _SAMPLE_TOLERANCE = 1.0  # in the sample's standard errors, by which its root is off anyway
 
@@ -38,6 +41,26 @@ def solve(problem: Problem, model: Model) -> list[Root]:
             if roots := _from_sample(problem, problem.sample, model, structure):
                 return roots
     return _from_independence(problem, model, structure)
+
+
+def solve_near(problem: Problem, model: Model, thetas: Array) -> list[Root]:
+    """From a start for each expectile, with no independence fit; else by the usual road."""
+    if model.smooths or not problem.residual_norm:
+        return solve(problem, model)
+    structure = operations.prepare(model.correlation, problem.census)
+    system = system_of(problem.basis, model)
+    estimate = partial(reestimate, problem, structure, problem.floor)
+    alternates = system.is_joint or problem.has_moving_covariance(structure)
+
+    def search(start: Sequence[Parameters]) -> Passes[list[Root]]:
+        if alternates or not is_independence(problem, model):
+            start = yield from estimate(start)
+        stepper = Newton(problem, system, model.tol, estimate if alternates else None)
+        return (yield from iterate(stepper, start, model.max_iter))
+
+    starts = [start_at(problem, tau, theta) for tau, theta in zip(model.taus, thetas, strict=True)]
+    roots = _run(problem, list(map(search, system.solved_together(starts))))
+    return roots if all_converged(roots) else solve(problem, model)
 
 
 def is_independence(problem: Problem, model: Model) -> bool:

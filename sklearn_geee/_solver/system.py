@@ -5,6 +5,7 @@ equations are Lᵀ S = 0, where L is C with the shared part of expectile k weigh
 """
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
@@ -12,8 +13,9 @@ from scipy.linalg import block_diag, lapack
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._solver.equation import Parameters
 from sklearn_geee._solver.model import Model
-from sklearn_geee._solver.root import Root
 from sklearn_geee._typing import Array
+
+AtTau = TypeVar("AtTau")
 
 
 class Separate:
@@ -21,8 +23,8 @@ class Separate:
 
     is_joint = False
 
-    def solved_together(self, roots: Sequence[Root]) -> list[Sequence[Root]]:
-        return [[root] for root in roots]
+    def solved_together(self, each: Sequence[AtTau]) -> list[Sequence[AtTau]]:
+        return [[one] for one in each]
 
     def nearest_allowed(self, parameters: Sequence[Parameters]) -> Sequence[Parameters]:
         return parameters
@@ -57,8 +59,8 @@ class Shared(Separate):
             [self._own, np.kron(weights[:, None] / np.hypot.reduce(weights), self._common)]
         )
 
-    def solved_together(self, roots: Sequence[Root]) -> list[Sequence[Root]]:
-        return [roots]
+    def solved_together(self, each: Sequence[AtTau]) -> list[Sequence[AtTau]]:
+        return [each]
 
     def nearest_allowed(self, parameters: Sequence[Parameters]) -> Sequence[Parameters]:
         stacked = np.concatenate([one.theta for one in parameters])

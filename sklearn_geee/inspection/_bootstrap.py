@@ -1,6 +1,7 @@
 """The studentised cluster bootstrap."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ from tqdm.auto import tqdm
 
 from sklearn_geee._checks import check_count, check_option, check_share
 from sklearn_geee._estimators.refit import refit
-from sklearn_geee._inference.fit_model import fit_model, make_problem
+from sklearn_geee._inference.fit_model import make_problem
 from sklearn_geee._inference.functions import Functions
 from sklearn_geee._inference.intervals import Intervals
+from sklearn_geee._inference.replicate import replicate
 from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._panel.panel import MemoryPanel
@@ -155,8 +157,9 @@ def cluster_bootstrap(
     rows, _ = fit.dataset.in_memory()
     floor = _NEGLIGIBLE * _estimates(fit.fitted.result).std_errors
     floor[:, fit.fitted.result.is_smooth] = np.nan  # a replicate's curve may be straight
+    resampling = _Resampling(rows, fit.model, fit.fitted.result.coefficients(), floor)
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(_replicates)(rows, fit.model, floor, seeds[start : start + _BATCH])
+        delayed(resampling.run)(seeds[start : start + _BATCH])
         for start in range(0, n_resamples, _BATCH)
     )
     outcomes: list[Array | str] = []
@@ -183,23 +186,25 @@ def _estimates(result: Result) -> Estimates:
     return Functions.of_terms(result).estimates(result)
 
 
-def _replicates(
-    rows: Rows, model: Model, floor: Array, seeds: list[np.random.SeedSequence]
-) -> list[Array | str]:
-    return [_replicate(rows, model, floor, np.random.default_rng(seed)) for seed in seeds]
+class _Resampling(NamedTuple):
+    rows: Rows
+    model: Model
+    start: Array  # the coefficients of the full fit
+    floor: Array  # for a standard error
 
+    def run(self, seeds: list[np.random.SeedSequence]) -> list[Array | str]:
+        return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
 
-def _replicate(rows: Rows, model: Model, floor: Array, random: np.random.Generator) -> Array | str:
-    """The estimates and their standard errors, or why there are none."""
-    n_clusters = len(rows.sizes)
-    resampled = rows.take(random.integers(n_clusters, size=n_clusters))
-    try:
-        result = fit_model(make_problem(MemoryPanel(resampled.blocks()), model), model).result
-    except ValueError as error:
-        return str(error)
-    if not result.converged:
-        return "The fit did not converge. Raise max_iter."
-    estimates = _estimates(result)
-    if not (np.isnan(floor) | (estimates.std_errors > floor)).all():
-        return "Too few clusters were drawn to estimate a term. Merge rare levels."
-    return np.array(estimates)
+    def _replicate(self, random: np.random.Generator) -> Array | str:
+        """The estimates and their standard errors, or why there are none."""
+        n_clusters = len(self.rows.sizes)
+        panel = MemoryPanel(self.rows.take(random.integers(n_clusters, size=n_clusters)).blocks())
+        try:
+            estimates = replicate(make_problem(panel, self.model), self.model, self.start)
+        except ValueError as error:
+            return str(error)
+        if estimates is None:
+            return "The fit did not converge. Raise max_iter."
+        if not (np.isnan(self.floor) | (estimates.std_errors > self.floor)).all():
+            return "Too few clusters were drawn to estimate a term. Merge rare levels."
+        return np.array(estimates)
