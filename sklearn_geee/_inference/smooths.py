@@ -31,9 +31,8 @@ def measure_smoothing(sandwich: Sandwich) -> Smoothing:
         if not sandwich.failed[index]:
             inverse = np.linalg.inv(sandwich.slopes[index])
             edf[index] = roughness.edf(lambdas, inverse)
-            sizes = np.sqrt(lambdas * [one.dispersion(inverse, sums) for one in roughness.curves])
-        pairs = zip(sizes, roughness.curves, strict=True)
-        pulls.append(np.hstack([size * one.bends.T for size, one in pairs]))
+            sizes = np.sqrt(lambdas * roughness.dispersions(inverse, sums))
+        pulls.append(roughness.bends.T * (sizes @ roughness.is_own))
     # The curves of different expectiles bend alike, so their biases go together.
     factor = sandwich.inverse @ np.vstack(pulls)
     return Smoothing(edf, factor @ factor.T)

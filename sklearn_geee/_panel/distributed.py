@@ -33,12 +33,12 @@ class DaskPanel(Panel):
             sums = [delayed(add_all, pure=False)(batch) for batch in batches]
         return sums[0].compute().record
 
-    def derive(self, change: Callable[[Block], Block | None]) -> "DaskPanel":
+    def _derive(self, change: Callable[[Block], Block | None]) -> "DaskPanel":
         changed = self._dask.delayed(_Changed(change), pure=False)
         return self.of(list(map(changed, self._parts)))
 
     def _replace(self, change: Callable[[Block], Block]) -> None:
-        self._parts = self.derive(change)._parts
+        self._parts = self._derive(change)._parts
 
 
 class _Sealed:

@@ -60,9 +60,14 @@ class Panel(ABC):
     def blocks(self) -> list[Block]:
         raise TypeError("Only a panel in memory can hand out its blocks.")
 
-    @abstractmethod
     def derive(self, change: Callable[[Block], Block | None]) -> "Panel":
         """A new panel of the changed blocks, without those that are None."""
+        derived = self._derive(change)
+        derived.on_pass = self.on_pass
+        return derived
+
+    @abstractmethod
+    def _derive(self, change: Callable[[Block], Block | None]) -> "Panel": ...
 
     @abstractmethod
     def _sum(self, job: Callable[[Block], Record]) -> Record: ...
@@ -101,7 +106,7 @@ class MemoryPanel(Panel):
     def blocks(self) -> list[Block]:
         return list(map(self._block, range(len(self._blocks))))
 
-    def derive(self, change: Callable[[Block], Block | None]) -> "MemoryPanel":
+    def _derive(self, change: Callable[[Block], Block | None]) -> "MemoryPanel":
         return MemoryPanel(list(filter(None, map(change, self.blocks))), self._n_threads)
 
     def _block(self, index: int) -> Block:

@@ -1,12 +1,13 @@
 """The machinery of averages over rows: their groups, gradients and intervals."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator
+from tqdm.auto import tqdm
 
 from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.refit import refit
@@ -81,7 +82,12 @@ class Averager:
         """Under each of the settings, which all concern the same columns."""
         if len(settings) > 2 and (split := self._split(list(settings[0]))) is not None:
             return list(self._means_by_kind(settings, *split))
-        return [self._means(self._counted(self.scenarios.cases(one))) for one in settings]
+        cases = map(self.scenarios.cases, self.with_progress(settings))
+        return [self._means(self._counted(one)) for one in cases]
+
+    def with_progress(self, settings: Sequence[Changes]) -> Iterable[Changes]:
+        is_verbose = len(settings) > 2 and self.scenarios.found.estimator._option("verbose")
+        return tqdm(settings, self._what, unit=" settings") if is_verbose else settings
 
     def mean_slopes(self, changes: Changes, derivatives: Array) -> Means:
         """From the derivatives of each row's design and offset."""

@@ -97,7 +97,7 @@ def _slopes(
 ) -> list[Means] | None:
     """None if the model does not take the column as a smooth number."""
     found, is_flat = [], True
-    for changes in settings:
+    for changes in averager.with_progress(settings):
         if (change := derivatives(averager.scenarios, label, changes)) is None:
             return None
         is_flat &= not np.nan_to_num(change).any()

@@ -137,7 +137,7 @@ def cluster_bootstrap(
         The result does not depend on `n_jobs`.
     n_jobs : int, default=None
     verbose : bool, default=False
-        Show a progress bar.
+        Show a progress bar, as the estimator's `verbose` does.
 
     Returns
     -------
@@ -163,6 +163,7 @@ def cluster_bootstrap(
         for start in range(0, n_resamples, _BATCH)
     )
     outcomes: list[Array | str] = []
+    verbose = verbose or fit.model.verbose
     with tqdm(total=n_resamples, desc="cluster_bootstrap", disable=not verbose) as bar:
         for batch in batches:
             outcomes += batch
