@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._checks import check_count, check_flag, check_option
+from sklearn_geee._checks import check_count, check_flag, check_option, listed
 from sklearn_geee._estimators.door import find
 from sklearn_geee._fitted import maketables
 from sklearn_geee._fitted.model import FittedModel
@@ -14,11 +14,13 @@ from sklearn_geee._fitted.tables import coefficients
 from sklearn_geee._inference.terms import TermNames, common_names, find_among
 from sklearn_geee._report.cautions import warn_once
 from sklearn_geee._report.cells import as_text
+from sklearn_geee._report.pooling import pool
 
-__all__ = ["for_latex", "regression_table"]
+__all__ = ["for_latex", "pool", "regression_table"]
 
 Models: TypeAlias = BaseEstimator | Sequence[BaseEstimator] | Mapping[Hashable, BaseEstimator]
 
+_OWN_ROWS = ("Fixed effects", "Rows", "Clusters")
 _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -40,6 +42,7 @@ def regression_table(
     exponentiate: bool = False,
     decimals: int | None = None,
     counts: bool = True,
+    labels: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Terms down, and expectiles or models across, as text that is ready for pandas' exports.
 
@@ -54,11 +57,13 @@ def regression_table(
     uncertainty : {"interval", "std_error"}, default="interval"
         What stands in brackets after each estimate.
     level, interval, exponentiate
-        As in `coef_table`.
+        As in `coef_table`. If only some of the models have a link, only those are exponentiated.
     decimals : int, default=None
         By default those at which the smallest standard error shows two digits.
     counts : bool, default=True
         End with the numbers of rows and of clusters.
+    labels : dict of str to str, default=None
+        What to call the rows, by term.
 
     Returns
     -------
@@ -102,6 +107,7 @@ def regression_table(
         sizes = [[f"{one.n_rows:,}" for one in results], [f"{one.n_clusters:,}" for one in results]]
         table = pd.concat([table, pd.DataFrame(sizes, ["Rows", "Clusters"])])
     table = table.set_axis(_heads(columns, models), axis=1).rename_axis(None)
+    table = table.rename(_row_labels(labels or {}, list(found.values()), common))
     table.attrs = next((column.table.attrs for column in columns if column.table.attrs), {})
     return table
 
@@ -153,8 +159,10 @@ def _columns(
 ) -> list[_Column]:
     """One for each curve of each model, with one warning for them all."""
     columns, said = [], []
+    has_link = {label: one.result.response.link_name != "identity" for label, one in found.items()}
     for label, model in found.items():
-        table, cautions = coefficients(model, level, interval, exponentiate, shown)
+        is_ratio = exponentiate if has_link[label] or not any(has_link.values()) else False
+        table, cautions = coefficients(model, level, interval, is_ratio, shown)
         said += [f"Model {label}: {one}" if len(found) > 1 else one for one in cautions]
         for index, curve in enumerate(model.curves):
             rows = table.loc[curve] if model.is_grid else table
@@ -182,6 +190,19 @@ def _rows(models: list[FittedModel], wanted: TermNames | None) -> list[str]:
     if wanted is None:
         return list(dict.fromkeys(name for model in models for name in model.reader.shown_names))
     return find_among([model.reader.terms for model in models], wanted)
+
+
+def _row_labels(
+    labels: Mapping[str, str], models: list[FittedModel], common: dict[str, str]
+) -> dict[str, str]:
+    """By the names that the rows have, however the user wrote an interaction."""
+    found = {}
+    for term, label in labels.items():
+        names = [term] if term in _OWN_ROWS else _rows(models, term)
+        if len(names := list(dict.fromkeys(common.get(name, name) for name in names))) > 1:
+            raise ValueError(f"{term!r} has the rows {listed(names)}. Give each its own label.")
+        found[names[0]] = label
+    return found
 
 
 class _LatexColumn:

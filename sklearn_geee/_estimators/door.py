@@ -25,6 +25,10 @@ class Found(NamedTuple):
     def is_fitted(self) -> bool:
         return hasattr(self.estimator, "converged_")
 
+    @property
+    def is_verbose(self) -> bool:
+        return bool(self.estimator._option("verbose"))
+
     def reach(self, given: Arguments) -> Arguments:
         """With X as it reaches the estimator."""
         X: Data = given.X

@@ -93,4 +93,7 @@ def _coefficients(
         shown = pd.DataFrame(edf, curves, pd.Index(heads if model.is_grid else ["edf"], name="edf"))
         smooths["Smooths, with their effective degrees of freedom"] = shown
         table = table.drop(columns="edf")[~table.index.isin(curves, level=-1)]
-    return {f"{heading}, with {kind}intervals": with_support(table, result), **smooths}
+    return {
+        f"{heading}, with {kind}intervals": with_support(table, result).dropna(how="all"),
+        **smooths,
+    }

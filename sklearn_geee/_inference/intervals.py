@@ -58,6 +58,8 @@ class Intervals(NamedTuple):
     p_values: Array
     lower: Array
     upper: Array
+    level: float
+    is_simultaneous: bool = False
 
 
 def intervals(
@@ -96,7 +98,7 @@ def intervals(
     below, above = reference.arms(tail if choice.is_simultaneous else (1 - level) / 2)
     limits = centre - below * std_errors, centre + above * std_errors
     lower, upper = (within.link.inverse(one).clip(*within.bounds) for one in limits)
-    return Intervals(estimates, p_values, lower, upper)
+    return Intervals(estimates, p_values, lower, upper, level, choice.is_simultaneous)
 
 
 def shortfall(result: Result, functions: Functions, df: float | None = None) -> Array:

@@ -16,7 +16,7 @@ from sklearn_geee._inference.functions import Functions
 from sklearn_geee._inference.result import Result
 from sklearn_geee._typing import Array
 
-_STRETCH = 0.75  # Cornish and Fisher's (2z² + 1) / 6z at z = 1.96
+STRETCH = 0.75  # Cornish and Fisher's (2z² + 1) / 6z at z = 1.96
 
 
 class Reference(NamedTuple):
@@ -38,7 +38,7 @@ class Reference(NamedTuple):
         return 2 * stdtr(self.df, -self.straightened(statistics))
 
     def _stretch(self, side: Array | float) -> Array:
-        return 1 + _STRETCH * np.maximum(side * self.skewness, 0)
+        return 1 + STRETCH * np.maximum(side * self.skewness, 0)
 
 
 def can_correct(result: Result) -> bool:

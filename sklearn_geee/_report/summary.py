@@ -11,6 +11,7 @@ from sklearn_geee._format import distinct_labels
 from sklearn_geee._report.cells import across_taus, as_text
 
 _WIDTH, _TABLE_WIDTH = 88, 120
+_DETAILS = ("Converged", "Scale", "Below the fit", "CIC, QIC", "asymCIC, asymQIC")
 _TABLE = 'style="border-collapse: collapse; font-variant-numeric: tabular-nums"'
 
 
@@ -35,34 +36,49 @@ class Summary:
     notes: list[str]
 
     def __repr__(self) -> str:
-        width = max(map(len, self.facts)) + 2
-        facts = "\n".join(f"{name:<{width}}{value}" for name, value in self.facts.items())
-        parts = [f"{self.title}\n{'=' * len(self.title)}\n{facts}"]
-        parts += [f"{name}\n{_text_table(table)}" for name, table in self.tables.items()]
+        lead, details = self._sections()
+        parts = [f"{self.title}\n{'=' * len(self.title)}\n{_text_facts(lead.facts)}"]
+        parts += [f"{name}\n{_text_table(table)}" for name, table in lead.tables.items()]
         if self.notes:
             wrapped = (
                 textwrap.fill(f"- {note}", _WIDTH, subsequent_indent="  ") for note in self.notes
             )
             parts.append("Notes\n" + "\n".join(wrapped))
-        return "\n\n".join(parts)
+        parts += [f"{name}\n{_text_table(table)}" for name, table in details.tables.items()]
+        return "\n\n".join(filter(None, [*parts, _text_facts(details.facts)]))
 
     def _repr_html_(self) -> str:
-        facts = "".join(
-            f"<tr>{_cell('th', name, 'left')}{_cell('td', value, 'left')}</tr>"
-            for name, value in self.facts.items()
-        )
-        tables = "".join(
-            f"<h4>{escape(name)}</h4>{_html_table(table)}" for name, table in self.tables.items()
-        )
+        lead, details = self._sections()
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        parts = [
+            f"<h3>{escape(self.title)}</h3>",
+            _html_facts(lead.facts),
+            *map(_html_table, lead.tables.items()),
+            f'<h4>Notes</h4><ul style="max-width: 48em">{notes}</ul>' * bool(notes),
+            *map(_html_table, details.tables.items()),
+            _html_facts(details.facts),
+        ]
         # The classes keep a notebook from reading dollar signs in names as mathematics. The styles
         # are inline, as pages outside a notebook have none for tables and some strip a <style>.
         return (
             '<div class="tex2jax_ignore mathjax_ignore" style="overflow-x: auto">'
-            f"<h3>{escape(self.title)}</h3><table {_TABLE}>{facts}</table>{tables}"
-            + f'<h4>Notes</h4><ul style="max-width: 48em">{notes}</ul>' * bool(notes)
-            + "</div>"
+            f"{''.join(parts)}</div>"
         )
+
+    def _sections(self) -> tuple["_Section", "_Section"]:
+        """What a reader needs, and the details of the fit. A failure is no detail."""
+        lead, details = _Section({}, {}), _Section({}, {})
+        for name, fact in self.facts.items():
+            is_detail = name in _DETAILS and not fact.startswith("NO")
+            (details if is_detail else lead).facts[name] = fact
+        for name, table in self.tables.items():
+            (details if name == "Expectiles" else lead).tables[name] = table
+        return lead, details
+
+
+class _Section(NamedTuple):
+    facts: dict[str, str]
+    tables: dict[str, pd.DataFrame]
 
 
 class _Row(NamedTuple):
@@ -87,7 +103,26 @@ def _rows(table: pd.DataFrame) -> list[_Row]:
         _Row(str(label), list(cells), is_detail)
         for (label, is_detail), cells in zip(labels, text.to_numpy(), strict=True)
     )
-    return [_Row(str(table.index.names[-1] or ""), list(map(str, text.columns))), *rows]
+    heading = _Row(str(table.index.names[-1] or ""), list(map(str, text.columns)))
+    return [heading, *(row for row in rows if set(row.cells) - {"-", ""})]
+
+
+def _text_facts(facts: dict[str, str]) -> str:
+    indent = " " * (max(map(len, facts), default=0) + 2)
+    return "\n".join(
+        textwrap.fill(
+            fact, _WIDTH, initial_indent=name.ljust(len(indent)), subsequent_indent=indent
+        )
+        for name, fact in facts.items()
+    )
+
+
+def _html_facts(facts: dict[str, str]) -> str:
+    rows = "".join(
+        f"<tr>{_cell('th', name, 'left')}{_cell('td', fact, 'left')}</tr>"
+        for name, fact in facts.items()
+    )
+    return f'<div style="margin: 1em 0"><table {_TABLE}>{rows}</table></div>'
 
 
 def _text_table(table: pd.DataFrame) -> str:
@@ -105,7 +140,8 @@ def _text_table(table: pd.DataFrame) -> str:
     return "\n\n".join(map("\n".join, filled))
 
 
-def _html_table(table: pd.DataFrame) -> str:
+def _html_table(named: tuple[str, pd.DataFrame]) -> str:
+    title, table = named
     head, *rows = _rows(table)
     lines = [f"<thead><tr>{_cell('th', head.label, 'left')}"]
     lines += [*(_cell("th", name, "right") for name in head.cells), "</tr></thead><tbody>"]
@@ -114,7 +150,7 @@ def _html_table(table: pd.DataFrame) -> str:
         indent = "; padding-left: 1.8em; font-weight: normal" * row.is_detail
         lines += [f'<tr style="{look}">', _cell("th", row.label, "left" + indent)]
         lines += [*(_cell("td", cell, "right") for cell in row.cells), "</tr>"]
-    return f"<table {_TABLE}>{''.join(lines)}</tbody></table>"
+    return f"<h4>{escape(title)}</h4><table {_TABLE}>{''.join(lines)}</tbody></table>"
 
 
 def _cell(tag: str, text: str, align: str) -> str:

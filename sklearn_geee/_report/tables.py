@@ -12,6 +12,7 @@ from sklearn_geee._inference.result import Estimates, Result, Unmeasured
 from sklearn_geee._input.times.clock import Clock
 from sklearn_geee._solver.dropout import DropoutFit
 
+USUAL_LEVEL = 0.95
 PENALTY_NOTE = "The fit is penalised: its intervals and tests ignore the shrinkage bias."
 
 
@@ -43,6 +44,10 @@ def make_table(result: Result | None, index: pd.Index, found: Intervals) -> pd.D
         "upper": found.upper,
     }
     table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
+    if found.level != USUAL_LEVEL:  # `pool` must know
+        table.attrs["level"] = found.level
+    if found.is_simultaneous:
+        table.attrs["simultaneous"] = True
     if result is not None and result.alpha:
         note = "penalised: intervals ignore shrinkage bias"
         if isinstance(result, Unmeasured):
@@ -94,4 +99,6 @@ def dropout_table(fit: DropoutFit, clock: Clock | None, level: float) -> pd.Data
     margin = ndtri(0.5 + check_share("level", level) / 2) * fit.std_errors
     p_values = 2 * ndtr(-abs(estimates.statistics))
     limits = fit.estimates - margin, fit.estimates + margin
-    return make_table(None, pd.Index(index, name="term"), Intervals(estimates, p_values, *limits))
+    return make_table(
+        None, pd.Index(index, name="term"), Intervals(estimates, p_values, *limits, level)
+    )

@@ -86,7 +86,7 @@ class Averager:
         return [self._means(self._counted(one)) for one in cases]
 
     def with_progress(self, settings: Sequence[Changes]) -> Iterable[Changes]:
-        is_verbose = len(settings) > 2 and self.scenarios.found.estimator._option("verbose")
+        is_verbose = len(settings) > 2 and self.scenarios.found.is_verbose
         return tqdm(settings, self._what, unit=" settings") if is_verbose else settings
 
     def mean_slopes(self, changes: Changes, derivatives: Array) -> Means:

@@ -101,7 +101,9 @@ class ClusterBootstrap(Stored):
             )
         p_values = np.where(np.isnan(observed), np.nan, np.minimum(as_extreme / (count + 1), 1))
         lower, upper = fit.values - high * fit.std_errors, fit.values - low * fit.std_errors
-        table = make_table(self._result, self._index, Intervals(fit, p_values, lower, upper))
+        table = make_table(
+            self._result, self._index, Intervals(fit, p_values, lower, upper, level, is_band)
+        )
         if self._curves is not None and self._index.nlevels == 1 and self._curves.name != "tau":
             table.attrs[self._curves.name] = float(self._curves[0])
         table = one_row_per_smooth(table, self._result)

@@ -53,3 +53,13 @@ def test_the_effective_number_of_clusters(n_clusters):
     assert model.summary(interval="skew_corrected").notes == []
     X[:, 0] = panel.groups < 2
     assert "can be trusted" in str(fit(model, panel, X=X).summary(interval="skew_corrected"))
+
+
+@pytest.mark.parametrize("kind", ["single", "grid"])
+def test_the_details_go_last_and_empty_rows_go(frame, kind):
+    model = build(kind, formula="y ~ dose + I(2 * dose)", group_column="id").fit(frame)
+    for text in (str(model.summary()), model.summary()._repr_html_()):
+        places = [text.index(one) for one in ("Clusters", "Coefficients", "Notes", "CIC")]
+        assert places == sorted(places)
+        assert text.index("Converged") > text.index("Notes")
+        assert text.count("I(2 * dose)") == 1

@@ -122,3 +122,20 @@ def test_a_ratio_near_one_keeps_the_digits_that_matter(frame):
     shown = [float(part.strip("(),")) - 1 for part in cell.split()]
     expected = model.coef_table(exponentiate=True).iloc[1][["estimate", "lower", "upper"]] - 1
     assert shown == pytest.approx(list(expected), rel=0.01)
+
+
+def test_labels_and_which_models_are_exponentiated(frame):
+    frame = frame.assign(y=abs(frame["y"]) + 1)
+    options = {"formula": "y ~ arm * dose", "group_column": "id", "interval": "wald"}
+    plain = ExpectileGEERegressor(**options).fit(frame)
+    linked = ExpectileGEERegressor(family="gamma", **options).fit(frame)
+    labels = {"dose:arm": "Extra per mg", "Intercept": "Baseline", "Clusters": "Patients"}
+    shown = {"terms": ["arm", "arm:dose"], "decimals": 3, "labels": labels}
+    table = regression_table([plain, linked], exponentiate=True, **shown)
+    assert table.index.tolist() == ["arm", "Extra per mg", "Rows", "Patients"]
+    assert table.iloc[0, 0].startswith(f"{plain.coef_[0]:.3f}")
+    assert table.iloc[0, 1].startswith(f"{np.exp(linked.coef_[0]):.3f}")
+    alone = regression_table(plain, exponentiate=True, **shown)  # as for a logged response
+    assert alone.iloc[0, 0].startswith(f"{np.exp(plain.coef_[0]):.3f}")
+    with pytest.raises(ValueError, match="Did you mean 'dose'"):
+        regression_table(plain, labels={"dosee": "Dose"})

@@ -1,0 +1,97 @@
+"""Combining tables of estimates over imputed data sets."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from sklearn_geee._checks import check_share, listed
+from sklearn_geee._inference.pooling import reference_behind, rubin
+from sklearn_geee._inference.result import Estimates
+from sklearn_geee._report.tables import USUAL_LEVEL, exponentiated, make_table
+
+_COLUMNS = ["estimate", "std_error", "statistic", "lower", "upper"]
+
+
+def pool(
+    tables: Iterable[pd.DataFrame], level: float = 0.95, *, df: float | None = None
+) -> pd.DataFrame:
+    """Combine one table from each imputed data set, by Rubin's rules.
+
+    Ratios are recognised by their `statistic`, and pooled on the log scale. Skew-corrected
+    intervals pass their skewness on.
+
+    Parameters
+    ----------
+    tables : list of DataFrame
+        With the same rows, and the columns of `coef_table`: from that, `contrast_table`,
+        `predict_difference`, `average_predictions` or `average_effects`.
+    level : float, default=0.95
+    df : float, default=None
+        The degrees of freedom that complete data would have. By default those behind the tables'
+        own intervals, which are infinite for the paper's Wald interval.
+
+    Returns
+    -------
+    DataFrame
+        The same columns, then Barnard and Rubin's `df`, and `fmi`, the fraction of the information
+        that is missing. A row that any table lacks an estimate for is NaN.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> tables = [pd.DataFrame({"estimate": [one], "std_error": [0.4]}) for one in (0.8, 1, 1.2)]
+    >>> pool(tables)[["estimate", "std_error", "df", "fmi"]].round(2)
+       estimate  std_error    df   fmi
+    0       1.0       0.46  32.0  0.29
+    """
+    level, tables = check_share("level", level), _aligned(tables)
+    if df is not None and not df > 0:
+        raise ValueError(f"df must be positive, or None; got {df!r}.")
+    figures = np.array([one.reindex(columns=_COLUMNS).to_numpy(float) for one in tables])
+    values, std_errors, statistics, lower, upper = figures.transpose(2, 0, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        as_ratios = np.log(values) * values / std_errors
+        looks_like = abs(as_ratios - statistics) < abs(values / std_errors - statistics)
+        is_ratio = 2 * looks_like.sum(axis=0) > len(tables)
+        std_errors = np.where(is_ratio, std_errors / values, std_errors)
+        limits = np.array([values, lower, upper])
+        values, lower, upper = np.where(is_ratio, np.log(limits), limits)
+        arms = (values - lower) / std_errors, (upper - values) / std_errors
+
+    first = tables[0]
+    reference = reference_behind(*arms, first.attrs.get("level", USUAL_LEVEL))
+    reference = reference if df is None else reference._replace(df=df)
+    pooled = rubin(Estimates(values, std_errors), reference, level)
+    table = make_table(None, first.index, pooled.intervals)
+    table[is_ratio] = exponentiated(table[is_ratio])
+    if "edf" in first:
+        table["edf"] = np.mean([one["edf"] for one in tables], axis=0)
+    table = table.assign(df=pooled.df, fmi=pooled.missing_information)
+    return table.rename_axis(columns=first.columns.name)
+
+
+def _aligned(tables: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
+    found = [tables] if isinstance(tables, pd.DataFrame) else tables
+    found = list(found.values() if isinstance(found, Mapping) else found)
+    if not all(isinstance(one, pd.DataFrame) for one in found):
+        raise TypeError("pool takes tables. Give [model.coef_table() for model in models].")
+    if len(found) < 2:
+        raise ValueError("pool needs a list with a table from each of several imputed data sets.")
+    rows = found[0].index
+    for number, table in enumerate(found, 1):
+        if "estimate" not in table or "std_error" not in table or table["std_error"].isna().all():
+            raise ValueError(
+                f"Table {number} lacks estimates with standard errors. Give tables with the "
+                "columns of coef_table, from fits with no lasso."
+            )
+        if table.attrs.get("simultaneous"):
+            raise ValueError("Simultaneous bands cannot be pooled. Give tables of plain intervals.")
+        if not table.index.equals(rows) and (
+            len(differing := table.index.symmetric_difference(rows)) or not rows.is_unique
+        ):
+            raise ValueError(
+                f"Tables 1 and {number} differ in the rows {listed(differing.tolist())}. Fit the "
+                "same model to each data set, with the same levels."
+            )
+    return [one if one.index.equals(rows) else one.loc[rows] for one in found]

@@ -1,0 +1,87 @@
+"""Rubin's rules, against the figures of R's mice (tests/reference/mice.R)."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
+from sklearn_geee.inspection import average_effects
+from sklearn_geee.tables import pool
+
+REFERENCE = Path(__file__).parent.parent / "reference"
+
+
+@pytest.mark.parametrize("df", [12, np.inf])
+def test_against_mice(df):
+    each = pd.read_csv(REFERENCE / "mice_each.csv", index_col="term").groupby("imputation")
+    expected = pd.read_csv(REFERENCE / "mice_pooled.csv", index_col="term").query("dfcom == @df")
+    found = pool((table for _, table in each), df=df)
+    columns = ["estimate", "std_error", "p_value", "lower", "upper", "df", "fmi"]
+    assert_allclose(found[columns], expected[columns], rtol=1e-9)
+
+
+@pytest.fixture
+def imputed(frame):
+    random = np.random.default_rng(0)
+    is_filled = random.random(len(frame)) < 0.2
+    noise = random.normal(size=(5, len(frame))) * is_filled
+    return [frame.assign(y=abs(frame["y"] + one) + 1) for one in noise]
+
+
+def fits(imputed, **options):
+    model = ExpectileGEERegressor(formula="y ~ arm + dose", group_column="id", **options)
+    return [ExpectileGridRegressor(model, (0.3, 0.7)).fit(one) for one in imputed]
+
+
+@pytest.mark.parametrize("level", [0.8, 0.95])
+def test_the_tables_tell_their_degrees_of_freedom(imputed, level):
+    models = fits(imputed, cov_type="bias_reduced", interval="wald")
+    tables = [one.coef_table(level) for one in models]
+    shuffled = [tables[0], *(one[::-1] for one in tables[1:])]
+    assert_allclose(pool(shuffled), pool(tables, df=models[0].n_groups_ - 3), rtol=1e-6)
+
+
+def test_ratios_are_pooled_as_logs(imputed):
+    models = fits(imputed, family="gamma", interval="skew_corrected")
+    logs, ratios = (
+        pool([one.coef_table(exponentiate=is_ratio) for one in models])
+        for is_ratio in (False, True)
+    )
+    assert_allclose(
+        ratios[["estimate", "lower", "upper"]], np.exp(logs[["estimate", "lower", "upper"]])
+    )
+    assert_allclose(ratios[["p_value", "fmi"]], logs[["p_value", "fmi"]], rtol=1e-6)
+    effects = [
+        average_effects(one, X, feature="arm", ratio=True)
+        for one, X in zip(models, imputed, strict=True)
+    ]
+    assert_allclose(pool(effects), ratios.xs("arm", level="term"), rtol=1e-5)
+
+
+def test_with_nothing_missing_a_skewed_interval_keeps_its_shape(imputed):
+    table = fits(imputed[:1], interval="skew_corrected")[0].coef_table()
+    pooled = pool([table] * 3)
+
+    def lopsidedness(one):
+        return (one["upper"] - one["estimate"]) / (one["estimate"] - one["lower"])
+
+    assert_allclose(lopsidedness(pooled), lopsidedness(table))
+    assert_allclose(pooled["upper"] - pooled["lower"], table["upper"] - table["lower"], rtol=0.03)
+
+
+def test_refusals(imputed):
+    (model,) = fits(imputed[:1], interval="wald")
+    table = model.coef_table()
+    for tables, message in [
+        (table, "several imputed"),
+        ([table, table[1:]], "differ in the rows"),
+        ([table, table.drop(columns="std_error")], "lacks estimates"),
+        ([model.coef_table(interval="simultaneous")] * 2, "cannot be pooled"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            pool(tables)
+    with pytest.raises(TypeError, match="coef_table"):
+        pool([model, model])
