@@ -33,6 +33,10 @@ def run(name, *arguments):
         ("rejection_rates", "rejection_rates"),
         ("selection", "selection"),
         ("speed", "speed"),
+        ("cliffs", "cliffs"),
+        ("waits", "waits"),
+        ("smooths", "smooths"),
+        ("fixed_effects", "two_way"),
     ],
 )
 def test_quick_mode(name, result, tmp_path):
