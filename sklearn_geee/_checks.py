@@ -53,9 +53,14 @@ def _levels(name: object) -> list[str]:
     return re.findall(r"\[(?:t\.)?([^\]]*)\]", str(name).lower())
 
 
+def plain(value: object) -> object:
+    """A NumPy number or string as Python's own, which prints without its type."""
+    return value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value
+
+
 def quoted(value: object) -> str:
     """A value as a message shows it: without its NumPy type, and cut off if it is long."""
-    text = repr(value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value)
+    text = repr(plain(value))
     return text if len(text) <= 60 else text[:57] + "..."
 
 

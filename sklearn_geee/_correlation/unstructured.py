@@ -74,11 +74,8 @@ class Unstructured(WorkingCorrelation):
         visits, visit_of_row = layout.visits
         cells = layout.owner, planned.searchsorted(visits)[visit_of_row]
         u, earlier, later = np.zeros((3, len(layout.sizes), len(planned)))
-        u[cells], earlier[cells], later[cells] = (
-            residuals,
-            layout.as_earlier(ones),
-            layout.as_later(ones),
-        )
+        u[cells] = residuals
+        earlier[cells], later[cells] = layout.as_earlier(ones), layout.as_later(ones)
 
         def over_pairs(first: Array, second: Array) -> Array:
             """Entry (t, s) is the weighted sum of `first` at visit t times `second` at s."""

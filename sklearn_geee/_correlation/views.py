@@ -34,12 +34,8 @@ class Clusters:
     @classmethod
     def _of(cls, layout: Layout) -> "Clusters":
         clusters = cls.__new__(cls)
-        clusters.sizes, clusters.times, clusters.weights = (
-            layout.sizes,
-            layout.times,
-            layout.weights,
-        )
-        clusters._layout = layout
+        clusters.sizes, clusters.times = layout.sizes, layout.times
+        clusters.weights, clusters._layout = layout.weights, layout
         return clusters
 
     def sum(self, values: Array) -> Array:

@@ -17,7 +17,7 @@ from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.meta_estimators import Chooser
 from sklearn_geee._estimators.penalty_search import PenaltySearch
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._inference import path
+from sklearn_geee._inference import penalty_path
 from sklearn_geee._inference.fit_model import result_without_covariance
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._input.roles import Arguments
@@ -132,7 +132,9 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
         self.alpha_, self.alphas_, self.loss_path_ = float(alphas[best]), alphas, search.losses
         penalty = self._penalty(self.alpha_)
         self.best_estimator_ = self._inner()._fitted_copy(dataset.reader, result, **penalty)
-        slopes = [path.coefficients(problem, one)[:, model.has_intercept :] for one in search.fits]
+        slopes = [
+            penalty_path.coefficients(problem, one)[:, model.has_intercept :] for one in search.fits
+        ]
         self.coef_path_ = np.reshape(slopes, (len(alphas), *self.best_estimator_.coef_.shape))
         return self
 

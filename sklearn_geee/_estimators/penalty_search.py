@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
-from sklearn_geee._inference.path import held_out_losses
+from sklearn_geee._inference.penalty_path import held_out_losses
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._panel.rows import Rows
 from sklearn_geee._panel.threads import in_this_context
@@ -62,9 +62,9 @@ class PenaltySearch:
         losses = self._mean_losses()
         if np.isnan(losses).all():
             raise ValueError(f"{self._failures()}. Raise max_iter, or use a simpler correlation.")
-        return int(
-            np.argmax(losses <= np.nanmin(losses) * (1 + _TIE) + _TIE**2 * np.nanmax(losses))
-        )
+        # The second term serves where the least loss is all but zero.
+        slack = _TIE * np.nanmin(losses) + _TIE**2 * np.nanmax(losses)
+        return int(np.argmax(losses <= np.nanmin(losses) + slack))
 
     def warn_of_the_choice(self) -> None:
         if np.isnan(self._mean_losses()).any():

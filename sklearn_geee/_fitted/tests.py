@@ -74,9 +74,8 @@ def _run(model: FittedModel, restrictions: Restrictions, is_own: bool = False) -
     result, choice = model.result, model.choose()
     model.refuse_smooths(restrictions.contrast.nonzero()[2].tolist())
     test = wald(result, restrictions, choice.is_skewed)
-    is_checked = (is_own or test.df > result.residual_df) and not (
-        choice.is_skewed and test.df == 1
-    )
+    is_an_interval = choice.is_skewed and test.df == 1
+    is_checked = (is_own or test.df > result.residual_df) and not is_an_interval
     strain = cautions.strain(result, restrictions, test) if is_checked else []
     return Tested(test, strain or cautions.of_test(result, restrictions, choice, test))
 

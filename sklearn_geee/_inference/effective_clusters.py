@@ -89,5 +89,5 @@ def count_between(between: Array) -> int:
 
 
 def between_information(block: Block) -> Array:
-    weights = block.layout.sum(block.layout.weigh(np.ones(len(block.y))))
+    weights = block.layout.sum(block.layout.row_weights)
     return block.weighted_totals / weights @ block.weighted_totals.T

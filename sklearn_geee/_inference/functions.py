@@ -59,9 +59,8 @@ class Functions(NamedTuple):
         blocks = diagonal_blocks(result.covariance, len(self.values))
         is_unknown = np.isnan(blocks)
         variances = np.vecdot(self.gradients @ np.where(is_unknown, 0.0, blocks), self.gradients)
-        lacks = np.isnan(self.values) | result.rests_on_one_cluster(self.by_expectile(result)).any(
-            -1
-        )
+        is_lone = result.rests_on_one_cluster(self.by_expectile(result)).any(axis=-1)
+        lacks = np.isnan(self.values) | is_lone
         if is_unknown.any():
             is_used = self.gradients != 0
             lacks |= ((is_used @ is_unknown) & is_used).any(axis=-1)

@@ -82,9 +82,8 @@ def _shape(result: Result, leading: Array, functions: Functions) -> tuple[Array,
     n_others = result.n_clusters - np.count_nonzero(leading.any(axis=0))
     of_others = rest**2 / (n_others or result.n_clusters)
     # A function with no variance at all has an interval of no length.
-    return np.nan_to_num(np.vecdot(squares, changes)), np.nan_to_num(
-        np.vecdot(squares, squares) + of_others
-    )
+    skewness, kurtosis = np.vecdot(squares, changes), np.vecdot(squares, squares) + of_others
+    return np.nan_to_num(skewness), np.nan_to_num(kurtosis)
 
 
 def _stored_shape(
@@ -95,9 +94,8 @@ def _stored_shape(
     is_known = is_term | np.isnan(functions.values)
     if result.influence_shape is not None and is_each and is_known.all():
         skewness, kurtosis = np.take_along_axis(result.influence_shape, term[None], axis=2)
-        return skewness * np.sign(
-            np.vecdot(functions.gradients, result.basis.term_rows[term])
-        ), kurtosis
+        signs = np.sign(np.vecdot(functions.gradients, result.basis.term_rows[term]))
+        return signs * skewness, kurtosis
     if not result.converged:
         return np.zeros(term.shape), np.zeros(term.shape)
     raise ValueError(

@@ -78,9 +78,8 @@ def resplit(
         within, between = (as_floats(table[one], "X") for one in (name, partner(name)))
         subjects = _subjects(ids, within, between)
         if subjects is None:
-            if _is_centred(within, 0 * counts) and not _is_centred(
-                within[counts], 0 * counts[counts]
-            ):
+            everyone = np.zeros(len(within), dtype=int)
+            if _is_centred(within, everyone) and not _is_centred(within[counts], everyone[counts]):
                 doubtful.append(name)
         elif not _is_centred(within[counts], subjects[counts]):
             centred, shift = split(within, subjects, counts)

@@ -34,7 +34,7 @@ class Attendance(NamedTuple):
         return (self.numbers.searchsorted(numbers, side="right") - 1).clip(0)
 
     def is_due_back(self, layout: Layout, visit: Array) -> Array:
-        comes_back = np.append(layout.linked, 0.0) > 0
+        comes_back = layout.has_next
         return (visit < len(self.numbers) - 1) & (
             comes_back | (layout.times <= self.closing[visit])
         )
@@ -111,7 +111,7 @@ class _Extent(NamedTuple):
 def _extent(plan: VisitPlan, block: Block) -> _Extent:
     layout = block.layout
     numbers = plan.positions(layout).round()
-    at_the_end = numbers[layout.starts + layout.sizes - 1] >= plan.numbers.max(initial=0)
+    at_the_end = numbers[layout.ends] >= plan.numbers.max(initial=0)
     throughout = at_the_end & (numbers[layout.starts] <= 0)
     return _Extent(float(layout.times.max()), int(at_the_end.sum()), int(throughout.sum()))
 

@@ -163,7 +163,7 @@ class _Scatter(NamedTuple):
 
 
 def _scatter(block: Block) -> _Scatter:
-    weights = block.layout.weigh(np.ones(len(block.y)))
+    weights = block.layout.row_weights
     weight = float(weights.sum())
     with np.errstate(over="ignore", invalid="ignore"):
         mean = np.dot(block.X, weights) / weight

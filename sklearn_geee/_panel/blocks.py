@@ -52,7 +52,7 @@ class Block:
             for column, target in zip(X, around, strict=True):
                 target[1:] += column[:-1] * before
             adjacent = np.dot(X, around.T)
-        ends = np.append(layout.starts, layout.starts + layout.sizes - 1)
+        ends = np.append(layout.starts, layout.ends)
         rooted = (
             pick(X, ends) if layout.weights is None else pick(X, ends) * layout.root_weights[ends]
         )

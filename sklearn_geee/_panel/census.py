@@ -104,8 +104,8 @@ class _Counts(NamedTuple):
 
 
 def _count(block: Block) -> _Counts:
-    sizes, times, starts = block.layout.sizes, block.layout.times, block.layout.starts
-    duration = (times[starts + sizes - 1] - times[starts]).max()
+    sizes, times = block.layout.sizes, block.layout.times
+    duration = (times[block.layout.ends] - times[block.layout.starts]).max()
     return _Counts(len(sizes), len(times), int(sizes.min()), int(sizes.max()), float(duration))
 
 

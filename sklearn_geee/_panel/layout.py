@@ -84,11 +84,26 @@ class Layout:
 
     def means(self, values: Array) -> Array:
         """Of each cluster, weighted."""
-        return self.sum(self.weigh(values)) / self.sum(self.weigh(np.ones(len(self.times))))
+        return self.sum(self.weigh(values)) / self.sum(self.row_weights)
 
     def by_runs_of(self, codes: Array) -> "Layout":
         """The same rows, with each run of equal codes as a cluster."""
         return Layout(runs_of(codes)[1], self.times, self.weights)
+
+    @property
+    def row_weights(self) -> Array:
+        """Ones, if there are no weights."""
+        return np.ones(len(self.times)) if self.weights is None else self.weights
+
+    @property
+    def ends(self) -> Array:
+        """The last row of each cluster."""
+        return self.starts + self.sizes - 1
+
+    @property
+    def has_next(self) -> Array:
+        """By row, whether its cluster has a later one."""
+        return np.append(self.linked > 0, False)
 
     def weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights

@@ -102,11 +102,8 @@ def _aliased_notes(result: Result, terms: Sequence[str]) -> list[str]:
 
 
 def _order_notes(result: Result, reader: Reader) -> list[str]:
-    if (
-        not _absorbs_in_a_tail(result)
-        or reader.has_time
-        or (result.absorbed and result.absorbed.has_clock)
-    ):
+    has_clock = result.absorbed is not None and result.absorbed.has_clock
+    if not _absorbs_in_a_tail(result) or reader.has_time or has_clock:
         return []
     return [
         "No times were given, so the halves of each unit's visits, which correct the bias in the "

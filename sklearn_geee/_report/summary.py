@@ -12,6 +12,7 @@ from sklearn_geee._report.cells import across_taus, as_text
 
 _WIDTH, _TABLE_WIDTH = 88, 120
 _DETAILS = ("Converged", "Scale", "Below the fit", "CIC, QIC", "asymCIC, asymQIC")
+_DETAILED_TABLES = ("Expectiles", "Candidates")
 _TABLE = 'style="border-collapse: collapse; font-variant-numeric: tabular-nums"'
 
 
@@ -72,7 +73,7 @@ class Summary:
             is_detail = name in _DETAILS and not fact.startswith("NO")
             (details if is_detail else lead).facts[name] = fact
         for name, table in self.tables.items():
-            (details if name == "Expectiles" else lead).tables[name] = table
+            (details if name.startswith(_DETAILED_TABLES) else lead).tables[name] = table
         return lead, details
 
 

@@ -67,12 +67,11 @@ def one_row_per_smooth(table: pd.DataFrame, result: Result) -> pd.DataFrame:
         return table
     edf = np.full((len(result.taus), len(result.is_smooth)), np.nan)
     edf[:, [curve[0] for curve in result.smooths]] = [one.edf for one in result.expectiles]
-    is_bend = np.isin(
-        np.arange(edf.size) % edf.shape[1], [k for c in result.smooths for k in c[1:]]
-    )
+    is_shown = np.ones(edf.shape, dtype=bool)
+    is_shown[:, [term for curve in result.smooths for term in curve[1:]]] = False
     table = table.assign(edf=edf.ravel())
     table.loc[np.tile(result.is_smooth, len(edf)), table.columns[:-1]] = np.nan
-    table = table[~is_bend]
+    table = table[is_shown.ravel()]
     if isinstance(table.index, pd.MultiIndex):
         table.index = table.index.remove_unused_levels()
     return table

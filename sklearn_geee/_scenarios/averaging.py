@@ -209,10 +209,8 @@ class Averager:
     def _fitted_again(self) -> FittedModel:
         """A fit from release 0.2.0 or before has to get its clusters' influence from the data."""
         again, stored = refit(self._estimator, self._given, self._what).fitted, self.model
-        is_same = (again.reader.names, again.result.n_rows) == (
-            stored.reader.names,
-            stored.result.n_rows,
-        )
+        is_same = again.reader.names == stored.reader.names
+        is_same &= again.result.n_rows == stored.result.n_rows
         std_errors = Functions.of_terms(again.result).estimates(again.result).std_errors
         if not is_same or (abs(again.coefficients - stored.coefficients) > 1e-3 * std_errors).any():
             raise ValueError(

@@ -130,10 +130,8 @@ def _pairs(
 
 
 def _names(pairs: list[tuple[Hashable, Hashable]], ratio: bool) -> list[str]:
-    shown, sign = (
-        distinct_labels([level for pair in pairs for level in pair]),
-        "/" if ratio else "-",
-    )
+    shown = distinct_labels([level for pair in pairs for level in pair])
+    sign = "/" if ratio else "-"
     return [f"{one} {sign} {other}" for one, other in zip(shown[::2], shown[1::2], strict=True)]
 
 

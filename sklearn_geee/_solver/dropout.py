@@ -53,7 +53,7 @@ def _rows(dropout: Dropout, block: Block) -> _Rows:
         attendance.is_due_back(layout, visit),
         np.asarray(~np.isnan(columns).any(axis=0)),
     )
-    return _Rows(visit, np.append(layout.linked, 0.0), is_due, columns, is_complete)
+    return _Rows(visit, 1.0 * layout.has_next, is_due, columns, is_complete)
 
 
 class _Chances(NamedTuple):

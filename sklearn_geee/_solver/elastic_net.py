@@ -172,7 +172,7 @@ def _scores(fits: Sequence[Parameters], block: Block) -> Array:
 
 
 def _totals(block: Block) -> tuple[float, Array, float, float]:
-    weights = block.layout.weigh(np.ones(len(block.y)))
+    weights = block.layout.row_weights
     offset = 0.0 if block.offset is None else float(block.offset @ weights)
     return float(weights.sum()), block.X @ weights, float(block.y @ weights), offset
 

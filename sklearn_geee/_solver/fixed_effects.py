@@ -124,7 +124,7 @@ def _units(block: Block) -> Layout:
 
 def _totals(absorption: Absorption, block: Block) -> Array:
     """The number of units, the weight, and the weighted sum of each column."""
-    weights = block.layout.weigh(np.ones(len(block.y)))
+    weights = block.layout.row_weights
     return np.append(
         [len(_units(block).sizes), weights.sum()], _columns(absorption, block) @ weights
     )
@@ -140,7 +140,7 @@ def _within(absorption: Absorption, block: Block) -> Block:
 def _between_scatter(absorption: Absorption, means: Array, block: Block) -> Array:
     units = _units(block)
     apart = units.means(_columns(absorption, block)[:-1]) - means[:-1, None]
-    return apart * units.sum(units.weigh(np.ones(len(block.y)))) @ apart.T
+    return apart * units.sum(units.row_weights) @ apart.T
 
 
 def _between_axes(covariance: Array, means: Array, within: Basis) -> Array:

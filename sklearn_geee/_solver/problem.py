@@ -70,15 +70,15 @@ class Problem(Prepared):
         super().__init__(panel, census, model)
         response, ridge = model.response, None
         if basis is None:
+            on_bends = np.zeros(model.n_terms)
+            on_bends[model.bends] = FIRST_PENALTY
             basis, ridge = orthonormalize(
                 panel,
                 model.has_intercept,
                 model.penalties(),
                 model.rounding,
                 response.is_linear,
-                FIRST_PENALTY * np.isin(np.arange(model.n_terms), model.bends)
-                if model.smooths
-                else 0,
+                on_bends,
             )
         self.basis = basis
         self.rank = self.n_terms = self.basis.transform.shape[1]

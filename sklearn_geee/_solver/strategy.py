@@ -113,16 +113,12 @@ def _from_sample(
 ) -> list[Root] | None:
     """The short road, on which the independence fits share the passes. None if it does not lead."""
     small, loose = problem.on(sample), replace(model, tol=_SAMPLE_TOLERANCE)
-    rough, rough_independent = (
-        _from_independence(small, loose, structure),
-        solve_independence(small, loose),
-    )
+    rough = _from_independence(small, loose, structure)
     if not all_converged(rough):
         return None
-    finish, system = (
-        partial(head_start.finish, problem, sample, model),
-        system_of(problem.basis, model),
-    )
+    rough_independent = solve_independence(small, loose)
+    finish = partial(head_start.finish, problem, sample, model)
+    system = system_of(problem.basis, model)
 
     def finish_independence(start: Root) -> Passes[list[Root]]:
         (root,) = yield from finish(Separate(), None, [start])

@@ -34,8 +34,7 @@ _MOVED: dict[str, dict[str, type]] = {
 def answer_to_old_paths() -> None:
     for path, members in _MOVED.items():
         name = f"sklearn_geee.{path}"
-        module = sys.modules.setdefault(
-            name, ModuleType(name)
-        )  # one that lives on is loaded by now
+        # A module that lives on is loaded by now.
+        module = sys.modules.setdefault(name, ModuleType(name))
         for member, kind in members.items():
             vars(module).setdefault(member, kind)

@@ -172,9 +172,8 @@ def draw_series(ax: Axes, series: Mapping[str, pd.DataFrame | None]) -> list["Ar
             )
         else:
             rows = rows.iloc[places.get_indexer(rows.index).argsort()]
-            where = places.get_indexer(rows.index) + 0.6 * (index - (len(series) - 1) / 2) / len(
-                series
-            )
+            aside = 0.6 * (index - (len(series) - 1) / 2) / len(series)
+            where = places.get_indexer(rows.index) + aside
             ax.vlines(where, rows["lower"], rows["upper"], color=look["color"], linewidth=0.8)
         lines += ax.plot(where, rows["estimate"].to_numpy(), **look)
     return lines

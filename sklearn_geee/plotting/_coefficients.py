@@ -116,9 +116,8 @@ class CoefficientDisplay(Display):
             if len(span) > _MOST_PANELS and not any(one.names[k] in asked for k in span)
         }
         band = band_label(level, [model.choose(interval) for model in fitted.values()])
-        return cls(tables, terms=names, band=band, factors=factors, null=float(exponentiate)).plot(
-            ax
-        )
+        display = cls(tables, terms=names, band=band, factors=factors, null=float(exponentiate))
+        return display.plot(ax)
 
     @classmethod
     def from_bootstrap(
@@ -147,9 +146,8 @@ class CoefficientDisplay(Display):
         along = dict.fromkeys(curve_axis_label(one.index.names[0]) for one in self.tables.values())
         axes = self._axes(ax, len(panels), (3.6, 2.8))
         for (title, terms), panel in zip(panels.items(), axes, strict=True):
-            lines = (self._draw_term if len(terms) == 1 else self._draw_levels)(
-                panel, terms
-            ) | lines
+            draw = self._draw_term if len(terms) == 1 else self._draw_levels
+            lines = draw(panel, terms) | lines
             zero_line(panel, self.null)
             levels = f" ({len(terms)} levels, no bands)" * (len(terms) > 1)
             panel.set_title(wrapped(title + levels), fontsize="medium")

@@ -84,7 +84,7 @@ class DropoutDisplay(Display):
         labels, layout = np.array(clock.labels(attendance.times)), Layout(rows.sizes, rows.times)
         visit = attendance.visit_of(layout)
         is_due = attendance.is_due_back(layout, visit)
-        leaves = is_due & (np.append(layout.linked, 0.0) == 0)
+        leaves = is_due & ~layout.has_next
         table = pd.DataFrame(
             {"visit": labels[visit], "response": rows.y[rows.order], "leaves": leaves}
         )

@@ -98,10 +98,8 @@ class EffectDisplay(Display):
         scenarios = Scenarios(found, X, "EffectDisplay")
         if by is not None and (grid := _grid(scenarios, scenarios.label(by, "by"))) is not None:
             at, by = {by: grid, **(at or {})}, None
-        wanted, fitted = (
-            Wanted(feature, reference, by, at, ratio),
-            make_pipeline(*found.steps, found.estimator),
-        )
+        wanted = Wanted(feature, reference, by, at, ratio)
+        fitted = make_pipeline(*found.steps, found.estimator)
         table, model, compared, remark = effects_table(fitted, given, wanted, level, interval)
         table = table if model.is_grid else by_curve(table, model.curves)
 

@@ -114,10 +114,8 @@ class ExpectileFanDisplay(Display):
         model, label = scenarios.model, scenarios.label(feature, "feature")
         by = None if by is None else scenarios.label(by, "by")
         panels, choice = _panels(scenarios, by), model.choose(interval)
-        typical, is_smooth = (
-            _sweep.typical_row(scenarios),
-            derivatives(scenarios, label, {}) is not None,
-        )
+        typical = _sweep.typical_row(scenarios)
+        is_smooth = derivatives(scenarios, label, {}) is not None
         figures: dict[Hashable, list[pd.DataFrame]] = {}
         said: list[str] = []
         for value, rows in panels.items():
@@ -191,10 +189,8 @@ class ExpectileFanDisplay(Display):
         places, color = curves.index, style(0)["color"]
         if places.dtype.kind not in "iufM":
             label_ticks(ax.xaxis, places)
-            x, places = (
-                pd.Series(places.get_indexer(x)).mask(x.isna().to_numpy()),
-                np.arange(len(places)),
-            )
+            x = pd.Series(places.get_indexer(x)).mask(x.isna().to_numpy())
+            places = np.arange(len(places))
         elif places.dtype.kind != "M":
             x = x.astype(float)
         ax.scatter(x, y, s=9, color="0.68", linewidths=0, rasterized=len(x) > 5000)

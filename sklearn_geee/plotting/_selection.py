@@ -7,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.selector import CorrelationSelector
+from sklearn_geee._report.notes import ALARM
 from sklearn_geee._typing import Axes
 from sklearn_geee.plotting._canvas import TAU_LABEL, AxesLike, Display, Look, legend, literal, style
 
@@ -95,7 +96,7 @@ class SelectionDisplay(Display):
             return
         text = "agreement p " + ("< 0.001" if p_value < 0.001 else f"= {p_value:.2g}")
         look: Look = (
-            {"color": style(1)["color"], "weight": "bold"} if p_value < 0.01 else {"color": "0.3"}
+            {"color": style(1)["color"], "weight": "bold"} if p_value < ALARM else {"color": "0.3"}
         )
         ax.annotate(
             text, place, (0, -15), textcoords="offset points", ha="center", fontsize="small", **look

@@ -87,9 +87,8 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
     def _with_columns(self, X: Data, table: pd.DataFrame, added: dict[str, Array | Taken]) -> Data:
         order: list[Any] = self._arrange(list(table.columns))
         if isinstance(X, pd.DataFrame) or self._output() == "pandas":
-            return table.assign(**{name: _in_pandas(table, one) for name, one in added.items()})[
-                order
-            ]
+            columns = {name: _in_pandas(table, one) for name, one in added.items()}
+            return table.assign(**columns)[order]
         frame = nw.from_native(X, eager_only=True)
         made = (_in_narwhals(frame, one).alias(name) for name, one in added.items())
         return frame.with_columns(*made).select(order).to_native()

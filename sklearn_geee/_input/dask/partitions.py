@@ -140,9 +140,8 @@ def _learn_formulas(
                 "used with Dask. Use terms that are row-wise or categorical, such as I(x - 50), or "
                 "build the columns with X.assign."
             )
-    return replace(
-        reading.reader, wanted=reader.wanted, positions=reader.positions
-    ), reading.audit.doubts
+    learnt = replace(reading.reader, wanted=reader.wanted, positions=reader.positions)
+    return learnt, reading.audit.doubts
 
 
 def _by_label(reader: Reader) -> dict[str, ColumnNames]:

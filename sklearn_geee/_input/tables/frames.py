@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from sklearn_geee._checks import quoted, suggest_name
+from sklearn_geee._checks import plain, quoted, suggest_name
 from sklearn_geee._input.memory import check_memory
 from sklearn_geee._typing import Array, Data
 
@@ -144,11 +144,6 @@ def check_aligned(inputs: Mapping[str, Data]) -> None:
                     f"other. Align them with {name}.loc[{first_name}.index], or pass "
                     f"{name}.to_numpy() to match by position."
                 )
-
-
-def plain(value: object) -> object:
-    """A NumPy number or string as Python's own, which prints without its type."""
-    return value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value
 
 
 def value_at(vector: Vector, row: int) -> object:

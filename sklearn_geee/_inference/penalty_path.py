@@ -27,7 +27,7 @@ def held_out_losses(
     """The mean expectile loss at each alpha, which is for all rows: a fold gets its share of it."""
     panel, blocks = MemoryPanel(train.blocks()), test.blocks()
     problem = ElasticNetProblem(panel, Census(panel), model)
-    weight = sum(block.layout.weigh(np.ones(len(block.y))).sum() for block in blocks)
+    weight = sum(block.layout.row_weights.sum() for block in blocks)
     own = problem.mean_weight * problem.census.n_rows
     path = Path(problem, model, trails)
     for alpha in (alphas * own / (own + weight)).tolist():
