@@ -2,7 +2,8 @@
 The labor pain trial
 ====================
 
-The paper's analysis of the labor pain trial (Davis 1991). The data are downloaded once.
+The paper's analysis of the labor pain trial (Davis 1991). It has the paper's Wald intervals.
+The data are downloaded once.
 
 R is 1 under medication and 0 under placebo, and T is the time in half hours.
 """
@@ -60,7 +61,7 @@ print(trial.groupby(["R", "T"])["pain"].skew().unstack().rename(ARMS).round(2))
 
 # The working correlation
 regressor = ExpectileGEERegressor(
-    formula="pain ~ R * (T + I(T**2))", group_column="subject", time_column="T"
+    formula="pain ~ R * (T + I(T**2))", group_column="subject", time_column="T", interval="wald"
 )
 model = CorrelationSelector(ExpectileGridRegressor(regressor)).fit(trial)
 print(f"\n{model.summary()}")

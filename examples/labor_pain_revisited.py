@@ -26,6 +26,7 @@ def fit(**options):
         formula="share ~ R * (T + I(T**2))",
         group_column="subject",
         time_column="T",
+        interval="skew_corrected",
         **options,
     )
     return ExpectileGridRegressor(regressor, (0.02, 0.1, 0.5, 0.9, 0.98)).fit(trial)

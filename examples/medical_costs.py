@@ -27,6 +27,7 @@ def fit(response, family):
         family=family,
         correlation="exchangeable",
         group_column="zper",
+        interval="skew_corrected",
     )
     return ExpectileGridRegressor(regressor, taus).fit(people)
 
@@ -46,12 +47,12 @@ for name, predicted in {
     negative = np.count_nonzero(predicted[:, 0] < 0)
     print(f"  {name:<25}mean ${predicted[:, 2].mean():.0f}, {negative} below zero at tau = 0.1")
 
-ratios = tweedie.coef_table(interval="skew_corrected", exponentiate=True)
+ratios = tweedie.coef_table(exponentiate=True)
 print("\nSpending under free care, over that under cost sharing")
 print(ratios.xs("free", level="term")[["estimate", "lower", "upper"]].round(2))
 
 display = CoefficientDisplay.from_estimator(
-    tweedie, terms=["free", "physlm", "female"], interval="skew_corrected"
+    tweedie, terms=["free", "physlm", "female"], exponentiate=True
 )
 Path("figures").mkdir(exist_ok=True)
 display.figure_.savefig("figures/medical_costs.png", dpi=130)

@@ -28,19 +28,18 @@ regressor = ExpectileGEERegressor(
     formula="y ~ during * trt + offset(np.log(weeks))",
     correlation="exchangeable",
     group_column="patient",
+    interval="skew_corrected",
 )
 grid = ExpectileGridRegressor(regressor, (0.1, 0.3, 0.5, 0.7, 0.9)).fit(counts)
-ratios = grid.coef_table(interval="skew_corrected", exponentiate=True)
+ratios = grid.coef_table(exponentiate=True)
 print("Change in the weekly rate under progabide, over that under placebo")
 print(ratios.xs("during:trt", level="term")[["estimate", "lower", "upper"]].round(2))
-print(f"No effect at any expectile: {grid.wald_test('during:trt')}")
+print(f"The same at every expectile? {grid.heteroscedasticity_test('during:trt')}")
 
 # Where an interval is lopsided, a patient or two carry the estimate.
 distances = cluster_influence(grid, counts).loc[0.9, "cooks_distance"]
 print(f"Largest Cook's distances at tau = 0.9: {distances.nlargest(3).round(2).to_dict()}")
 
-display = CoefficientDisplay.from_estimator(
-    grid, terms=["during", "during:trt"], interval="skew_corrected"
-)
+display = CoefficientDisplay.from_estimator(grid, terms=["during", "during:trt"], exponentiate=True)
 Path("figures").mkdir(exist_ok=True)
 display.figure_.savefig("figures/seizure_counts.png", dpi=130)

@@ -1,10 +1,11 @@
-"""The manual's table of which options combine is true: each cell works, or is refused in words."""
+"""The manual's table of what does not combine is true: each pair works, or is refused in words."""
 
 import re
+from contextlib import nullcontext
+from itertools import combinations, product
 from pathlib import Path
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -21,15 +22,20 @@ from sklearn_geee import (
 from sklearn_geee.exceptions import InferenceWarning
 from tests.helpers import coefficients, family_panel
 
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_geee.exceptions.SafeguardWarning")
+
 OPTIONS = {
     "a correlation": {"correlation": "unstructured"},
     "`nested`": {"correlation": "nested", "subgroup_column": "half"},
-    "a family and an offset": {"family": "gamma", "offset_column": "offset"},
+    "a family": {"family": "gamma", "offset_column": "offset"},
     "a variance function": {"variance": "loglinear"},
     "`dropout`": {"dropout": DropoutModel("y + x")},
     "a ridge": {"alpha": 3.0},
     "`l1_ratio`": {"alpha": 3.0, "l1_ratio": 0.5},
     "a formula that learns": {"formula": "y ~ arm + center(x)"},
+    "a smooth": {"formula": "y ~ arm + s(x, k=6)"},
+    "fixed effects": {"fixed_effects": ["t"]},
+    "`two_way`": {"cov_type": "two_way"},
 }
 
 
@@ -44,7 +50,7 @@ def shared(model, table):
 
 
 def in_the_selector(model, table):
-    selector = CorrelationSelector(model, ["independence", model.correlation]).fit(table)
+    selector = CorrelationSelector(model, ["exchangeable", model.correlation]).fit(table)
     assert selector.cv_results_["asym_cic"][1] == pytest.approx(model.fit(table).cic_)
 
 
@@ -65,8 +71,11 @@ def averages(model, table):
     assert found == pytest.approx(model.predict(table).mean(), rel=0.01 if model.dropout else 1e-6)
 
 
-def refitting_tools(model, table):
+def influence(model, table):
     assert len(inspection.cluster_influence(model, table)) == 80
+
+
+def bootstrap(model, table):
     assert inspection.cluster_bootstrap(model, table, n_resamples=3, random_state=0).n_failed == 0
 
 
@@ -82,22 +91,41 @@ def on_dask(model, table):
 PLACES = {
     "grid": in_a_grid,
     "`shared`": shared,
-    "selector": in_the_selector,
+    "the selector": in_the_selector,
     "quantiles": for_quantiles,
     "weights": with_weights,
     "averages": averages,
-    "bootstrap, influence": refitting_tools,
+    "the bootstrap": bootstrap,
+    "influence": influence,
     "agreement": agreement,
     "Dask": on_dask,
 }
 
 
-def cells():
+def refused_pairs():
     page = (Path(__file__).parent.parent / "docs" / "choosing.md").read_text(encoding="utf-8")
-    lines = re.findall(r"^\|(.*)\|$", page.partition("## Which options combine")[2], re.M)
-    heading, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines)
-    assert (heading[1:], [row[0] for row in rows]) == (list(PLACES), list(OPTIONS))
-    return [(row[0], *cell) for row in rows for cell in zip(heading[1:], row[1:], strict=True)]
+    rows = re.findall(r"^\| (.*) \| (.*) \|$", page.partition("## What does not")[2], re.M)[1:]
+    pairs = {frozenset([first, one]) for first, others in rows for one in others.split(", ")}
+    assert set().union(*pairs) <= {*OPTIONS, *PLACES}
+    return pairs
+
+
+REFUSED = refused_pairs()
+
+
+def model_with(*options):
+    model = ExpectileGEERegressor(0.7, formula="y ~ arm + x", group_column="id", time_column="t")
+    if not {"fixed effects", "`two_way`"} & set(options):
+        model.set_params(correlation="ar1")
+    for option in options:
+        model.set_params(**OPTIONS[option])
+    return model
+
+
+def expect(first, second):
+    if {first, second} not in REFUSED:
+        return nullcontext()
+    return pytest.raises((ValueError, InferenceWarning), match=r"cannot|needs standard errors")
 
 
 @pytest.fixture
@@ -107,32 +135,13 @@ def table():
     return pd.DataFrame(data.X, columns=["arm", "x", "z", "offset"]).assign(**columns)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn_geee.exceptions.SafeguardWarning")
-@pytest.mark.parametrize(("option", "place", "verdict"), cells())
-def test_a_cell(table, option, place, verdict):
-    model = ExpectileGEERegressor(0.7, correlation="ar1", formula="y ~ arm + x")
-    model.set_params(group_column="id", time_column="t", **OPTIONS[option])
-    if verdict == "yes":
-        PLACES[place](model, table)
-    else:
-        with pytest.raises((ValueError, InferenceWarning), match=r"cannot|needs standard errors"):
-            PLACES[place](model, table)
+@pytest.mark.parametrize(("option", "place"), list(product(OPTIONS, PLACES)))
+def test_an_option_in_a_place(table, option, place):
+    with expect(option, place):
+        PLACES[place](model_with(option), table)
 
 
-@pytest.mark.parametrize(
-    ("first", "second"), [("`nested`", "`dropout`"), ("a variance function", "`l1_ratio`")]
-)
-def test_the_two_pairs_of_options_that_are_refused(table, first, second):
-    model = ExpectileGEERegressor(formula="y ~ arm + x", group_column="id", time_column="t")
-    with pytest.raises(ValueError, match="cannot"):
-        model.set_params(**OPTIONS[first], **OPTIONS[second]).fit(table)
-
-
-def test_the_others_go_together(table):
-    model = ExpectileGEERegressor(0.7, formula="y ~ arm + x", group_column="id", time_column="t")
-    for name in ("a correlation", "a family and an offset", "`dropout`", "`l1_ratio`"):
-        model.set_params(**OPTIONS[name])
-    assert model.fit(table).converged_
-    assert np.isfinite(
-        model.set_params(l1_ratio=0, variance="loglinear").fit(table).covariance_
-    ).all()
+@pytest.mark.parametrize(("first", "second"), list(combinations(OPTIONS, 2)))
+def test_two_options(table, first, second):
+    with expect(first, second):
+        assert model_with(first, second).fit(table).converged_
