@@ -5,21 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import harness
+from benchmarks import designs, harness
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee.datasets import make_panel
 
 TAUS = (0.1, 0.5, 0.9)
 
 
-def loglinear(random: np.random.Generator, **cell: Any) -> dict[str, Any]:
-    data = make_panel(250, rho=0.5, balanced=False, **cell, random_state=random)
-    found = {}
+def loglinear(random: np.random.Generator, gamma: float, errors: str) -> dict[str, Any]:
+    data = make_panel(250, rho=0.5, balanced=False, gamma=gamma, random_state=random)
+    centre, spread = 0.7 + data.X @ [0.4, 1.2], 1 + gamma * data.X[:, 1]
+    y, found = centre + spread * designs.to_law((data.y - centre) / spread, errors), {}
     for variance in ("constant", "loglinear"):
         regressor = ExpectileGEERegressor(
             correlation="ar1", variance=variance, cov_type="bias_reduced"
         )
-        grid = ExpectileGridRegressor(regressor, TAUS).fit(data.X, data.y, groups=data.groups)
+        grid = ExpectileGridRegressor(regressor, TAUS).fit(data.X, y, groups=data.groups)
         table = grid.coef_table(interval="skew_corrected").xs("x1", level="term")  # make_panel's x2
         found[variance] = table[["estimate", "lower", "upper"]].to_numpy().T
     return found
@@ -44,8 +45,9 @@ def sharing(random: np.random.Generator, weights: str) -> dict[str, Any]:
 
 
 def summarize_loglinear(cell: harness.Cell, found: dict[str, np.ndarray]) -> pd.DataFrame:
-    true_coef = make_panel(1, **cell).true_coef
-    truth = np.array([true_coef(tau)[2] for tau in TAUS])
+    law = designs.LAWS[cell["errors"]]
+    standard = np.array([designs.expectile_of(cell["errors"], tau) for tau in TAUS])
+    truth = 1.2 + cell["gamma"] * (law.mean() + law.std() * standard)
     (constant, *_), (estimate, lower, upper) = (found[name].swapaxes(0, 1) for name in found)
     figures = {
         "variance_ratio": constant.var(axis=0) / estimate.var(axis=0),
@@ -67,7 +69,7 @@ def summarize_sharing(cell: harness.Cell, found: dict[str, np.ndarray]) -> dict[
 
 def main() -> None:
     options = harness.parse(__doc__, replications=2000)
-    cells = harness.design(gamma=(0.3, 0.0), errors=("normal", "t3", "chi2"))
+    cells = harness.design(gamma=(0.3, 0.0), errors=designs.LAWS)
     tables = [summarize_loglinear(*one) for one in harness.run(loglinear, cells, options)]
     harness.save(pd.concat(tables), "loglinear.csv", options)
     cells = harness.design(weights=("equal", "falling"))
