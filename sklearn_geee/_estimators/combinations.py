@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from sklearn_geee._correlation.contract import WorkingCorrelation
 from sklearn_geee._correlation.independence import Independence
 from sklearn_geee._input.dataset import Dataset
+from sklearn_geee._input.reader import Reader
 from sklearn_geee._solver.model import Model
 
 
@@ -21,10 +22,21 @@ def check_options(model: Model, dataset: Dataset, structures: Sequence[WorkingCo
             "A smooth cannot go with l1_ratio, which would select among its columns. Use a ridge, "
             "or a spline of a fixed size such as bs(x, df=5)."
         )
+    if model.smooths and not _has_a_level(dataset.reader):
+        raise ValueError(
+            "A smooth is centred, so without an intercept nothing would carry the response's "
+            "level. Keep the intercept."
+        )
     if dataset.reader.effects:
         _check_fixed_effects(model, is_correlated)
     if model.cov_type == "two_way":
         _check_two_way(model, is_correlated, dataset)
+
+
+def _has_a_level(reader: Reader) -> bool:
+    """An intercept, or a categorical term, whose dummies add up to one."""
+    terms = () if reader.predictors is None else reader.predictors.terms
+    return reader.has_intercept or any(all(one.levels for one in term) for term in terms)
 
 
 def _check_fixed_effects(model: Model, is_correlated: bool) -> None:

@@ -17,7 +17,7 @@ from sklearn_geee._inference.measuring import Estimate, described, measure
 from sklearn_geee._inference.result import Comparison, Expectile, Result, Unmeasured
 from sklearn_geee._inference.sandwich import RowSums, Sandwich, all_row_sums
 from sklearn_geee._inference.sharing import optimal_weights
-from sklearn_geee._inference.smooths import measure_smoothing
+from sklearn_geee._inference.smooths import measure_smoothing, rows_beside_lines
 from sklearn_geee._panel.basis import Basis
 from sklearn_geee._panel.census import Census
 from sklearn_geee._panel.panel import Panel
@@ -68,7 +68,7 @@ def fit_model(problem: AnyProblem, model: Model) -> Fit:
 def _fit(problem: Problem, model: Model) -> tuple[Result, Sandwich]:
     panel, basis, n_clusters = problem.panel, problem.basis, problem.census.n_clusters
     roots, independent = solve(problem, model), _independent_influence(problem, model)
-    pending = PendingSupport(panel, basis.term_rows, n_clusters)
+    pending = PendingSupport(panel, rows_beside_lines(basis, model.bends), n_clusters)
     sandwich = Sandwich(problem, model, roots)
     support = pending.finish(problem.n_terms)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_geee._inference.sandwich import Sandwich
+from sklearn_geee._panel.basis import Basis
 from sklearn_geee._panel.blocks import Block
 from sklearn_geee._solver.equation import Parameters
 from sklearn_geee._solver.schall import Roughness, Sums
@@ -36,6 +37,18 @@ def measure_smoothing(sandwich: Sandwich) -> Smoothing:
     # The curves of different expectiles bend alike, so their biases go together.
     factor = sandwich.inverse @ np.vstack(pulls)
     return Smoothing(edf, factor @ factor.T)
+
+
+def rows_beside_lines(basis: Basis, bends: list[int]) -> Array:
+    """The terms as functions of θ. All but the bends are taken as if each curve were a line.
+
+    The basis hardly penalises the bends. Beside them, a term such as the main effect of `by` would
+    seem to rest on the one cluster at the end of a curve.
+    """
+    rows = basis.term_rows
+    if n_bends := np.count_nonzero(~basis.aliased[bends]):
+        rows[: bends[0], -n_bends:] = 0.0
+    return rows
 
 
 def _sums(fits: list[Parameters], block: Block) -> list[Sums]:

@@ -244,3 +244,24 @@ def test_what_a_smooth_does_not_have(table):
         ExpectileGridRegressor(model, shared="all").fit(table)
     with pytest.raises(ValueError, match="cannot go with l1_ratio"):
         ExpectileElasticNetCV(model).fit(table)
+
+
+def test_one_subject_at_the_end_of_a_curve_does_not_make_other_terms_scarce(table):
+    table["x"] = np.where(table["id"] == 0, 1 + table["t"], table["x"])  # distinct values far out
+
+    def effective_clusters(formula):
+        tables = model_of(formula).fit(table).summary().tables.values()
+        return next(one["effective_clusters"] for one in tables if "effective_clusters" in one)
+
+    curved = effective_clusters("y ~ z + s(x, by=arm)")
+    table["x"] -= table["x"].drop_duplicates().mean()
+    straight = effective_clusters("y ~ z + C(arm) + x:C(arm)")
+    assert_allclose(curved, straight[curved.index], rtol=1e-6)
+    assert curved.min() > 20
+
+
+def test_a_smooth_needs_a_term_for_the_level(table):
+    with pytest.raises(ValueError, match="Keep the intercept"):
+        model_of("y ~ z + s(x) - 1").fit(table)
+    by_dummies = model_of("y ~ z + s(x, by=arm) - 1").fit(table)
+    assert_allclose(by_dummies.predict(table), model_of().fit(table).predict(table), rtol=1e-4)
