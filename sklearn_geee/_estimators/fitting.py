@@ -12,7 +12,7 @@ from sklearn_geee._inference.fit_model import AnyProblem, fit_model, make_proble
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.memory import check_memory
-from sklearn_geee._report import notes
+from sklearn_geee._report import notes, unit_notes
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.model import Model
 from sklearn_geee._warn import warn
@@ -83,8 +83,8 @@ def warn_of(result: Result, dataset: Dataset) -> None:
         warn(note, ConvergenceWarning)
     for note in notes.safeguard_notes(result):
         warn(note, SafeguardWarning)
-    for note in notes.alarms(result):
+    for note in notes.alarms(result, dataset.reader):
         warn(note, InferenceWarning)
-    if result.cov_type == "bias_reduced" and not notes.has_own_intercepts(result):
+    if result.cov_type == "bias_reduced" and not unit_notes.has_own_intercepts(result):
         for note in notes.lone_notes(result, dataset.reader.names):
             warn(note, InferenceWarning)

@@ -72,6 +72,7 @@ def fit_fixed_effects(problem: FixedEffectsProblem, model: Model) -> tuple[Resul
         share_in_short_units=share_in_short_units(serial),
         serial_correlation=serial_correlation(serial) if len(tails) == 2 else 0.0,
         has_clock=absorption.clock is not None,
+        crossed={absorption.names[k]: len(levels) for k, levels in absorption.crossed.items()},
     )
     fields = described(census, model) | measured
     return Result(**fields, expectiles=expectiles, theta=theta, absorbed=absorbed), influence

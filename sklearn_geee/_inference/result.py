@@ -70,6 +70,7 @@ class Absorbed(NamedTuple):
     share_in_short_units: float
     serial_correlation: float
     has_clock: bool  # one of the effects stood for the time
+    crossed: dict[str, int]  # the levels of each effect that became columns
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

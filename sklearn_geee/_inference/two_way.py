@@ -35,15 +35,12 @@ def by_unit_and_time(
         raise ValueError("cov_type='two_way' needs several times, and the data has one.")
     # Deleting one of T like periods moves the estimate T / (T − 1) times its plain influence.
     deleted = changes * len(times) / (len(times) - 1)
-    skewed = by_unit.reduced if by_unit.observed is None else by_unit.observed
-    robust, reduced, observed = (
-        _without_negatives(own + by_time @ by_time.T - by_both, basis)
-        for own, by_time in (
-            (by_unit.robust, changes),
-            (by_unit.reduced, deleted),
-            (skewed, deleted),
-        )
-    )
+    robust = _without_negatives(by_unit.robust + changes @ changes.T - by_both, basis)
+    # A term that rests on one period, as in an event study, has no variance by time, and the sum
+    # leaves it next to none at all. So in the cautious covariances the times can only add.
+    added = _without_negatives(deleted @ deleted.T - by_both, basis)
+    reduced = by_unit.reduced + added
+    observed = reduced.copy() if by_unit.observed is None else by_unit.observed + added
     periods = Leading.among(deleted, influence_sizes(influences.stiffness, deleted))
     return Covariances(robust, reduced, observed, by_unit.leading.merge(periods), None), len(times)
 

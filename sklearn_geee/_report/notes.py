@@ -11,12 +11,10 @@ from sklearn_geee._inference.effective_clusters import FEW
 from sklearn_geee._inference.intervals import Choice
 from sklearn_geee._inference.result import Result, Unmeasured
 from sklearn_geee._input.reader import Reader
+from sklearn_geee._report import unit_notes
 from sklearn_geee._report.tables import PENALTY_NOTE
 
 _TOO_FEW = 4
-_MANY_VISITS = 20
-_FEWEST_VISITS = 3  # in effect; only below that did coverage fall under 90%
-_MOST_IN_SHORT_UNITS = 0.1
 _EXTREME_WEIGHT = 20
 ALARM = 0.01  # the p-value below which a check of the model speaks up
 
@@ -71,7 +69,7 @@ def all_notes(result: Result, reader: Reader, choice: Choice) -> list[str]:
         found.append(f"There are no standard errors or tests: {result.withheld}.")
     if result.max_size == 1 and not reader.has_groups:
         found.append("Each row is its own cluster. If rows repeat within subjects, pass groups.")
-    found += _aliased_notes(result, terms) + _order_notes(result, reader)
+    found += _aliased_notes(result, terms) + unit_notes.order_notes(result, reader)
     found += lone_notes(result, terms)
     if result.alpha and not result.withheld:
         found.append(PENALTY_NOTE)
@@ -80,7 +78,7 @@ def all_notes(result: Result, reader: Reader, choice: Choice) -> list[str]:
             "The response is 0 or 1, so its expectiles say no more than its mean: on the logit "
             "scale tau moves only the intercept, by logit(tau). Use tau=0.5."
         )
-    return found + alarms(result) + _scarce_notes(result, terms, choice)
+    return found + alarms(result, reader) + _scarce_notes(result, terms, choice)
 
 
 def _aliased_notes(result: Result, terms: Sequence[str]) -> list[str]:
@@ -98,39 +96,6 @@ def _aliased_notes(result: Result, terms: Sequence[str]) -> list[str]:
         "holds zero."
         for reason, chosen in reasons.items()
         if chosen.any()
-    ]
-
-
-def _order_notes(result: Result, reader: Reader) -> list[str]:
-    has_clock = result.absorbed is not None and result.absorbed.has_clock
-    if not _absorbs_in_a_tail(result) or reader.has_time or has_clock:
-        return []
-    return [
-        "No times were given, so the halves of each unit's visits, which correct the bias in the "
-        "tails, follow the order of the rows. Set time_column."
-    ]
-
-
-def _absorbs_in_a_tail(result: Result) -> bool:
-    return bool(result.absorbed and result.absorbed.unit and (result.taus != 0.5).any())
-
-
-def _short_panel_notes(result: Result) -> list[str]:
-    if result.absorbed is None or not _absorbs_in_a_tail(result):
-        return []
-    visits, rho = result.absorbed.typical_visits, result.absorbed.serial_correlation
-    if (worth := visits * (1 - rho) / (1 + rho)) < _FEWEST_VISITS:
-        cause = (
-            f"A typical unit has {visits:.3g} visits with a serial correlation of {rho:.2f}, which "
-            f"are worth {worth:.1f} independent ones. With fewer than {_FEWEST_VISITS},"
-        )
-    elif (share := result.absorbed.share_in_short_units) > _MOST_IN_SHORT_UNITS:
-        cause = f"Units with only two or three visits hold {share:.0%} of the rows. So"
-    else:
-        return []
-    return [
-        f"{cause} fixed effects away from tau=0.5 are pulled toward the mean's effect. Read the "
-        "tails as understated, keep to the units with more visits, or use tau=0.5."
     ]
 
 
@@ -152,15 +117,9 @@ def _scarce_notes(result: Result, terms: Sequence[str], choice: Choice) -> list[
     ]
 
 
-def has_own_intercepts(result: Result) -> bool:
-    """Whether the design has a dummy for each cluster, or for most."""
-    return result.lone is not None and 2 * result.lone.n_clusters > result.n_clusters
-
-
-def alarms(result: Result) -> list[str]:
+def alarms(result: Result, reader: Reader) -> list[str]:
     """What is doubtful about the model, for a warning as well as for the summary."""
-    checks = _sharing_notes, _dropout_notes, _subject_effect_notes, _short_panel_notes
-    return [note for check in checks for note in check(result)]
+    return _sharing_notes(result) + _dropout_notes(result) + unit_notes.alarms(result, reader)
 
 
 def _dropout_notes(result: Result) -> list[str]:
@@ -186,23 +145,6 @@ def _dropout_notes(result: Result) -> list[str]:
             "their loss. If its terms are too many, give DropoutModel a simpler formula."
         )
     return found
-
-
-def _subject_effect_notes(result: Result) -> list[str]:
-    visits = result.n_rows / result.n_clusters
-    if (
-        result.absorbed
-        or not has_own_intercepts(result)
-        or visits > _MANY_VISITS
-        or (result.taus == 0.5).all()
-    ):
-        return []
-    return [
-        f"Subjects have intercepts of their own, and {visits:.3g} visits on average. Away from "
-        "tau=0.5 that biases the slopes toward the mean's: at tau=0.9, about 60% of the difference "
-        "is lost with 4 visits, 35% with 8 and 15% with 20. Absorb them instead, as in "
-        "'y ~ x | unit' or with fixed_effects."
-    ]
 
 
 def _sharing_notes(result: Result) -> list[str]:

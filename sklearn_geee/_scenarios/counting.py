@@ -55,7 +55,7 @@ def _dropout_weights(
     n_rows, n_subjects = is_used.sum(), fitted.result.n_clusters
     if n_rows > n_subjects or ("y" in values and 1 < n_rows < n_subjects):
         warn(
-            "The fit is weighted for dropout, but these rows cannot be, so the averages describe "
+            "The fit is weighted for dropout, but these rows cannot be, so the figures describe "
             "only those who stayed. Give each subject's visits, with the response, groups and time "
             "as in fit, and pick rows out with by= or at=.",
             InferenceWarning,

@@ -87,6 +87,11 @@ def _what_it_is_of(scenarios: Scenarios, label: Hashable) -> str:
         remark = " (summed over lags)" if any(map(scenarios.is_read, lags)) else ""
     else:
         remark = ""
+    if scenarios.is_absorbed(label):
+        raise ValueError(
+            f"{label!r} is a fixed effect, whose levels the model does not keep. To compare them, "
+            f"make it a term, as in C({label})."
+        )
     if not scenarios.is_read(label):
         raise ValueError(f"The model does not depend on {label!r}. Name one of its predictors.")
     return remark

@@ -1,18 +1,21 @@
 """Rows as they would be under other values of some columns, seen through a model or Pipeline."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from sklearn_geee._checks import listed
 from sklearn_geee._estimators.door import Found
 from sklearn_geee._input.dataset import Cases, refuse_dask
 from sklearn_geee._input.tables.frames import as_table, by_name, index_names, locate
 from sklearn_geee._input.within import resplit
 from sklearn_geee._lazy import lazy
 from sklearn_geee._typing import Array, Data
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import DataWarning
 from sklearn_geee.preprocessing import Lagged, WithinBetween
 
 Changes: TypeAlias = Mapping[Hashable, Data]  # by column, one value or one for each row
@@ -81,6 +84,20 @@ class Scenarios:
         if len(levels) < 2:
             return True
         return any(_differ(self.cases({label: one}), here) for one in (levels[0], levels[-1]))
+
+    def is_absorbed(self, label: Hashable) -> bool:
+        """Whether the model has the column only as a fixed effect."""
+        is_effect = any(label in effect for effect in self.model.reader.effects)
+        return is_effect and not self.is_read(label)
+
+    def warn_if_absorbed(self, labels: Iterable[Hashable]) -> None:
+        """For predictions that are set out along these columns."""
+        if absorbed := [label for label in labels if self.is_absorbed(label)]:
+            warn(
+                f"Predictions are at the average level of the fixed effect {listed(absorbed)}, so "
+                "they do not show its differences. For those, make it a term, as in C(year).",
+                DataWarning,
+            )
 
     def subject_step(self, label: Hashable) -> Lagged | WithinBetween | None:
         """The step that makes other columns from this one, subject by subject."""

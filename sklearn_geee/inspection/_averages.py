@@ -67,6 +67,7 @@ def average_predictions(
     averager = Averager(estimator, given, "average_predictions")
     values_at = values_to_set(averager.scenarios, at)
     by_labels = [label for label in labels_by(averager.scenarios, by) if label not in values_at]
+    averager.scenarios.warn_if_absorbed(by_labels)
     settings = combinations(values_at)
     keys = [(*key, *one.values()) for key in averager.group_by(by_labels) for one in settings]
     names = list(map(averager.scenarios.name, [*by_labels, *values_at]))

@@ -13,8 +13,11 @@ from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._fitted.tables import coefficients
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._report.tables import apart_from
+from sklearn_geee._scenarios.counting import count_rows
 from sklearn_geee._scenarios.scenarios import Scenarios
 from sklearn_geee._typing import Array, Data
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import InferenceWarning
 
 _MOST_VALUES, _N_BANDS = 30, 5  # a number with more values is cut into bands of equal size
 
@@ -28,6 +31,7 @@ def calibration_table(
     groups: Data = None,
     level: float = 0.95,
     by: Hashable | None = None,
+    time: Data = None,
 ) -> pd.DataFrame:
     """Whether each curve is too high or too low on held-out subjects, with intervals by cluster.
 
@@ -42,8 +46,8 @@ def calibration_table(
     ----------
     estimator : estimator
         A fitted one: alone, at the end of a Pipeline, in a search or in a FrozenEstimator.
-    X, y, sample_weight, groups
-        Of rows that the estimator was not fitted on.
+    X, y, sample_weight, groups, time
+        Of rows that the estimator was not fitted on. If it was weighted for dropout, so are they.
     level : float, default=0.95
     by : column name or position, default=None
         Check each of its values apart. A number with over 30 values is cut into five bands.
@@ -56,13 +60,21 @@ def calibration_table(
         of the share that was asked for, `lower` and `upper`. `by` adds an inner level.
     """
     found, level = find(estimator), check_share("level", level)
-    model = found.model
-    cases = model.read_observed(found.reach(Arguments(X, y, sample_weight, groups)), ["groups"])
+    model, given = found.model, Arguments(X, y, sample_weight, groups, time)
+    cases = model.read_observed(found.reach(given), ["groups"])
     if "groups" not in cases.values and model.result.max_size > 1:
         raise ValueError("The intervals need the held-out rows' subjects. Pass groups=.")
+    if model.result.absorbed is not None:
+        warn(
+            "With fixed effects a curve is of a unit's own distribution, at the average level, so "
+            "it is not calibrated for all rows together. Check a model without them.",
+            InferenceWarning,
+        )
     n_rows = len(cases.design)
     excess = model.expectiles(cases) - cases.values["y"][:, None]
     weights = cases.values.get("sample_weight", np.ones(n_rows))
+    if model.result.dropout is not None:
+        weights = count_rows(found, given, "calibration_table").weights
     clusters = cases.values.get("groups", np.arange(n_rows))
     bands = pd.Series(0, range(n_rows)) if by is None else _bands(Scenarios(found, X, "by"), by)
     is_used = (weights > 0) if cases.usable is None else cases.usable & (weights > 0)

@@ -51,9 +51,12 @@ class CalibrationDisplay(Display):
         level: float = 0.95,
         ax: AxesLike = None,
         by: Hashable | None = None,
+        time: Data = None,
     ) -> "CalibrationDisplay":
         """Draw `calibration_table` of the same arguments."""
-        table = calibration_table(estimator, X, y, sample_weight, groups=groups, level=level, by=by)
+        table = calibration_table(
+            estimator, X, y, sample_weight, groups=groups, level=level, by=by, time=time
+        )
         return cls(table, level=level).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "CalibrationDisplay":

@@ -113,6 +113,7 @@ class ExpectileFanDisplay(Display):
         scenarios = Scenarios(find(estimator), X, "Plotting the rows").past_the_subjects(feature)
         model, label = scenarios.model, scenarios.label(feature, "feature")
         by = None if by is None else scenarios.label(by, "by")
+        scenarios.warn_if_absorbed([label, by])
         panels, choice = _panels(scenarios, by), model.choose(interval)
         typical = _sweep.typical_row(scenarios)
         is_smooth = derivatives(scenarios, label, {}) is not None

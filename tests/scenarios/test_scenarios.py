@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from sklearn_geee import DropoutModel, ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee.exceptions import DataWarning, InferenceWarning
-from sklearn_geee.inspection import average_effects, average_predictions
+from sklearn_geee.inspection import average_effects, average_predictions, calibration_table
 from sklearn_geee.preprocessing import Lagged, WithinBetween
 from tests.helpers import assert_same_fit
 
@@ -50,6 +50,16 @@ def test_averages_after_dropout_describe_everyone(trial):
     for table in (seen.drop(columns="y"), seen.query("t == 4")):
         with pytest.warns(InferenceWarning, match="only those who stayed"):
             average_predictions(fitted, table)
+
+
+def test_calibration_after_dropout_is_of_everyone(trial):
+    seen = trial[trial["seen"]].sample(frac=1, random_state=0)
+    known, new = seen.query("id < 2000"), seen.query("id >= 2000")
+    fitted = model("y ~ C(t)", dropout=DropoutModel("y")).fit(known)
+    errors = fitted.predict(trial) - trial["y"]
+    assert errors[new.query("t == 4").index].mean() > 0.3
+    everyone = errors[trial["id"] >= 2000].groupby(trial["t"]).mean()
+    assert_allclose(calibration_table(fitted, new, by="t")["bias"], everyone, atol=0.05)
 
 
 def test_a_value_that_only_the_dropout_formula_lacks(trial):

@@ -17,8 +17,10 @@ from sklearn_geee import (
     ExpectileGridRegressor,
     ExpectileQuantileRegressor,
     inspection,
+    plotting,
 )
-from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.exceptions import DataWarning, InferenceWarning
+from sklearn_geee.preprocessing import Lagged
 from sklearn_geee.tables import regression_table
 from tests.reference.pyfixest_figures import CASES, firms
 
@@ -230,3 +232,39 @@ def test_a_second_large_effect_is_refused():
     table = own_distributions(4, 0.0).assign(worker=lambda one: np.arange(len(one)) % 1499)
     with pytest.raises(ValueError, match=r"'worker' cannot be fitted.*1,499 levels"):
         model_of("y ~ x | unit + worker").fit(table)
+
+
+def test_a_term_of_one_period_keeps_its_variance_under_two_way_clusters(table):
+    model = model_of("y ~ x + C(year)", 0.5, group_column="firm", time_column="year")
+    by_firm = clone(model).fit(table).coef_table(interval="skew_corrected")["std_error"]
+    model.set_params(cov_type="two_way").fit(table)
+    assert (model.coef_table(interval="skew_corrected")["std_error"] >= by_firm * 0.999999).all()
+    with pytest.warns(InferenceWarning, match=r"too short.*C\(year\)"):
+        model.coef_table()
+
+
+def test_a_unit_that_is_not_the_cluster_is_not_absorbed_and_says_so(table):
+    with pytest.warns(InferenceWarning, match="'firm' does not lie within the clusters"):
+        model_of("y ~ x | year + firm").fit(table)
+    reordered = model_of("y ~ x | year + firm", group_column="firm").fit(table)
+    assert_allclose(reordered.coef_, model_of("y ~ x | firm + year").fit(table).coef_)
+
+
+def test_a_lag_of_the_response_is_said_to_be_biased(table):
+    lagged = Lagged(["y", "x"], group_column="firm", time_column="year").fit_transform(table)
+    model_of("y ~ x_lag1 | firm", 0.5, missing="drop").fit(lagged)
+    with pytest.warns(InferenceWarning, match=r"lag of the response \('y_lag1'\)"):
+        model_of("y ~ x + y_lag1 | firm", 0.5, missing="drop").fit(lagged)
+
+
+def test_tools_say_that_the_effects_are_not_in_the_predictions(table):
+    model = model_of(interval="wald").fit(table)
+    assert len(inspection.average_effects(model, table, feature="x", by="year")) > 1
+    with pytest.raises(ValueError, match="'year' is a fixed effect"):
+        inspection.average_effects(model, table, feature="year")
+    with pytest.warns(DataWarning, match="average level of the fixed effect 'year'"):
+        inspection.average_predictions(model, table, by="year")
+    with pytest.warns(DataWarning, match="average level of the fixed effect 'year'"):
+        plotting.ExpectileFanDisplay.from_estimator(model, table, feature="year")
+    with pytest.warns(InferenceWarning, match="not calibrated for all rows"):
+        inspection.calibration_table(model, table)
