@@ -9,6 +9,7 @@ from sklearn_geee._checks import check_share, listed
 from sklearn_geee._inference.pooling import reference_behind, rubin
 from sklearn_geee._inference.result import Estimates
 from sklearn_geee._report.tables import USUAL_LEVEL, exponentiated, make_table
+from sklearn_geee._typing import Array
 
 _COLUMNS = ["estimate", "std_error", "statistic", "lower", "upper"]
 
@@ -53,6 +54,7 @@ def pool(
     with np.errstate(divide="ignore", invalid="ignore"):
         as_ratios = np.log(values) * values / std_errors
         looks_like = abs(as_ratios - statistics) < abs(values / std_errors - statistics)
+        _refuse_mixed_scales(looks_like, np.isfinite(statistics))
         is_ratio = 2 * looks_like.sum(axis=0) > len(tables)
         std_errors = np.where(is_ratio, std_errors / values, std_errors)
         limits = np.array([values, lower, upper])
@@ -71,6 +73,23 @@ def pool(
     return table.rename_axis(columns=first.columns.name)
 
 
+def _refuse_mixed_scales(looks_like_ratio: Array, is_known: Array) -> None:
+    """Both are (tables, rows). A single row may look like either by chance."""
+    counts, n_known = looks_like_ratio.sum(axis=1), is_known.sum(axis=1)
+    all_ratios, no_ratios = (counts == n_known) & (n_known > 1), (counts == 0) & (n_known > 1)
+    if all_ratios.any() and no_ratios.any():
+        raise ValueError(
+            f"Table {all_ratios.argmax() + 1} holds ratios, and table {no_ratios.argmax() + 1} "
+            "does not. Make them all with the same exponentiate or ratio."
+        )
+
+
+def _labelled(table: pd.DataFrame) -> pd.DataFrame:
+    """With the labels of its rows as the index again, as after `reset_index` or `read_csv`."""
+    labels = list(table.columns[: list(table).index("estimate")]) if "estimate" in table else []
+    return table.set_index(labels) if labels and table.index.names == [None] else table
+
+
 def _aligned(tables: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
     found = [tables] if isinstance(tables, pd.DataFrame) else tables
     found = list(found.values() if isinstance(found, Mapping) else found)
@@ -78,6 +97,7 @@ def _aligned(tables: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
         raise TypeError("pool takes tables. Give [model.coef_table() for model in models].")
     if len(found) < 2:
         raise ValueError("pool needs a list with a table from each of several imputed data sets.")
+    found = list(map(_labelled, found))
     rows = found[0].index
     for number, table in enumerate(found, 1):
         if "estimate" not in table or "std_error" not in table or table["std_error"].isna().all():
@@ -87,6 +107,8 @@ def _aligned(tables: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
             )
         if table.attrs.get("simultaneous"):
             raise ValueError("Simultaneous bands cannot be pooled. Give tables of plain intervals.")
+        if table.attrs.get("level") != found[0].attrs.get("level"):
+            raise ValueError(f"Tables 1 and {number} differ in their level. Make them all at one.")
         if not table.index.equals(rows) and (
             len(differing := table.index.symmetric_difference(rows)) or not rows.is_unique
         ):

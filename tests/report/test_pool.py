@@ -85,3 +85,19 @@ def test_refusals(imputed):
             pool(tables)
     with pytest.raises(TypeError, match="coef_table"):
         pool([model, model])
+
+
+def test_tables_of_other_scales_or_levels_are_refused(frame):
+    model = ExpectileGEERegressor(family="gamma", formula="abs(y) ~ arm + dose", interval="wald")
+    table = model.fit(frame).coef_table()
+    with pytest.raises(ValueError, match="Table 2 holds ratios, and table 1 does not"):
+        pool([table, model.coef_table(exponentiate=True)])
+    with pytest.raises(ValueError, match="differ in their level"):
+        pool([table, model.coef_table(0.9)])
+
+
+def test_labels_in_columns_keep_the_rows_together(frame):
+    regressor = ExpectileGEERegressor(formula="y ~ arm + dose", interval="wald")
+    table = ExpectileGridRegressor(regressor, (0.2, 0.8)).fit(frame).coef_table()
+    flat = [table.reset_index(), table[::-1].reset_index()]
+    pd.testing.assert_frame_equal(pool(flat), pool([table, table]))
