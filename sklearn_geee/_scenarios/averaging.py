@@ -85,6 +85,18 @@ class Averager:
         cases = map(self.scenarios.cases, self.with_progress(settings))
         return [self._means(self._counted(one)) for one in cases]
 
+    def predictions(self, settings: Sequence[Changes]) -> list[Means]:
+        """A unit's level holds the terms that fixed effects determine, as these rows have them.
+
+        So only a setting that moves such a term makes a prediction unknown.
+        """
+        found, basis = self.means(settings), self.model.result.basis
+        if self.model.result.absorbed is not None and basis.aliased.any():
+            observed = basis.centered(self.means([{}])[0].gradients)
+            for one in found:
+                one.gradients[..., basis.aliased] -= observed @ basis.relations
+        return found
+
     def with_progress(self, settings: Sequence[Changes]) -> Iterable[Changes]:
         is_verbose = len(settings) > 2 and self.scenarios.found.is_verbose
         return tqdm(settings, self._what, unit=" settings") if is_verbose else settings

@@ -72,7 +72,7 @@ def average_predictions(
     keys = [(*key, *one.values()) for key in averager.group_by(by_labels) for one in settings]
     names = list(map(averager.scenarios.name, [*by_labels, *values_at]))
     return averager.table(
-        averager.means(settings), keys, names, level, interval, averager.model.range
+        averager.predictions(settings), keys, names, level, interval, averager.model.range
     )
 
 

@@ -268,3 +268,18 @@ def test_tools_say_that_the_effects_are_not_in_the_predictions(table):
         plotting.ExpectileFanDisplay.from_estimator(model, table, feature="year")
     with pytest.warns(InferenceWarning, match="not calibrated for all rows"):
         inspection.calibration_table(model, table)
+
+
+def test_averages_beside_a_moderator_that_the_units_determine(table):
+    table["size"] = table["firm"] % 5
+    whole, reduced = (
+        model_of(f"y ~ x + {term} | firm + year", interval="wald").fit(table)
+        for term in ("treated * size", "treated + treated:size")
+    )
+    options = {"at": {"treated": [0, 1]}, "by": "size"}
+    found, expected = (
+        inspection.average_predictions(one, table, **options) for one in (whole, reduced)
+    )
+    assert_allclose(found, expected, rtol=1e-7, atol=1e-12, equal_nan=False)
+    moved = inspection.average_predictions(whole, table, at={"size": [0, 4]})
+    assert moved["estimate"].isna().all()
