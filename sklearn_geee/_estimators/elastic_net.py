@@ -128,7 +128,7 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
                 problem, replace(model, alpha=alphas[best]), search.fits[best]
             )
         search.warn_of_the_choice()
-        warn_of(result, dataset)
+        warn_of(dataset, result)
         self.alpha_, self.alphas_, self.loss_path_ = float(alphas[best]), alphas, search.losses
         penalty = self._penalty(self.alpha_)
         self.best_estimator_ = self._inner()._fitted_copy(dataset.reader, result, **penalty)

@@ -12,6 +12,7 @@ from sklearn_geee._inference.fit_model import AnyProblem, fit_model, make_proble
 from sklearn_geee._inference.result import Result
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.memory import check_memory
+from sklearn_geee._input.reader import Reader
 from sklearn_geee._report import notes, unit_notes
 from sklearn_geee._solver.descent import Separation
 from sklearn_geee._solver.model import Model
@@ -38,7 +39,7 @@ def fit_one_model(dataset: Dataset, model: Model, name: str) -> Result:
     with open_problem(dataset, model, name) as problem:
         check_structure(model.correlation, dataset, problem)
         result = fit_model(problem, model).result
-    warn_of(result, dataset)
+    warn_of(dataset, result)
     return result
 
 
@@ -78,13 +79,19 @@ def check_times(structure: WorkingCorrelation, dataset: Dataset) -> None:
         )
 
 
-def warn_of(result: Result, dataset: Dataset) -> None:
-    for note in notes.failure_notes(result):
-        warn(note, ConvergenceWarning)
-    for note in notes.safeguard_notes(result):
-        warn(note, SafeguardWarning)
-    for note in notes.alarms(result, dataset.reader):
-        warn(note, InferenceWarning)
+def warn_of(dataset: Dataset, *results: Result) -> None:
+    """What several results have in common is said once."""
+    found = (one for result in results for one in _warnings(result, dataset.reader))
+    for note, category in dict.fromkeys(found):
+        warn(note, category)
+
+
+def _warnings(result: Result, reader: Reader) -> list[tuple[str, type[Warning]]]:
+    doubts = notes.alarms(result, reader)
     if result.cov_type == "bias_reduced" and not unit_notes.has_own_intercepts(result):
-        for note in notes.lone_notes(result, dataset.reader.names):
-            warn(note, InferenceWarning)
+        doubts += notes.lone_notes(result, reader.names)
+    return [
+        *((note, ConvergenceWarning) for note in notes.failure_notes(result)),
+        *((note, SafeguardWarning) for note in notes.safeguard_notes(result)),
+        *((note, InferenceWarning) for note in doubts),
+    ]

@@ -107,8 +107,7 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
             check_structure(model.correlation, dataset, problem)
             mean = fit_model(problem, replace(model, taus=(0.5,))).result
             matched = match_shares(problem, model, shares)
-        for result in (mean, matched):
-            warn_of(result, dataset)
+        warn_of(dataset, mean, matched)
         for note in notes.unreached_notes(matched, shares):
             warn(note, InferenceWarning)
 
@@ -178,7 +177,7 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         ----------
         X : array-like or DataFrame of shape (n_rows, n_columns)
         y : array-like of shape (n_rows,) or column name, default=None
-            It may be left out if the formula has a left side.
+            It may be left out if the formula has a left side, and is else on that side's scale.
 
         Returns
         -------

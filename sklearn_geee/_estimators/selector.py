@@ -142,7 +142,7 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         self._disagreement = cautions.disagreement(name, agreements[self.best_index_])
         for note in self._disagreement:
             warn(note, InferenceWarning)
-        warn_of(result, dataset)
+        warn_of(dataset, result)
         return self
 
     def _eligible(self, columns: dict[str, Any]) -> Array:

@@ -35,6 +35,8 @@ def summarize(
     remarks = notes.all_notes(result, reader, choice) + said + of_test
     if model.shares is None:
         return Summary("Expectile GEE", found, shown, remarks)
+    for name in ("Expectile", "Expectiles"):  # the table of quantiles has them, by share
+        found.pop(name, None)
     remarks = [
         *notes.unreached_notes(result, model.shares.tolist()),
         *remarks,

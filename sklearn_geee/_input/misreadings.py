@@ -21,6 +21,24 @@ def doubt_roles(reading: Reading, usable: Array | None) -> None:
         _doubt_the_exposure(reading, rows)
 
 
+def doubt_the_scale(reading: Reading) -> None:
+    """Of a y that takes the place of the formula's left side."""
+    left, table = reading.reader.response, reading.table
+    if left is None or len(left.columns) != 1 or not isinstance(table, pd.DataFrame):
+        return
+    (column,), (name,) = left.columns, left.names
+    is_transformed = name.strip("`") != column and not name.startswith("Q(")
+    if is_transformed and column in table:
+        raw = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
+        if np.array_equal(raw, reading.values["y"], equal_nan=True):
+            reading.audit.doubt(
+                "scale",
+                "y",
+                f"y is the column {column!r}, but the model predicts {name}. Leave y out, or give "
+                "it on that scale.",
+            )
+
+
 def _doubt_the_columns(reading: Reading, rows: Array) -> None:
     reader, design, y = reading.reader, reading.design, reading.values["y"]
     names = reader.names[reader.has_intercept :]

@@ -16,6 +16,7 @@ from sklearn_geee._input.effects import with_effects
 from sklearn_geee._input.formulas import parsing
 from sklearn_geee._input.formulas.term_list import TermList, as_frame
 from sklearn_geee._input.memory import check_memory
+from sklearn_geee._input.misreadings import doubt_the_scale
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments, Reading
 from sklearn_geee._input.tables.audit import Audit, no_rows_error
@@ -176,6 +177,8 @@ def _read(
         # In training a formula's left side must agree with y. In scoring, y takes its place.
         with_response = "y" in roles and (is_training or "y" not in reading.values)
         _apply_formula(reading, reader.predictors, with_response, n_expectiles)
+        if "y" in roles and not with_response:
+            doubt_the_scale(reading)
     if "y" in roles and "y" not in reading.values:
         raise ValueError("y is None and the formula has no left side. Pass y, or write 'y ~ ...'.")
     return reading

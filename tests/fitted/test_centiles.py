@@ -1,5 +1,7 @@
 """Placing rows on a chart, and checking the chart on other subjects."""
 
+from functools import partial
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileQuantileRegressor
+from sklearn_geee.exceptions import DataWarning
 from sklearn_geee.inspection import calibration_table
 from sklearn_geee.plotting import CalibrationDisplay
 
@@ -82,3 +85,12 @@ def test_the_interval_is_by_cluster(chart):
     exact = stats.binomtest(round(once["share_below"] * 1000), 1000).proportion_ci()
     assert_allclose(once[["lower", "upper"]], exact, atol=1e-4)
     assert_allclose(calibration_table(chart, pd.concat([alone] * 3)).loc[0.9], once, rtol=1e-6)
+
+
+def test_a_response_that_is_not_on_the_left_sides_scale():
+    table = children(0, stats.norm(), 100)
+    chart = chart_of(table, "np.log(weight) ~ age")
+    assert_allclose(chart.z_score(table, np.log(table["weight"])), chart.z_score(table))
+    for call in (chart.z_score, chart.score, partial(calibration_table, chart)):
+        with pytest.warns(DataWarning, match=r"'weight', but the model predicts np.log\(weight\)"):
+            call(table, table["weight"])
