@@ -71,7 +71,7 @@ def fit_fixed_effects(problem: FixedEffectsProblem, model: Model) -> tuple[Resul
         typical_visits=typical_visits(serial),
         share_in_short_units=share_in_short_units(serial),
         serial_correlation=serial_correlation(serial) if len(tails) == 2 else 0.0,
-        has_clock=absorption.clock is not None,
+        clock=None if absorption.clock is None else absorption.names[absorption.clock],
         crossed={absorption.names[k]: len(levels) for k, levels in absorption.crossed.items()},
     )
     fields = described(census, model) | measured

@@ -69,7 +69,7 @@ class Absorbed(NamedTuple):
     typical_visits: float
     share_in_short_units: float
     serial_correlation: float
-    has_clock: bool  # one of the effects stood for the time
+    clock: str | None  # the effect that stood for the time
     crossed: dict[str, int]  # the levels of each effect that became columns
 
 

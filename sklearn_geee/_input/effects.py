@@ -17,6 +17,7 @@ from sklearn_geee._panel.absorption import UNORDERED
 from sklearn_geee._typing import Array
 
 _NAME = re.compile(r"\s*(?:C\(\s*)?(?:`([^`]+)`|([^\W\d][\w.]*))\s*\)?\s*")
+_PERIOD = r"(?:[1-9][0-9]{0,7}|[0-9]{4}(?:-[0-9]{2}){1,2}|[0-9]{4}Q[1-4])"  # as text, with an order
 
 
 def split_at_bar(formula: str) -> tuple[str, str | None]:
@@ -99,7 +100,11 @@ def _code_of_each(labels: Labels) -> Array:
         return index.as_unit("ms").asi8.astype(float)
     if is_numeric(index) and not (abs(numbers := index.to_numpy(float)) >= UNORDERED).any():
         return numbers
-    return _hashed(pd.DataFrame({"text": list(map(repr, index))}))
+    codes = _hashed(pd.DataFrame({"text": list(map(repr, index))}))
+    if pd.api.types.is_string_dtype(index):
+        is_period = np.asarray(index.str.fullmatch(_PERIOD), dtype=bool)
+        codes[is_period] = index[is_period].str.replace(r"\D", "", regex=True).astype(float)
+    return codes
 
 
 def _hashed(table: pd.DataFrame) -> Array:

@@ -75,14 +75,41 @@ def find_absorption(
         plan = plan._replace(absorbed=is_cluster.index(True), is_cluster=True)
 
     others = [k for k in others if k != absorbed]
-    if plan.absorbed is not None and others:  # one that no unit changes is absorbed with the units
-        n_changes = panel.sum(partial(_changes_within_units, plan, others))
-        others = [k for k, count in zip(others, n_changes, strict=True) if count]
+    if not others:
+        return plan
+    counts = panel.sum(partial(_count_within_units, plan, others))
+    n_pairs = dict(zip(others, counts.n_pairs, strict=True))
+    if plan.absorbed is not None:  # one that no unit changes is absorbed with the units
+        others = [k for k in others if n_pairs[k] > counts.n_units]
     plan = plan._replace(crossed={k: found[k].levels for k in others})
     if plan.n_columns > _MOST_COLUMNS:
         raise ValueError(too_large(plan, f"at most {_MOST_COLUMNS:,} can be"))
-    ordered = (k for k in others if found[k].levels[-1] < UNORDERED)
-    return plan if has_time else plan._replace(clock=next(ordered, None))
+    clocks = [k for k in others if _could_be_time(found[k].levels, n_pairs[k], counts)]
+    return (
+        plan
+        if has_time or not clocks
+        else plan._replace(clock=max(clocks, key=n_pairs.__getitem__))
+    )
+
+
+class _Counts(NamedTuple):
+    n_rows: int
+    n_units: int
+    n_pairs: Array  # by effect, of a level and a unit that has it
+
+
+def _count_within_units(plan: Absorption, effects: list[int], block: Block) -> _Counts:
+    unit = plan._units(block)
+    n_pairs = [_pairs(unit, _codes(block, k)).max() + 1 for k in effects]
+    return _Counts(len(unit), int(unit.max()) + 1, np.array(n_pairs))
+
+
+def _could_be_time(levels: Array, n_pairs: int, counts: _Counts) -> bool:
+    """Unlike an occupation, it tells most of a unit's rows apart, or all units go through it."""
+    is_ordered = levels[-1] < UNORDERED
+    return is_ordered and (
+        n_pairs > counts.n_rows / 2 or n_pairs > 0.9 * counts.n_units * len(levels)
+    )
 
 
 def too_large(plan: Absorption, limit: str) -> str:
@@ -106,14 +133,6 @@ class _Levels(NamedTuple):
 def _levels(effects: list[int], block: Block) -> list[_Levels]:
     owner, codes = block.layout.owner, [_codes(block, k) for k in effects]
     return [_Levels(np.unique(one), int(_pairs(owner, one).max()) + 1) for one in codes]
-
-
-def _changes_within_units(plan: Absorption, effects: list[int], block: Block) -> Array:
-    unit = plan._units(block)
-    any_row = np.empty(unit.max() + 1, dtype=int)
-    any_row[unit] = np.arange(len(unit))
-    codes = (_codes(block, k) for k in effects)
-    return np.array([np.count_nonzero(one != one[any_row][unit]) for one in codes])
 
 
 def _codes(block: Block, effect: int) -> Array:

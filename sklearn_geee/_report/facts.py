@@ -92,6 +92,8 @@ def _fixed_effects_fact(absorbed: Absorbed) -> str:
     parts = [", ".join(absorbed.names)]
     if absorbed.unit is not None:
         parts.append(f"{absorbed.n_units:,} levels of {absorbed.unit} absorbed")
+    if absorbed.clock is not None:
+        parts.append(f"{absorbed.clock} taken as the time")
     if absorbed.n_singletons:
         parts.append(f"{counted(absorbed.n_singletons, 'singleton')} left out")
     if absorbed.serial_correlation:

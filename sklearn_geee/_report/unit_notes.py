@@ -21,7 +21,7 @@ def has_own_intercepts(result: Result) -> bool:
 
 
 def order_notes(result: Result, reader: Reader) -> list[str]:
-    has_clock = result.absorbed is not None and result.absorbed.has_clock
+    has_clock = result.absorbed is not None and result.absorbed.clock is not None
     if not _absorbs_in_a_tail(result) or reader.has_time or has_clock:
         return []
     return [

@@ -283,3 +283,13 @@ def test_averages_beside_a_moderator_that_the_units_determine(table):
     assert_allclose(found, expected, rtol=1e-7, atol=1e-12, equal_nan=False)
     moved = inspection.average_predictions(whole, table, at={"size": [0, 4]})
     assert moved["estimate"].isna().all()
+
+
+@pytest.mark.parametrize("spelling", ["{}", "{}-03-01", "{}Q2"])
+def test_the_effect_that_stands_for_the_time(table, spelling):
+    model = model_of("y ~ x | firm + treated + year")
+    expected = clone(model).set_params(time_column="year").fit(table).coef_table()
+    model.fit(table.assign(year=table["year"].map(spelling.format)))
+    assert_allclose(model.coef_table(), expected, rtol=1e-7)
+    assert "year taken as the time" in " ".join(str(model.summary()).split())
+    assert "No times were given" in str(model_of("y ~ x | firm + treated").fit(table).summary())
