@@ -83,6 +83,8 @@ def regression_table(
     """
     check_option("uncertainty", uncertainty, ("interval", "std_error"))
     decimals = None if decimals is None else check_count("decimals", decimals, 0)
+    if not isinstance(labels, Mapping | None):
+        raise TypeError(f"labels must be a dict such as {{'arm': 'Therapy'}}; got {labels!r}.")
     found = _found(models)
     names = _rows(list(found.values()), terms)
     columns = _columns(found, level, interval, exponentiate, names)
@@ -196,9 +198,9 @@ def _row_labels(
     labels: Mapping[str, str], models: list[FittedModel], common: dict[str, str]
 ) -> dict[str, str]:
     """By the names that the rows have, however the user wrote an interaction."""
-    found = {}
+    found, terms = {}, [model.reader.terms for model in models]
     for term, label in labels.items():
-        names = [term] if term in _OWN_ROWS else _rows(models, term)
+        names = [term] if term in _OWN_ROWS else find_among(terms, term, "labels")
         if len(names := list(dict.fromkeys(common.get(name, name) for name in names))) > 1:
             raise ValueError(f"{term!r} has the rows {listed(names)}. Give each its own label.")
         found[names[0]] = label

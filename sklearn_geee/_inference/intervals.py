@@ -60,6 +60,7 @@ class Intervals(NamedTuple):
     upper: Array
     level: float
     is_simultaneous: bool = False
+    bounds: tuple[float, float] = _ANYWHERE.bounds
 
 
 def intervals(
@@ -98,7 +99,9 @@ def intervals(
     below, above = reference.arms(tail if choice.is_simultaneous else (1 - level) / 2)
     limits = centre - below * std_errors, centre + above * std_errors
     lower, upper = (within.link.inverse(one).clip(*within.bounds) for one in limits)
-    return Intervals(estimates, p_values, lower, upper, level, choice.is_simultaneous)
+    return Intervals(
+        estimates, p_values, lower, upper, level, choice.is_simultaneous, within.bounds
+    )
 
 
 def shortfall(result: Result, functions: Functions, df: float | None = None) -> Array:

@@ -53,7 +53,7 @@ class Terms(NamedTuple):
         raise ValueError(f"{what} has {term!r}, which is not a term of the model.{hint}")
 
 
-def find_among(models: Sequence[Terms], wanted: TermNames) -> list[str]:
+def find_among(models: Sequence[Terms], wanted: TermNames, parameter: str = "terms") -> list[str]:
     """The names of the `wanted` terms, each of which must be in at least one of the models."""
     names: list[str] = []
     for term in one_by_one(wanted):
@@ -62,7 +62,7 @@ def find_among(models: Sequence[Terms], wanted: TermNames) -> list[str]:
             try:
                 names += [
                     terms.names[position]
-                    for position in terms.find([term])
+                    for position in terms.find([term], parameter)
                     if position < terms.n_shown
                 ]
             except ValueError as error:

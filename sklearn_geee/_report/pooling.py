@@ -67,6 +67,8 @@ def pool(
     pooled = rubin(Estimates(values, std_errors), reference, level)
     table = make_table(None, first.index, pooled.intervals)
     table[is_ratio] = exponentiated(table[is_ratio])
+    if bounds := first.attrs.get("bounds"):
+        table[["lower", "upper"]] = table[["lower", "upper"]].clip(*bounds)
     if "edf" in first:
         table["edf"] = np.mean([one["edf"] for one in tables], axis=0)
     table = table.assign(df=pooled.df, fmi=pooled.missing_information)

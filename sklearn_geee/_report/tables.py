@@ -46,6 +46,8 @@ def make_table(result: Result | None, index: pd.Index, found: Intervals) -> pd.D
     table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
     if found.level != USUAL_LEVEL:  # `pool` must know
         table.attrs["level"] = found.level
+    if np.isfinite(found.bounds).any():
+        table.attrs["bounds"] = found.bounds
     if found.is_simultaneous:
         table.attrs["simultaneous"] = True
     if result is not None and result.alpha:

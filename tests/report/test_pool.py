@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
-from sklearn_geee.inspection import average_effects
+from sklearn_geee.inspection import average_effects, average_predictions
 from sklearn_geee.tables import pool
 
 REFERENCE = Path(__file__).parent.parent / "reference"
@@ -101,3 +101,12 @@ def test_labels_in_columns_keep_the_rows_together(frame):
     table = ExpectileGridRegressor(regressor, (0.2, 0.8)).fit(frame).coef_table()
     flat = [table.reset_index(), table[::-1].reset_index()]
     pd.testing.assert_frame_equal(pool(flat), pool([table, table]))
+
+
+def test_a_pooled_count_stays_in_its_range(frame):
+    model = ExpectileGEERegressor(family="poisson", formula="abs(y) ~ dose", interval="wald")
+    far_out = {"at": {"dose": -40}}
+    halves = frame[::2], frame[1::2]
+    tables = [average_predictions(model.fit(one), one, **far_out) for one in halves]
+    pooled = pool(tables).iloc[0]
+    assert pooled["lower"] == 0 > pooled["estimate"] - 2 * pooled["std_error"]
