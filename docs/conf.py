@@ -14,6 +14,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 html_theme, html_title, html_show_copyright = "furo", f"{project} {release}", False
+html_static_path, html_css_files = ["_static"], ["code.css"]
 myst_heading_anchors = 3
 
 templates_path, default_role = ["_templates"], "literal"
