@@ -39,7 +39,8 @@ def lassos(shrink: int, effort: Effort) -> Iterator[Row]:
         folds = list(GroupKFold(5).split(X, groups=groups))
         ours = partial(ExpectileElasticNetCV(regressor(), cv=folds).fit, X, y, groups=groups)
         path = ours().alphas_
-        theirs = LassoCV(alphas=len(path), eps=path[-1] / path[0], cv=folds)
+        largest = abs(X.T @ (y - y.mean())).max() / len(y)  # where their own path starts
+        theirs = LassoCV(alphas=largest * path / path[0], cv=folds)
         tasks = {"LassoCV": partial(theirs.fit, X, y), "ExpectileElasticNetCV": ours}
         yield from compare("{:,} × {:,}".format(*shape), tasks, [tuple(tasks)[::-1]], effort)
     X, y, groups, _ = sparse_truth(2500 // shrink, 2400 // shrink)
