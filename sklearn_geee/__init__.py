@@ -12,7 +12,7 @@ from sklearn_geee._public import publish
 from sklearn_geee._report.summary import Summary
 from sklearn_geee._stored.moved import answer_to_old_paths
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CorrelationSelector",

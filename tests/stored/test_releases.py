@@ -55,6 +55,7 @@ def answers(model):
         "correlation": model.working_correlation(visits, model.taus_[-1] if is_grid else None),
         "covariance": model.covariance_,
     }
+    found["edf"] = list(model.edf_.values())
     if model.dropout_ is not None:
         found["dropout"] = model.dropout_.coef_table()
     if is_grid:
@@ -189,6 +190,12 @@ def store():
         regressor(correlation="ar1", dropout=DropoutModel("y + dose")),
         ExpectileGridRegressor(regressor(), (0.2, 0.5, 0.8), weights="optimal", shared=["arm"]),
         ExpectileElasticNetCV(regressor(correlation="ar1", unpenalized="arm"), alphas=4),
+        regressor(correlation="ar1", family="gamma", interval="skew_corrected"),
+        regressor(formula="dose + s(age, by=arm, k=8)", correlation="exchangeable"),
+        ExpectileQuantileRegressor(regressor(formula="dose + s(age)"), (0.1, 0.5, 0.9)),
+        ExpectileGridRegressor(regressor(formula="dose + age | date"), (0.2, 0.8)),
+        regressor(formula="dose + age | id + date").set_params(tau=0.5),
+        regressor(cov_type="two_way"),
         WithinBetween("dose", group_column="id"),
         Lagged("dose", group_column="id", time_column="date"),
     ]
