@@ -100,9 +100,8 @@ class OneModel(Estimator):
         self.covariance_ = result.term_covariance()
         self.terms_ = list(reader.names)
         self.aliased_ = [self.terms_[term] for term in result.basis.aliased.nonzero()[0]]
-        edf = np.transpose([one.edf for one in result.expectiles])
         curves = (reader.names[line] for line, *_ in result.smooths)
-        self.edf_: dict[str, Any] = dict(zip(curves, edf, strict=True))
+        self.edf_: dict[str, Any] = dict(zip(curves, result.edf, strict=True))
         self.converged_ = result.converged
         self.n_rows_ = result.n_rows
         self.n_groups_ = result.n_clusters

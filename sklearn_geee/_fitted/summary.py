@@ -89,10 +89,10 @@ def _coefficients(
         return {f"{heading} that are not zero": table[is_kept]}
     smooths = {}
     if result.smooths:
-        edf = np.transpose([one.edf for one in result.expectiles])
         curves = pd.Index([model.reader.names[line] for line, *_ in result.smooths], name="smooth")
         heads = [f"{model.curves.name} = {one}" for one in distinct_labels(list(model.curves))]
-        shown = pd.DataFrame(edf, curves, pd.Index(heads if model.is_grid else ["edf"], name="edf"))
+        columns = pd.Index(heads if model.is_grid else ["edf"], name="edf")
+        shown = pd.DataFrame(result.edf, curves, columns)
         smooths["Smooths, with their effective degrees of freedom"] = shown
         table = table.drop(columns="edf")[~table.index.isin(curves, level=-1)]
     return {

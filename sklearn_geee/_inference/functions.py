@@ -73,3 +73,8 @@ class Functions(NamedTuple):
         """The gradients as (parts, rows, expectiles × rank)."""
         parts = np.eye(len(self.values))[:, None, :, None] * self.gradients[:, :, None]
         return parts.reshape(*self.values.shape, -1)
+
+
+def term_estimates(result: Result) -> Estimates:
+    """The coefficients with their standard errors: (expectiles, terms)."""
+    return Functions.of_terms(result).estimates(result)

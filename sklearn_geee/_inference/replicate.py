@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from sklearn_geee._inference.fit_model import AnyProblem, fit_model
-from sklearn_geee._inference.functions import Functions
+from sklearn_geee._inference.functions import term_estimates
 from sklearn_geee._inference.influence import Influence
 from sklearn_geee._inference.lone import Lone, find_lone
 from sklearn_geee._inference.result import Estimates
@@ -22,7 +22,7 @@ def replicate(problem: AnyProblem, model: Model, start: Array) -> Estimates | No
     """From the coefficients of the full fit. None if it does not converge."""
     if not isinstance(problem, Problem) or not _is_plain(problem, model):
         result = fit_model(problem, model).result
-        return Functions.of_terms(result).estimates(result) if result.converged else None
+        return term_estimates(result) if result.converged else None
     basis, rows = problem.basis, problem.basis.term_rows
     roots = solve_near(problem, model, basis.theta_of(start))
     if not all_converged(roots):

@@ -225,6 +225,11 @@ class Result:
         return values
 
     @property
+    def edf(self) -> Array:
+        """(smooth curves, expectiles)."""
+        return np.transpose([one.edf for one in self.expectiles])
+
+    @property
     def is_smooth(self) -> Array:
         """By term, whether it is part of a smooth curve."""
         return np.isin(np.arange(len(self.basis.aliased)), [*chain(*self.smooths)])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_geee._panel.blocks import Block
-from sklearn_geee._solver.fixed_effects import LEVEL
+from sklearn_geee._solver.fixed_effects import LEVEL, units_of
 from sklearn_geee._typing import Array
 
 _LONG = 64  # visits, beyond which centring no longer biases the correlation much
@@ -20,7 +20,7 @@ class SerialSums(NamedTuple):
 
 
 def serial_sums(block: Block) -> SerialSums:
-    units = block.layout.by_runs_of(np.asarray(block.layout.subgroups))
+    units = units_of(block)
     residuals, levels = units.root_weigh(block.y), np.asarray(block.extra)[LEVEL]
     return SerialSums(
         float(residuals[:-1] * residuals[1:] @ units.linked),

@@ -84,12 +84,10 @@ def find_absorption(
     plan = plan._replace(crossed={k: found[k].levels for k in others})
     if plan.n_columns > _MOST_COLUMNS:
         raise ValueError(too_large(plan, f"at most {_MOST_COLUMNS:,} can be"))
-    clocks = [k for k in others if _could_be_time(found[k].levels, n_pairs[k], counts)]
-    return (
-        plan
-        if has_time or not clocks
-        else plan._replace(clock=max(clocks, key=n_pairs.__getitem__))
-    )
+    if has_time:
+        return plan
+    clocks = {k: n_pairs[k] for k in others if _could_be_time(found[k].levels, n_pairs[k], counts)}
+    return plan._replace(clock=max(clocks, key=lambda k: clocks[k], default=None))
 
 
 class _Counts(NamedTuple):

@@ -68,7 +68,7 @@ def one_row_per_smooth(table: pd.DataFrame, result: Result) -> pd.DataFrame:
     if not result.smooths:
         return table
     edf = np.full((len(result.taus), len(result.is_smooth)), np.nan)
-    edf[:, [curve[0] for curve in result.smooths]] = [one.edf for one in result.expectiles]
+    edf[:, [curve[0] for curve in result.smooths]] = result.edf.T
     is_shown = np.ones(edf.shape, dtype=bool)
     is_shown[:, [term for curve in result.smooths for term in curve[1:]]] = False
     table = table.assign(edf=edf.ravel())

@@ -13,7 +13,7 @@ from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.refit import refit
 from sklearn_geee._fitted.model import FittedModel
 from sklearn_geee._fitted.tables import report
-from sklearn_geee._inference.functions import Functions
+from sklearn_geee._inference.functions import Functions, term_estimates
 from sklearn_geee._inference.intervals import Range
 from sklearn_geee._inference.skew import can_correct
 from sklearn_geee._input.dataset import Cases, refuse_dask
@@ -223,7 +223,7 @@ class Averager:
         again, stored = refit(self._estimator, self._given, self._what).fitted, self.model
         is_same = again.reader.names == stored.reader.names
         is_same &= again.result.n_rows == stored.result.n_rows
-        std_errors = Functions.of_terms(again.result).estimates(again.result).std_errors
+        std_errors = term_estimates(again.result).std_errors
         if not is_same or (abs(again.coefficients - stored.coefficients) > 1e-3 * std_errors).any():
             raise ValueError(
                 "This estimator was stored by an earlier release, so its skew-corrected intervals "

@@ -118,7 +118,7 @@ def _columns(absorption: Absorption, block: Block) -> Array:
     return np.vstack([*absorption.dummies(block), block.X, y])
 
 
-def _units(block: Block) -> Layout:
+def units_of(block: Block) -> Layout:
     return block.layout.by_runs_of(np.asarray(block.layout.subgroups))
 
 
@@ -126,19 +126,19 @@ def _totals(absorption: Absorption, block: Block) -> Array:
     """The number of units, the weight, and the weighted sum of each column."""
     weights = block.layout.row_weights
     return np.append(
-        [len(_units(block).sizes), weights.sum()], _columns(absorption, block) @ weights
+        [len(units_of(block).sizes), weights.sum()], _columns(absorption, block) @ weights
     )
 
 
 def _within(absorption: Absorption, block: Block) -> Block:
     columns = _columns(absorption, block)
     if absorption.absorbed is not None:
-        columns, _ = centred(columns, _units(block))
+        columns, _ = centred(columns, units_of(block))
     return Block(columns[:-1], columns[-1], block.layout)
 
 
 def _between_scatter(absorption: Absorption, means: Array, block: Block) -> Array:
-    units = _units(block)
+    units = units_of(block)
     apart = units.means(_columns(absorption, block)[:-1]) - means[:-1, None]
     return apart * units.sum(units.row_weights) @ apart.T
 
@@ -165,7 +165,7 @@ class _Design(NamedTuple):
     between: Array  # from the units' means to orthonormal columns
 
     def of(self, block: Block) -> Block:
-        columns, units = _columns(self.absorption, block), _units(block)
+        columns, units = _columns(self.absorption, block), units_of(block)
         apart = np.zeros((len(columns), len(units.sizes)))
         if self.absorption.absorbed is not None:
             columns, unit_means = centred(columns, units)

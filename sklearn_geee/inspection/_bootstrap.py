@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from sklearn_geee._checks import check_count, check_option, check_share
 from sklearn_geee._estimators.refit import refit
 from sklearn_geee._inference.fit_model import make_problem
-from sklearn_geee._inference.functions import Functions
+from sklearn_geee._inference.functions import term_estimates
 from sklearn_geee._inference.intervals import Intervals
 from sklearn_geee._inference.replicate import replicate
 from sklearn_geee._inference.result import Estimates, Result
@@ -87,7 +87,7 @@ class ClusterBootstrap(Stored):
             raise ValueError(
                 f"{count} replicates are too few for level={level}. Raise n_resamples."
             )
-        fit = _estimates(self._result)
+        fit = term_estimates(self._result)
         observed = fit.statistics
         pivots = Estimates(self.estimates - fit.values, self.std_errors).statistics
         if is_band:
@@ -157,7 +157,7 @@ def cluster_bootstrap(
         random = check_random_state(random)
     seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
     rows, _ = fit.dataset.in_memory()
-    floor = _NEGLIGIBLE * _estimates(fit.fitted.result).std_errors
+    floor = _NEGLIGIBLE * term_estimates(fit.fitted.result).std_errors
     floor[:, fit.fitted.result.is_smooth] = np.nan  # a replicate's curve may be straight
     resampling = _Resampling(rows, fit.model, fit.fitted.result.coefficients(), floor)
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
@@ -183,10 +183,6 @@ def cluster_bootstrap(
     replicates = np.array([one for one in outcomes if not isinstance(one, str)])
     index = make_index(fit.fitted.outer_level, fit.fitted.reader.names, "term")
     return ClusterBootstrap(fit.fitted.result, index, replicates, len(failures), fit.fitted.curves)
-
-
-def _estimates(result: Result) -> Estimates:
-    return Functions.of_terms(result).estimates(result)
 
 
 class _Resampling(NamedTuple):
