@@ -16,7 +16,7 @@ from sklearn.base import clone
 
 from benchmarks import harness, workloads
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
-from sklearn_geee._panel.distributed import DaskPanel
+from sklearn_geee._dask.panel import DaskPanel
 
 WORKER_BYTES = {"spilling": 1_200_000_000, "ample": 8_000_000_000}
 SINGLE = ExpectileGEERegressor(0.9, correlation="ar1", group_column="id", time_column="visit")

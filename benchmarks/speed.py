@@ -15,7 +15,7 @@ from benchmarks import harness, peers, workloads
 from benchmarks.timing import Effort, Row, Task, compare, median_seconds, peak_megabytes, row
 from benchmarks.workloads import Visits
 from sklearn_geee import CorrelationSelector, ExpectileGEERegressor, ExpectileGridRegressor
-from sklearn_geee._panel.panel import MemoryPanel
+from sklearn_geee._core.panel import MemoryPanel
 from sklearn_geee.correlation import AR1, Exchangeable
 
 STRUCTURES = ("exchangeable", "ar1")

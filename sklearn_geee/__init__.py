@@ -8,9 +8,9 @@ from sklearn_geee._estimators.quantile import ExpectileQuantileRegressor
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._estimators.selector import CorrelationSelector
 from sklearn_geee._inference.wald import WaldTest
-from sklearn_geee._public import publish
-from sklearn_geee._report.summary import Summary
-from sklearn_geee._stored.moved import answer_to_old_paths
+from sklearn_geee._results.rendering import Summary
+from sklearn_geee._stored.migrations import answer_to_old_paths
+from sklearn_geee._stored.state import publish
 
 __version__ = "0.3.0"
 

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Collection
 from difflib import get_close_matches
+from importlib import import_module
 from itertools import islice
 from math import isfinite
 from numbers import Integral, Real
+from types import ModuleType
 
 import numpy as np
 
@@ -53,14 +55,14 @@ def _levels(name: object) -> list[str]:
     return re.findall(r"\[(?:t\.)?([^\]]*)\]", str(name).lower())
 
 
-def plain(value: object) -> object:
+def as_python_scalar(value: object) -> object:
     """A NumPy number or string as Python's own, which prints without its type."""
     return value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value
 
 
 def quoted(value: object) -> str:
     """A value as a message shows it: without its NumPy type, and cut off if it is long."""
-    text = repr(plain(value))
+    text = repr(as_python_scalar(value))
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -76,7 +78,7 @@ def check_option(name: str, value: object, options: Collection[str], other: str 
     raise ValueError(f"{name} must be one of {allowed}; got {value!r}.{suggest(value, options)}")
 
 
-def check_share(name: str, value: object) -> float:
+def check_probability(name: str, value: object) -> float:
     """A number strictly between 0 and 1."""
     number = float(value) if isinstance(value, Real) else np.nan
     if 0 < number < 1:
@@ -107,3 +109,15 @@ def check_flag(name: str, value: object) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say how to install the extra that brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This feature needs {package}, from the extra sklearn-geee[{extra}]. In a clone of "
+            f'sklearn-geee, run: pip install ".[{extra}]" (or anywhere: pip install {package}).'
+        ) from error

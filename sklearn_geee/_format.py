@@ -11,7 +11,7 @@ from sklearn_geee._typing import Array
 _MOST_DECIMALS = 6
 
 
-def number(value: float, digits: int = 4) -> str:
+def format_number(value: float, digits: int = 4) -> str:
     """To so many significant digits, but with all those before the point."""
     if not isfinite(value) or not 1e-4 <= abs(value) < 1e15:
         return "-" if isnan(value) else f"{value:.{digits}g}"
@@ -19,9 +19,9 @@ def number(value: float, digits: int = 4) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def fixed(value: float, decimals: int) -> str:
+def format_fixed(value: float, decimals: int) -> str:
     if not isfinite(value) or abs(value) >= 1e15:
-        return number(value, 3)
+        return format_number(value, 3)
     return f"{round(value, decimals) + 0.0:,.{decimals}f}"
 
 
@@ -31,37 +31,37 @@ def decimals_for(sizes: Iterable[float], digits: int = 2) -> int:
     return min(max(digits - 1 - floor(log10(smallest)), 0), _MOST_DECIMALS)
 
 
-def measured(value: float, size: float, decimals: int) -> str:
+def format_estimate(value: float, size: float, decimals: int) -> str:
     """An estimate at the table's decimals, unless its own `size` would vanish at those."""
     if not (0 < abs(size) < 10.0**-decimals and isfinite(value)):
-        return fixed(value, decimals)
+        return format_fixed(value, decimals)
     if abs(value) < 100 * abs(size):
         return f"{value:.2e}"
     # Such as a ratio near 1, of which only the late digits tell anything.
     needed = 1 - floor(log10(abs(size)))
     if abs(value) >= 1e-3:
-        return fixed(value, min(needed, 16))
+        return format_fixed(value, min(needed, 16))
     return f"{value:.{min(needed + floor(log10(abs(value))), 16)}e}"
 
 
-def p_value(value: float) -> str:
-    return "<0.001" if value < 0.001 else fixed(value, 3)
+def format_p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else format_fixed(value, 3)
 
 
 def p_is(value: float) -> str:
-    return "p < 0.0001" if value < 1e-4 else f"p = {number(value, 3)}"
+    return "p < 0.0001" if value < 1e-4 else f"p = {format_number(value, 3)}"
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def tidy(taus: Iterable[float]) -> Array:
+def round_levels(taus: Iterable[float]) -> Array:
     """0.3 for the 0.30000000000000004 of np.linspace."""
     return np.array([float(f"{tau:.14g}") for tau in taus])
 
 
-def numbers(values: Iterable[float]) -> str:
+def format_numbers(values: Iterable[float]) -> str:
     return ", ".join(distinct_labels(list(map(float, values))))
 
 

@@ -1,14 +1,19 @@
 """Working correlation structures, and the pieces for writing your own."""
 
-from sklearn_geee._correlation.ar1 import AR1
-from sklearn_geee._correlation.contract import Fixed, WorkingCorrelation
-from sklearn_geee._correlation.exchangeable import Exchangeable
-from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._correlation.nested import Nested
-from sklearn_geee._correlation.stationary import Stationary
-from sklearn_geee._correlation.unstructured import Unstructured
-from sklearn_geee._correlation.views import Clusters, Moments, Schedule
-from sklearn_geee._public import publish
+from sklearn_geee._core.correlation.ar1 import AR1
+from sklearn_geee._core.correlation.base import (
+    Clusters,
+    Fixed,
+    Independence,
+    Moments,
+    Schedule,
+    WorkingCorrelation,
+)
+from sklearn_geee._core.correlation.exchangeable import Exchangeable
+from sklearn_geee._core.correlation.nested import Nested
+from sklearn_geee._core.correlation.stationary import Stationary
+from sklearn_geee._core.correlation.unstructured import Unstructured
+from sklearn_geee._stored.state import publish
 
 __all__ = [
     "AR1",

@@ -1,4 +1,7 @@
-"""The expectile of a sample, the expectile loss, and scorers built on it."""
+"""The expectile of a sample, the expectile loss, and scorers built on it.
+
+Reading vectors of numbers that go together, for the metrics.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -9,9 +12,10 @@ from sklearn import config_context
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import make_scorer
 
-from sklearn_geee._checks import check_share
-from sklearn_geee._expectiles import tilt
-from sklearn_geee._input.tables.samples import read_samples
+from sklearn_geee._checks import check_probability
+from sklearn_geee._columns.frames import as_vector, check_aligned
+from sklearn_geee._columns.numbers import as_floats
+from sklearn_geee._core.expectiles import tilt
 from sklearn_geee._typing import Array, Data
 
 __all__ = [
@@ -42,7 +46,9 @@ def expectile(y: Data, tau: ArrayLike = 0.5, *, sample_weight: Data = None) -> f
     [2.0, 4.0]
     """
     (values,), weights = read_samples({"y": y}, sample_weight)
-    found = [_expectile(values, weights, check_share("tau", one)) for one in np.ravel(tau).tolist()]
+    found = [
+        _expectile(values, weights, check_probability("tau", one)) for one in np.ravel(tau).tolist()
+    ]
     return np.reshape(found, np.shape(tau)) if np.ndim(tau) else found[0]
 
 
@@ -59,7 +65,7 @@ def mean_expectile_loss(
     1.5
     """
     (y, predicted), weights = read_samples({"y_true": y_true, "y_pred": y_pred}, sample_weight)
-    return _loss(y - predicted, weights, check_share("tau", tau))
+    return _loss(y - predicted, weights, check_probability("tau", tau))
 
 
 def d2_expectile_score(
@@ -76,7 +82,7 @@ def d2_expectile_score(
     0.0
     """
     (y, predicted), weights = read_samples({"y_true": y_true, "y_pred": y_pred}, sample_weight)
-    tau = check_share("tau", tau)
+    tau = check_probability("tau", tau)
     if len(y) < 2:
         warnings.warn("D² needs at least two rows.", UndefinedMetricWarning, stacklevel=2)
         return float("nan")
@@ -99,7 +105,9 @@ def d2_expectile_scorer(tau: float) -> Callable[..., float]:
 def _scorer(
     metric: Callable[..., float], tau: float, greater_is_better: bool
 ) -> Callable[..., float]:
-    scorer = make_scorer(metric, greater_is_better=greater_is_better, tau=check_share("tau", tau))
+    scorer = make_scorer(
+        metric, greater_is_better=greater_is_better, tau=check_probability("tau", tau)
+    )
     with config_context(enable_metadata_routing=True):  # so that weights reach it, like `score`
         return scorer.set_score_request(sample_weight=True)
 
@@ -119,3 +127,20 @@ def _expectile(values: Array, weights: Array, tau: float) -> float:
     total = (1 - tau) * total_below + tau * (total_below[-1] - total_below)
     piece = max(np.count_nonzero(total >= weight * values) - 1, 0)
     return float(origin + total[piece] / weight[piece])
+
+
+def read_samples(samples: dict[str, Data], sample_weight: Data) -> tuple[list[Array], Array]:
+    """The samples as finite floats of one length, and their weights."""
+    given = samples if sample_weight is None else samples | {"sample_weight": sample_weight}
+    arrays = {name: as_floats(as_vector(values, name), name) for name, values in given.items()}
+    lengths = {name: len(values) for name, values in arrays.items()}
+    if len(set(lengths.values())) > 1 or not all(lengths.values()):
+        raise ValueError(f"The inputs need the same number of rows, at least one; got {lengths}.")
+    check_aligned(given)
+    for name, values in arrays.items():
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name} has NaN or inf. Leave those rows out of all the inputs.")
+    weights = arrays.get("sample_weight", np.ones(max(lengths.values())))
+    if (weights < 0).any() or not weights.any():
+        raise ValueError("sample_weight must have no negative value, and must not be all zero.")
+    return [arrays[name] for name in samples], weights

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import BaseCrossValidator
 
-from sklearn_geee._estimators.door import find
+from sklearn_geee._estimators.unwrap import unwrap_estimator
 from sklearn_geee._typing import Array, Data
 
 __all__ = ["AllRows", "asym_cic_scorer", "asym_qic_scorer"]
@@ -36,11 +36,11 @@ def asym_cic_scorer(
 
     The criterion belongs to the training data, so the other arguments are not used.
     """
-    return -find(estimator).model.result.criterion("cic")
+    return -unwrap_estimator(estimator).model.result.criterion("cic")
 
 
 def asym_qic_scorer(
     estimator: BaseEstimator, X: Data, y: Data = None, sample_weight: Data = None
 ) -> float:
     """The same as `asym_cic_scorer`, for asymQIC and QIC."""
-    return -find(estimator).model.result.criterion("qic")
+    return -unwrap_estimator(estimator).model.result.criterion("qic")

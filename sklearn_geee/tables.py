@@ -7,14 +7,23 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_count, check_flag, check_option, listed
-from sklearn_geee._estimators.door import find
-from sklearn_geee._fitted import maketables
-from sklearn_geee._fitted.model import FittedModel
-from sklearn_geee._fitted.tables import coefficients
+from sklearn_geee._estimators.unwrap import unwrap_estimator
+from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._inference.terms import TermNames, common_names, find_among
-from sklearn_geee._report.cautions import warn_once
-from sklearn_geee._report.cells import as_text
-from sklearn_geee._report.pooling import pool
+from sklearn_geee._results.diagnostics import warn_once
+from sklearn_geee._results.maketables import (
+    MAKETABLES_STATISTICS,
+    maketables_covariance,
+    maketables_default_statistics,
+    maketables_fixed_effects,
+    maketables_response,
+    maketables_statistic,
+    maketables_table,
+)
+from sklearn_geee._results.model import FittedModel
+from sklearn_geee._results.pooling import pool
+from sklearn_geee._results.rendering import as_text
+from sklearn_geee._results.tables import coefficient_report
 
 __all__ = ["for_latex", "pool", "regression_table"]
 
@@ -102,8 +111,9 @@ def regression_table(
         cells = cells.mask(edf.notna(), edf.map("edf {:.1f}".format))
     table = cells.unstack(0).reindex(index=names, columns=range(len(columns))).fillna("")
     results = [column.model.result for column in columns]
-    if any(one.absorbed for one in results):
-        effects = [", ".join(one.absorbed.names) if one.absorbed else "" for one in results]
+    absorbed = [result.extension(FixedEffectsFit) for result in results]
+    if any(absorbed):
+        effects = [", ".join(record.names) if record else "" for record in absorbed]
         table = pd.concat([table, pd.DataFrame([effects], ["Fixed effects"])])
     if check_flag("counts", counts):
         sizes = [[f"{one.n_rows:,}" for one in results], [f"{one.n_clusters:,}" for one in results]]
@@ -149,7 +159,7 @@ def _found(models: Models) -> dict[Hashable, FittedModel]:
         models = {f"({number})": one for number, one in enumerate(several, 1)}
     if not models:
         raise ValueError("models is empty. Give at least one fitted estimator.")
-    return {label: find(estimator).model for label, estimator in models.items()}
+    return {label: unwrap_estimator(estimator).model for label, estimator in models.items()}
 
 
 def _columns(
@@ -161,10 +171,10 @@ def _columns(
 ) -> list[_Column]:
     """One for each curve of each model, with one warning for them all."""
     columns, said = [], []
-    has_link = {label: one.result.response.link_name != "identity" for label, one in found.items()}
+    has_link = {label: one.result.family.link_name != "identity" for label, one in found.items()}
     for label, model in found.items():
         is_ratio = exponentiate if has_link[label] or not any(has_link.values()) else False
-        table, cautions = coefficients(model, level, interval, is_ratio, shown)
+        table, cautions = coefficient_report(model, level, interval, is_ratio, shown)
         said += [f"Model {label}: {one}" if len(found) > 1 else one for one in cautions]
         for index, curve in enumerate(model.curves):
             rows = table.loc[curve] if model.is_grid else table
@@ -208,18 +218,18 @@ def _row_labels(
 
 
 class _LatexColumn:
-    __maketables_stat_labels__ = maketables.STATISTICS
+    __maketables_stat_labels__ = MAKETABLES_STATISTICS
 
     def __init__(self, column: _Column) -> None:
         model = self._model = column.model
-        self.__maketables_coef_table__ = maketables.renamed(column.table).rename(index=_escape)
-        self.__maketables_depvar__ = _escape(maketables.response(model))
-        self.__maketables_fixef_string__ = _escape(maketables.fixed_effects(model) or "") or None
-        self.__maketables_vcov_info__ = maketables.covariance(model)
-        self.__maketables_default_stat_keys__ = maketables.usual_statistics(model)
+        self.__maketables_coef_table__ = maketables_table(column.table).rename(index=_escape)
+        self.__maketables_depvar__ = _escape(maketables_response(model))
+        self.__maketables_fixef_string__ = _escape(maketables_fixed_effects(model) or "") or None
+        self.__maketables_vcov_info__ = maketables_covariance(model)
+        self.__maketables_default_stat_keys__ = maketables_default_statistics(model)
 
     def __maketables_stat__(self, key: str) -> str | float | None:
-        return maketables.statistic(self._model, key)
+        return maketables_statistic(self._model, key)
 
 
 def _escape(label: str) -> str:

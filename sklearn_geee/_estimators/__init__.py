@@ -1,1 +1,1 @@
-"""The scikit-learn estimators. Pickles name these modules, so they keep their paths."""
+"""The scikit-learn estimators. Pickles of format 1 name some of these modules."""

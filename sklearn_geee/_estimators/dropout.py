@@ -6,13 +6,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
+from sklearn_geee._core.panel_statistics import PanelStatistics
+from sklearn_geee._dropout.schedule import DropoutSpecification, find_visit_schedule
+from sklearn_geee._dropout.weights import DropoutFit
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.reader import Reader
-from sklearn_geee._panel.attendance import find_attendance
-from sklearn_geee._panel.census import Census
-from sklearn_geee._report.tables import dropout_table
-from sklearn_geee._solver.dropout import DropoutFit
-from sklearn_geee._solver.model import Dropout
+from sklearn_geee._results.tables import dropout_table
 from sklearn_geee._stored.state import Stored
 
 
@@ -67,16 +66,16 @@ class DropoutModel(Stored, BaseEstimator):
         """
         if not hasattr(self, "_result"):
             raise NotFittedError("Use the `dropout_` of a fitted estimator.")
-        return dropout_table(self._result, self._reader.clock, level)
+        return dropout_table(self._result, self._reader.time_scale, level)
 
     def _check(self) -> None:
         limit = self.max_weight
         if limit is not None and not (isinstance(limit, Real) and float(limit) >= 1):
             raise ValueError(f"max_weight must be a number, 1 or more; got {limit!r}.")
 
-    def _bind(self, dataset: Dataset) -> Dropout:
-        reader, findings = dataset.reader, dataset.findings
-        if not findings.has_groups:
+    def _bind(self, dataset: Dataset) -> DropoutSpecification:
+        reader, summary = dataset.reader, dataset.summary
+        if not summary.has_groups:
             raise ValueError(
                 "Dropout needs the subjects. Pass groups= to fit, or set group_column."
             )
@@ -85,20 +84,23 @@ class DropoutModel(Stored, BaseEstimator):
                 "Dropout takes each cluster for one subject, so it cannot be used with "
                 "subgroup_column. Cluster by subject, and put the centre among the predictors."
             )
-        if findings.repeat:
+        if summary.repeat:
             raise ValueError(
-                f"Dropout needs planned visits with one row each, but {findings.repeat}. Remove or "
+                f"Dropout needs planned visits with one row each, but {summary.repeat}. Remove or "
                 "average the repeats."
             )
         # Folds and resamples keep the plan of all the rows.
-        attendance = find_attendance(dataset.panel, Census(dataset.panel))
+        schedule = find_visit_schedule(dataset.panel, PanelStatistics(dataset.panel))
         if (terms := reader.dropout_terms) is not None:
             names, has_intercept = terms.names, terms.has_intercept
-            return Dropout(
-                attendance, self.max_weight, True, names, has_intercept, reader.drops_missing
+            return DropoutSpecification(
+                schedule, self.max_weight, True, names, has_intercept, reader.drops_missing
             )
-        names = (reader.response_name or "y", *reader.shown_names[reader.has_intercept :])
-        return Dropout(attendance, self.max_weight, False, names)
+        # A smooth enters by one column only, since all of them would cause separation.
+        predictors = reader.terms.slopes_among(reader.terms.shown)
+        names = (reader.response_name or "y", *(reader.names[term] for term in predictors))
+        columns = tuple(term - reader.has_intercept for term in predictors)
+        return DropoutSpecification(schedule, self.max_weight, False, names, columns=columns)
 
     def _with_result(self, reader: Reader, result: DropoutFit) -> "DropoutModel":
         fitted = clone(self)

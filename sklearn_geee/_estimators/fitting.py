@@ -1,23 +1,44 @@
-"""The steps of `fit` between reading the data and storing the result."""
+"""The steps of `fit` between reading the data and storing the result.
 
-from collections.abc import Iterator
+The options that do not combine, each refused with its reason.
+
+Warning a feature selector that `coef_` does not have one entry for each column of X.
+
+scikit-learn gives no hook for that, so the names of the files on the call stack have to tell.
+"""
+
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 
-from sklearn.exceptions import ConvergenceWarning
+from sklearn import feature_selection
 from tqdm.auto import tqdm
 
-from sklearn_geee._correlation.contract import WorkingCorrelation
-from sklearn_geee._correlation.independence import Independence
-from sklearn_geee._inference.fit_model import AnyProblem, fit_model, make_problem
-from sklearn_geee._inference.result import Result
-from sklearn_geee._input.dataset import Dataset
-from sklearn_geee._input.memory import check_memory
+from sklearn_geee._columns.frames import is_dask
+from sklearn_geee._columns.memory import check_memory
+from sklearn_geee._core.correlation.base import Independence, WorkingCorrelation
+from sklearn_geee._core.covariance import COVARIANCE_TYPES
+from sklearn_geee._core.fit import Fitter, GEEEFitter
+from sklearn_geee._core.panel import Panel
+from sklearn_geee._core.panel_statistics import PanelStatistics
+from sklearn_geee._core.result import Result
+from sklearn_geee._core.solver.descent import Separation, separation_message
+from sklearn_geee._core.specification import Specification
+from sklearn_geee._dask.partitions import read_partitions
+from sklearn_geee._dropout.schedule import DropoutSpecification
+from sklearn_geee._dropout.weights import weigh_for_dropout
+from sklearn_geee._elastic_net.fit import ElasticNetFitter, needs_elastic_net
+from sklearn_geee._fixed_effects.absorption import AbsorptionPlan
+from sklearn_geee._fixed_effects.fit import FixedEffectsFitter
+from sklearn_geee._inference.optimal_weights import OptimalWeightsFitter
+from sklearn_geee._input.dataset import Dataset, finish_reading, read_in_memory
 from sklearn_geee._input.reader import Reader
-from sklearn_geee._report import notes, unit_notes
-from sklearn_geee._solver.descent import Separation
-from sklearn_geee._solver.model import Model
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import InferenceWarning, MissingGroupsWarning, SafeguardWarning
+from sklearn_geee._input.roles import Arguments
+from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
+from sklearn_geee._smooths.fit import SmoothFitter
+from sklearn_geee._warn import callers, warn
+from sklearn_geee.exceptions import DataWarning, MissingGroupsWarning
 
 _NO_GROUPS = """\
 No groups reached fit, so each row is its own cluster and the {name} correlation has no effect.
@@ -35,63 +56,167 @@ _ONE_ROW_EACH = (
 )
 
 
-def fit_one_model(dataset: Dataset, model: Model, name: str) -> Result:
-    with open_problem(dataset, model, name) as problem:
-        check_structure(model.correlation, dataset, problem)
-        result = fit_model(problem, model).result
-    warn_of(dataset, result)
+@dataclass(frozen=True)
+class FullSpecification(Specification):
+    """The core's specification, with the options of the extensions."""
+
+    dropout: DropoutSpecification | None = None
+    absorption: AbsorptionPlan | None = None  # of fixed effects
+    optimal: bool = False  # the weights of the expectiles are to be chosen for the common terms
+    verbose: bool = False
+
+
+def make_fitter(panel: Panel, spec: FullSpecification) -> Fitter:
+    """Prepare the data for the kind of fit that `spec` needs. This is where the kind is chosen."""
+    uses_gaps = spec.correlation.uses_time and spec.dropout is None  # dropout weights change them
+    statistics = PanelStatistics(panel, wants_gaps=uses_gaps)
+    dropout = None if spec.dropout is None else weigh_for_dropout(panel, statistics, spec.dropout)
+
+    fitter: Fitter
+    if spec.absorption is not None:
+        fitter = FixedEffectsFitter(panel, statistics, spec, spec.absorption)
+    elif spec.alpha and needs_elastic_net(spec):
+        fitter = ElasticNetFitter(panel, statistics, spec)
+    elif spec.penalized_terms:
+        fitter = SmoothFitter(panel, statistics, spec)
+    else:
+        fitter = GEEEFitter(panel, statistics, spec)
+
+    if dropout is not None:
+        fitter.extensions = (dropout,)
+    return OptimalWeightsFitter(fitter) if spec.optimal else fitter
+
+
+def read_dataset(
+    reader: Reader, given: Arguments, n_expectiles: int, n_jobs: int | None, verbose: bool
+) -> Dataset:
+    """Read the training data, in memory or on Dask."""
+    if is_dask(given.X):
+        return finish_reading(Dataset(*read_partitions(reader, given, n_expectiles, verbose)))
+    return finish_reading(read_in_memory(reader, given, n_expectiles, n_jobs))
+
+
+def fit_one_model(dataset: Dataset, model: FullSpecification, name: str) -> Result:
+    with open_fitter(dataset, model, name) as fitter:
+        check_structure(model.correlation, dataset, fitter)
+        result = fitter.fit(model).result
+    warn_after_fit(fit_context(dataset.reader, result))
     return result
 
 
 @contextmanager
-def open_problem(dataset: Dataset, model: Model, name: str) -> Iterator[AnyProblem]:
+def open_fitter(dataset: Dataset, model: FullSpecification, name: str) -> Iterator[Fitter]:
     """The data made ready for solving, with a progress bar called `name` if the model asks."""
-    if model.alpha and model.needs_covariance:
+    if model.alpha and not needs_elastic_net(model):
         check_memory(0, model.n_terms, len(model.taus))
     with ExitStack() as stack:
-        stack.enter_context(dataset.panel.at_work())
+        stack.enter_context(dataset.panel.in_use())
         if model.verbose:
             dataset.panel.on_pass = stack.enter_context(tqdm(desc=name, unit=" passes")).update
         try:
-            yield make_problem(dataset.panel, model)
+            yield make_fitter(dataset.panel, model)
         except Separation as error:
-            raise ValueError(notes.separation(error.terms, dataset.reader.names)) from None
+            raise ValueError(separation_message(error.terms, dataset.reader.names)) from None
 
 
-def check_structure(structure: WorkingCorrelation, dataset: Dataset, problem: AnyProblem) -> None:
-    warn_without_groups(structure, dataset, problem)
+def check_structure(structure: WorkingCorrelation, dataset: Dataset, fitter: Fitter) -> None:
+    warn_without_groups(structure, dataset, fitter)
     check_times(structure, dataset)
 
 
-def warn_without_groups(
-    structure: WorkingCorrelation, dataset: Dataset, problem: AnyProblem
-) -> None:
-    if problem.census.max_size == 1 and not isinstance(structure, Independence):
-        message = _ONE_ROW_EACH if dataset.findings.has_groups else _NO_GROUPS
+def warn_without_groups(structure: WorkingCorrelation, dataset: Dataset, fitter: Fitter) -> None:
+    if fitter.statistics.max_size == 1 and not isinstance(structure, Independence):
+        message = _ONE_ROW_EACH if dataset.summary.has_groups else _NO_GROUPS
         warn(message.format(name=structure.name), MissingGroupsWarning)
 
 
 def check_times(structure: WorkingCorrelation, dataset: Dataset) -> None:
-    if structure.uses_time and (repeat := dataset.findings.repeat):
+    if structure.uses_time and (repeat := dataset.summary.repeat):
         raise ValueError(
             f"The {structure.name} correlation needs distinct times within a group, but "
             f"{repeat}. Remove or average the repeats, or use correlation='exchangeable'."
         )
 
 
-def warn_of(dataset: Dataset, *results: Result) -> None:
-    """What several results have in common is said once."""
-    found = (one for result in results for one in _warnings(result, dataset.reader))
-    for note, category in dict.fromkeys(found):
-        warn(note, category)
+def check_options(
+    model: FullSpecification, dataset: Dataset, structures: Sequence[WorkingCorrelation]
+) -> None:
+    """`structures` are all that are to be fitted."""
+    is_correlated = not all(isinstance(one, Independence) for one in structures)
+    if model.alpha and model.l1_ratio and model.variance == "loglinear":
+        raise ValueError(
+            "variance='loglinear' fits every column without a penalty, so it cannot go with "
+            "l1_ratio. Use a family, or a function of the fitted expectile."
+        )
+    if model.alpha and model.l1_ratio and model.penalized_terms:
+        raise ValueError(
+            "A smooth cannot go with l1_ratio, which would select among its columns. Use a ridge, "
+            "or a spline of a fixed size such as bs(x, df=5)."
+        )
+    if model.penalized_terms and not _has_a_level(dataset.reader):
+        raise ValueError(
+            "A smooth is centred, so without an intercept nothing would carry the response's "
+            "level. Keep the intercept."
+        )
+    if dataset.reader.effects:
+        _check_fixed_effects(model, is_correlated)
+    if COVARIANCE_TYPES[model.cov_type].clusters_by_time:
+        _check_two_way(model, is_correlated, dataset)
 
 
-def _warnings(result: Result, reader: Reader) -> list[tuple[str, type[Warning]]]:
-    doubts = notes.alarms(result, reader)
-    if result.cov_type == "bias_reduced" and not unit_notes.has_own_intercepts(result):
-        doubts += notes.lone_notes(result, reader.names)
-    return [
-        *((note, ConvergenceWarning) for note in notes.failure_notes(result)),
-        *((note, SafeguardWarning) for note in notes.safeguard_notes(result)),
-        *((note, InferenceWarning) for note in doubts),
-    ]
+def _has_a_level(reader: Reader) -> bool:
+    """An intercept, or a categorical term, whose dummies add up to one."""
+    terms = () if reader.predictors is None else reader.predictors.terms
+    return reader.has_intercept or any(all(one.levels for one in term) for term in terms)
+
+
+def _check_fixed_effects(model: FullSpecification, is_correlated: bool) -> None:
+    has_family = not model.family.is_linear
+    conflicts = {
+        "a working correlation, which they replace. Use correlation='independence'": is_correlated,
+        "a family or a link: a unit's level must shift the response itself. Use the identity link "
+        "with family='gaussian', on the log of the response if need be": has_family,
+        "a variance function. Use variance='constant'": model.variance != "constant",
+        "a smooth. Use a spline of a fixed size, such as bs(x, df=5)": bool(model.penalized_terms),
+        "a penalty. Set alpha=0": bool(model.alpha),
+        "dropout weights, which would bias each unit's level. Leave dropout out": model.dropout,
+        f"cov_type={model.cov_type!r}. Use 'robust'": COVARIANCE_TYPES[
+            model.cov_type
+        ].is_model_based,
+    }
+    for conflict, applies in conflicts.items():
+        if applies:
+            raise ValueError(f"Fixed effects cannot go with {conflict}.")
+
+
+def _check_two_way(model: FullSpecification, is_correlated: bool, dataset: Dataset) -> None:
+    if is_correlated:
+        raise ValueError(
+            f"cov_type={model.cov_type!r} cannot go with a working correlation, which mixes the periods' "
+            "scores. Use correlation='independence'."
+        )
+    has_clock = model.absorption is not None and model.absorption.time_effect is not None
+    if not dataset.summary.has_time and not has_clock:
+        raise ValueError(
+            f"cov_type={model.cov_type!r} needs the unit and the time. Set group_column and time_column, or "
+            "pass groups= and time= to fit."
+        )
+
+
+_SELECTORS = str(Path(feature_selection.__file__).parent)
+
+
+def warn_if_selecting_features(reader: Reader) -> None:
+    # A selector never drops the last columns, for which it sees no coefficient.
+    columns = list(reader.wanted.values())
+    are_last = all(column in range(-len(columns), 0) for column in columns)
+    if are_last and reader.formula is None:
+        return
+    if any(frame.f_code.co_filename.startswith(_SELECTORS) for frame in callers()):
+        warn(
+            "A feature selector takes coef_ to have one entry for each column of X, and with a "
+            "formula or an id column it has not, so the wrong columns may be kept. Give it the "
+            "predictors alone, with no formula, and pass groups= to its fit; "
+            "SequentialFeatureSelector needs metadata routing for that.",
+            DataWarning,
+        )

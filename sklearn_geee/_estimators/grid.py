@@ -6,22 +6,21 @@ from typing import cast
 
 import numpy as np
 
-from sklearn_geee._checks import check_nonnegative, check_option, check_share
-from sklearn_geee._correlation.contract import WorkingCorrelation
+from sklearn_geee._checks import check_nonnegative, check_option, check_probability
+from sklearn_geee._core.correlation.base import WorkingCorrelation
+from sklearn_geee._core.covariance import COVARIANCE_TYPES
+from sklearn_geee._core.result import Result
 from sklearn_geee._estimators.base import OneModel
-from sklearn_geee._estimators.columns import ExpectileColumns
-from sklearn_geee._estimators.fitting import fit_one_model
-from sklearn_geee._estimators.meta_estimators import Wrapper
+from sklearn_geee._estimators.fitting import FullSpecification, fit_one_model
+from sklearn_geee._estimators.meta_estimators import ExpectileColumns, Wrapper
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._fitted import tests
-from sklearn_geee._fitted.model import FittedModel
-from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.terms import TermNames
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._solver.model import Model
+from sklearn_geee._results.model import FittedModel
+from sklearn_geee._results.tests import run_equal_slopes_test, run_symmetry_test
 from sklearn_geee._typing import Array, Data
 
 
@@ -101,10 +100,15 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
 
     def _prepare(
         self, given: Arguments, structures: Sequence[WorkingCorrelation] = ()
-    ) -> tuple[Dataset, Model]:
+    ) -> tuple[Dataset, FullSpecification]:
         """Validate the parameters, then have the regressor read the data."""
         taus, weights = self._taus_and_weights()
         dataset, model = self._regressor()._prepare(self._routed(given), structures, len(taus))
+        if self.shared is not None and COVARIANCE_TYPES[model.cov_type].is_model_based:
+            raise ValueError(
+                "Shared coefficients have no naive covariance, because the working covariance says "
+                "nothing about how expectiles vary together. Use cov_type='robust'."
+            )
         shared = self._shared_terms(dataset.reader)
         if self._is_optimal() and not shared:
             raise ValueError(
@@ -135,7 +139,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
         return isinstance(self.weights, str)
 
     def _taus_and_weights(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        taus = [check_share("Each of taus", tau) for tau in _as_list("taus", self.taus)]
+        taus = [check_probability("Each of taus", tau) for tau in _as_list("taus", self.taus)]
         if not taus or len(set(taus)) < len(taus):
             raise ValueError(f"taus needs at least one expectile, and each only once; got {taus}.")
         is_given = self.weights is not None and not self._is_optimal()
@@ -145,11 +149,6 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
             raise ValueError(
                 f"weights needs one value for each of the {len(taus)} expectiles, not all zero; "
                 f"got {weights}."
-            )
-        if self.shared is not None and self._regressor().cov_type == "naive":
-            raise ValueError(
-                "Shared coefficients have no naive covariance, because the working covariance says "
-                "nothing about how expectiles vary together. Use cov_type='robust'."
             )
         return tuple(taus), tuple(weight / sum(weights) for weight in weights)
 
@@ -161,7 +160,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
             shared = reader.terms.find(self.shared, "shared")
         if reader.has_intercept and 0 in shared:
             raise ValueError("The intercept cannot be shared, as it sets the expectiles apart.")
-        if any(term in shared for curve in reader.curves for term in curve):
+        if any(term in shared for curve in reader.penalized_terms for term in curve.columns):
             raise ValueError(
                 "Shared coefficients cannot include a smooth, which has its own penalty at each "
                 "expectile. Name the other terms in `shared`."
@@ -205,7 +204,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
             The joint test; its `by_term` has the test of each predictor.
         """
         model = self._fitted()
-        return tests.equal_slopes(model, terms, method).warned(model)
+        return run_equal_slopes_test(model, terms, method).warned(model)
 
     def symmetry_test(self, terms: TermNames | None = None, *, method: str = "trend") -> WaldTest:
         """Newey and Powell's test that β(τ) + β(1 − τ) = 2β(0.5), as symmetric errors imply.
@@ -213,7 +212,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
         The parameters are those of `heteroscedasticity_test`, but the intercept is tested too.
         """
         model = self._fitted()
-        return tests.symmetry(model, terms, method).warned(model)
+        return run_symmetry_test(model, terms, method).warned(model)
 
 
 def _as_list(name: str, values: object) -> list[float]:

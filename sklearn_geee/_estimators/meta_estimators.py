@@ -1,18 +1,28 @@
-"""What the estimators that wrap another one share."""
+"""What the estimators that wrap another one share.
 
+The methods that give one column per expectile, of the grid and the selector.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import ArrayLike
 from sklearn import get_config
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._estimators.base import Estimator, OneModel
-from sklearn_geee._fitted.model import FittedModel
+from sklearn_geee._checks import check_flag
+from sklearn_geee._estimators.base import Estimator, ExpectileMethods, OneModel
+from sklearn_geee._input.dataset import Cases
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._results.model import FittedModel
+from sklearn_geee._typing import Array, Data
 
-Self = TypeVar("Self", bound="Wrapper")
+_Wrapper = TypeVar("_Wrapper", bound="Wrapper")
 
 
 class Wrapper(Estimator):
@@ -32,7 +42,7 @@ class Wrapper(Estimator):
             )
         return self.estimator
 
-    def set_params(self: Self, **params: object) -> Self:
+    def set_params(self: _Wrapper, **params: object) -> _Wrapper:
         """Set parameters. Those of the inner estimator can be set even while it is None."""
         nested = any(name.startswith("estimator__") for name in params)
         if nested and params.get("estimator", self.estimator) is None:
@@ -88,3 +98,54 @@ class Chooser(Wrapper):
         best = vars(self).get("best_estimator_")
         names = () if best is None else vars(best)
         return [name for name in names if name.endswith("_") and not name.startswith("_")]
+
+
+class ExpectileColumns(TransformerMixin, ExpectileMethods):
+    """It is a transformer, so that a Pipeline passes the columns on."""
+
+    def predict_expectiles(
+        self, X: Data, *, monotone: bool = False, return_std: bool = False
+    ) -> Data:
+        """Predict each expectile.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_rows, n_columns)
+        monotone : bool, default=False
+            Sort each row so that it rises with τ. Fitted lines can cross, above all outside the
+            data; rows in which they do not are unchanged.
+        return_std : bool, default=False
+            Also return the standard error of each estimate, which is not the spread of y.
+
+        Returns
+        -------
+        expectiles : ndarray of shape (n_rows, n_expectiles)
+        std : ndarray of shape (n_rows, n_expectiles), if `return_std`
+        """
+        model, names = self._fitted(), self.get_feature_names_out().tolist()
+        values = partial(_columns, FittedModel.expectiles, check_flag("monotone", monotone))
+        if not check_flag("return_std", return_std):
+            return model.map_rows(values, X, names)
+        std = partial(_columns, FittedModel.std_errors, monotone)
+        return model.map_rows(values, X, names), model.map_rows(std, X, names)
+
+    def transform(self, X: Data) -> Data:
+        """The same as `predict_expectiles(X)`."""
+        return self.predict_expectiles(X)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """The names of the columns of `transform`, such as "expectile_0.9"."""
+        return np.array(
+            [f"expectile_{tau:.10g}" for tau in self._fitted().result.taus], dtype=object
+        )
+
+
+def _columns(
+    function: Callable[[FittedModel, Cases], Array],
+    monotone: bool,
+    model: FittedModel,
+    cases: Cases,
+) -> Array:
+    if not monotone:
+        return function(model, cases)
+    return model.in_rising_order(model.expectiles(cases), function(model, cases))

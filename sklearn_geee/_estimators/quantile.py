@@ -6,31 +6,26 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from sklearn.base import clone
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._checks import check_flag, check_share
-from sklearn_geee._estimators.base import OneModel
-from sklearn_geee._estimators.fitted_methods import ReportMethods
-from sklearn_geee._estimators.fitting import check_structure, open_problem, warn_of
+from sklearn_geee._checks import check_flag, check_probability
+from sklearn_geee._columns.frames import is_dask
+from sklearn_geee._dask.partitions import predict_lazily
+from sklearn_geee._estimators.base import OneModel, ReportMethods
+from sklearn_geee._estimators.fitting import check_structure, open_fitter
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.meta_estimators import Wrapper
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._fitted.centiles import z_scores
-from sklearn_geee._fitted.dask_score import d2_on_dask
-from sklearn_geee._fitted.model import FittedModel
-from sklearn_geee._inference.fit_model import fit_model
-from sklearn_geee._inference.matching import match_shares
-from sklearn_geee._input.dataset import Cases
+from sklearn_geee._input.dataset import Cases, read_cases
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._input.tables.frames import is_dask
-from sklearn_geee._report import notes
-from sklearn_geee._solver.fixed_effects import FixedEffectsProblem
+from sklearn_geee._quantiles.chart import expected_shortfall, interpolate_z_scores
+from sklearn_geee._quantiles.search import fit_quantile_levels
+from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
+from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import InferenceWarning
 
 
 class ExpectileQuantileRegressor(Wrapper, ReportMethods):
@@ -98,18 +93,19 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         shares, is_one = self._shares(), np.ndim(self.quantile) == 0
         given = self._routed(Arguments(X, y, sample_weight, groups, time))
         dataset, model = self._inner()._prepare(given)
-        with open_problem(dataset, model, type(self).__name__) as problem:
-            if isinstance(problem, FixedEffectsProblem):
-                raise ValueError(
-                    "Quantiles cannot go with fixed effects: predictions are for a unit at the "
-                    "average level, so no share lies below them. Use ExpectileGridRegressor."
-                )
-            check_structure(model.correlation, dataset, problem)
-            mean = fit_model(problem, replace(model, taus=(0.5,))).result
-            matched = match_shares(problem, model, shares)
-        warn_of(dataset, mean, matched)
-        for note in notes.unreached_notes(matched, shares):
-            warn(note, InferenceWarning)
+        if model.absorption is not None:
+            raise ValueError(
+                "Quantiles cannot go with fixed effects: predictions are for a unit at the "
+                "average level, so no share lies below them. Use ExpectileGridRegressor."
+            )
+        with open_fitter(dataset, model, type(self).__name__) as fitter:
+            check_structure(model.correlation, dataset, fitter)
+            mean = fitter.fit(replace(model, taus=(0.5,))).result
+            matched = fit_quantile_levels(fitter, model, shares)
+        warn_after_fit(
+            fit_context(dataset.reader, mean),
+            fit_context(dataset.reader, matched, quantile_levels=np.array(shares)),
+        )
 
         reader, regressor, taus = dataset.reader, self._inner(), matched.taus.tolist()
         self._remember_features(reader)
@@ -126,7 +122,7 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
 
     def _shares(self) -> list[float]:
         given = np.atleast_1d(np.array(self.quantile, dtype=object))
-        shares = [check_share("quantile", share) for share in given]
+        shares = [check_probability("quantile", share) for share in given]
         if not shares or len(set(shares)) < len(shares):
             raise ValueError(
                 f"quantile needs at least one share, and each only once; got {shares}."
@@ -139,7 +135,7 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
     def _fitted(self) -> FittedModel:
         check_is_fitted(self)
         shares = np.atleast_1d(self.quantile_)
-        return replace(self.estimator_._fitted(), shares=shares, interval=self._interval())
+        return replace(self.estimator_._fitted(), quantile_levels=shares, interval=self._interval())
 
     def predict(self, X: Data, groups: Data = None, *, return_std: bool = False) -> Data:
         """Predict the quantiles.
@@ -184,7 +180,7 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         ndarray of shape (n_rows,)
             NaN for an incomplete row, under `missing="drop"`.
         """
-        return z_scores(self._fitted(), Arguments(X, y))
+        return _z_scores(self._fitted(), Arguments(X, y))
 
     def centile(self, X: Data, y: Data = None) -> Data:
         """The share of like rows whose response is lower, from 0 to 1. See `z_score`."""
@@ -202,7 +198,7 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         """D² of the pinball loss, averaged over the shares."""
         model = self._fitted()
         if is_dask(X):
-            return float(d2_on_dask(model, Arguments(X, y, sample_weight)).mean())
+            return float(model.d2_on_dask(Arguments(X, y, sample_weight)).mean())
         cases = model.read_observed(Arguments(X, y, sample_weight)).complete()
         y, weights = cases.values["y"], cases.values.get("sample_weight")
         scores = [
@@ -215,6 +211,30 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
 
 
 def _shortfall(mean: FittedModel, model: FittedModel, cases: Cases) -> Array:
-    taus, shares, thresholds = model.result.taus, model.curves.to_numpy(), model.expectiles(cases)
-    factors = np.where(shares >= 0.5, (1 - taus) / (1 - shares), -taus / shares)
-    return thresholds + (thresholds - mean.expectiles(cases)) * factors / (2 * taus - 1)
+    levels = model.curves.to_numpy()
+    return expected_shortfall(
+        model.expectiles(cases), mean.expectiles(cases), model.result.taus, levels
+    )
+
+
+def _z_scores(model: FittedModel, given: Arguments) -> Data:
+    """Lazily if X is a Dask DataFrame."""
+    if len(model.curves) < 2:
+        raise ValueError(
+            "A z-score or a centile needs several curves. Fit a chart, as with "
+            "quantile=[0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99]."
+        )
+    if not is_dask(given.X):
+        return _z_scores_of_rows(model, given.y, given.X)
+    if not isinstance(given.y, str | None):
+        raise TypeError("With Dask, keep the response in X and pass the name of its column as y.")
+    return predict_lazily(partial(_z_scores_of_rows, model, given.y), given.X, ["z_score"])[
+        "z_score"
+    ]
+
+
+def _z_scores_of_rows(model: FittedModel, y: Data, X: Data) -> Array:
+    cases = read_cases(model.reader, model.name, Arguments(X, y), ["y"])
+    rising = model.curves.to_numpy().argsort()
+    normal = ndtri(model.curves.to_numpy()[rising])
+    return interpolate_z_scores(cases.values["y"], model.expectiles(cases)[:, rising], normal)

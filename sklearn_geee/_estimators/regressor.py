@@ -12,28 +12,29 @@ from sklearn_geee._checks import (
     check_fraction,
     check_nonnegative,
     check_option,
-    check_share,
+    check_probability,
 )
-from sklearn_geee._correlation.contract import WorkingCorrelation
-from sklearn_geee._correlation.names import as_structure
-from sklearn_geee._correlation.operations import can_take_planned_times
-from sklearn_geee._estimators.base import OneModel
-from sklearn_geee._estimators.combinations import check_options
+from sklearn_geee._core.correlation.base import WorkingCorrelation
+from sklearn_geee._core.correlation.operations import as_structure, can_take_planned_times
+from sklearn_geee._core.covariance import COVARIANCE_TYPES
+from sklearn_geee._core.families import as_family
+from sklearn_geee._core.result import Result
+from sklearn_geee._dropout.weights import DropoutFit
+from sklearn_geee._estimators.base import ExpectileMethods, OneModel
 from sklearn_geee._estimators.dropout import DropoutModel
-from sklearn_geee._estimators.feature_selectors import warn_if_selecting_features
-from sklearn_geee._estimators.fitted_methods import ExpectileMethods
-from sklearn_geee._estimators.fitting import fit_one_model
-from sklearn_geee._family.families import as_response
-from sklearn_geee._inference.intervals import Choice
-from sklearn_geee._inference.result import Result
+from sklearn_geee._estimators.fitting import (
+    FullSpecification,
+    check_options,
+    fit_one_model,
+    read_dataset,
+    warn_if_selecting_features,
+)
+from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._inference.terms import TermNames
-from sklearn_geee._input.dataset import Dataset, absorption_of, on_planned_visits, read_dataset
+from sklearn_geee._input.dataset import Dataset, absorption_of, on_planned_visits
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments
-from sklearn_geee._solver.model import Model
 from sklearn_geee._typing import Array, ColumnNames, Data
-
-_COVARIANCES = ("robust", "bias_reduced", "naive", "two_way")
 
 
 class ExpectileGEERegressor(ExpectileMethods, OneModel):
@@ -236,7 +237,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
 
     def _prepare(
         self, given: Arguments, structures: Sequence[WorkingCorrelation] = (), n_expectiles: int = 1
-    ) -> tuple[Dataset, Model]:
+    ) -> tuple[Dataset, FullSpecification]:
         model = self._model()
         reader = self._new_reader(model)
         warn_if_selecting_features(reader)
@@ -247,26 +248,26 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         structures = structures or [model.correlation]
         if can_take_planned_times(structures):
             dataset = on_planned_visits(dataset)
-        reader, findings = dataset.reader, dataset.findings
+        reader, summary = dataset.reader, dataset.summary
         unpenalized = (
             () if self.unpenalized is None else reader.terms.find(self.unpenalized, "unpenalized")
         )
         model = replace(
             model,
             has_intercept=reader.has_intercept,
-            n_rows=findings.n_rows,
+            n_rows=summary.n_rows,
             n_terms=len(reader.names),
             unpenalized=tuple(unpenalized),
-            rounding=findings.rounding,
-            is_weighted=findings.has_weights,
+            rounding=summary.rounding,
+            is_weighted=summary.has_weights,
             dropout=None if self.dropout is None else self.dropout._bind(dataset),
             absorption=absorption_of(dataset),
-            smooths=reader.curves,
+            penalized_terms=reader.penalized_terms,
         )
         check_options(model, dataset, structures)
         return dataset, model
 
-    def _new_reader(self, model: Model) -> Reader:
+    def _new_reader(self, model: FullSpecification) -> Reader:
         columns = {
             name: getattr(self, one.parameter) for name, one in ROLES.items() if one.parameter
         }
@@ -275,11 +276,11 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
             drops_missing=check_option("missing", self.missing, ("raise", "drop")) == "drop",
             formula=self.formula,
             dropout_formula=None if self.dropout is None else self.dropout.formula,
-            family=model.response,
+            family=model.family,
             wanted={role: column for role, column in columns.items() if column is not None},
         )
 
-    def _model(self) -> Model:
+    def _model(self) -> FullSpecification:
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or not self.n_jobs):
             raise ValueError(
                 f"n_jobs must be None or a whole number other than 0; got {self.n_jobs!r}."
@@ -288,20 +289,20 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
             self.dropout._check()
         elif self.dropout is not None:
             raise ValueError(f"dropout must be None or a DropoutModel(); got {self.dropout!r}.")
-        Choice.of(None, self.interval)
+        IntervalChoice.of(None, self.interval)
         if not callable(self.variance):
             check_option("variance", self.variance, ("constant", "loglinear"), "a function")
-        return Model(
-            taus=(check_share("tau", self.tau),),
+        return FullSpecification(
+            taus=(check_probability("tau", self.tau),),
             tau_weights=(1.0,),
             correlation=as_structure(self.correlation),
             variance=self.variance,
-            cov_type=check_option("cov_type", self.cov_type, _COVARIANCES),
+            cov_type=check_option("cov_type", self.cov_type, COVARIANCE_TYPES),
             alpha=check_nonnegative("alpha", self.alpha),
             has_intercept=self.fit_intercept,
             max_iter=check_count("max_iter", self.max_iter),
             tol=check_nonnegative("tol", self.tol),
-            response=as_response(self.family, self.link),
+            family=as_family(self.family, self.link),
             l1_ratio=check_fraction("l1_ratio", self.l1_ratio),
             verbose=bool(self.verbose),
         )
@@ -319,5 +320,5 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         self.safeguard_ = expectile.safeguard
         self.n_iter_ = expectile.n_iter
         self.dropout_ = None
-        if self.dropout is not None and result.dropout is not None:
-            self.dropout_ = self.dropout._with_result(reader, result.dropout)
+        if self.dropout is not None and (dropout := result.extension(DropoutFit)) is not None:
+            self.dropout_ = self.dropout._with_result(reader, dropout)

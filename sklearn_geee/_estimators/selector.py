@@ -1,4 +1,7 @@
-"""The estimator that chooses the working correlation."""
+"""The estimator that chooses the working correlation.
+
+Fitting and ranking the candidates of the selector.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,26 +9,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import FitFailedWarning
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.parallel import Parallel, delayed
 
 from sklearn_geee._checks import check_fraction, check_option
-from sklearn_geee._correlation.contract import WorkingCorrelation
-from sklearn_geee._correlation.names import as_structure, label
-from sklearn_geee._estimators import candidates
-from sklearn_geee._estimators.columns import ExpectileColumns
-from sklearn_geee._estimators.fitting import open_problem, warn_of
+from sklearn_geee._core.correlation.base import Independence, WorkingCorrelation
+from sklearn_geee._core.correlation.operations import as_structure, structure_label
+from sklearn_geee._core.fit import Fitter
+from sklearn_geee._core.panel import in_this_context
+from sklearn_geee._core.result import Result
+from sklearn_geee._estimators.fitting import (
+    FullSpecification,
+    check_times,
+    open_fitter,
+    warn_without_groups,
+)
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
-from sklearn_geee._estimators.meta_estimators import Chooser
+from sklearn_geee._estimators.meta_estimators import Chooser, ExpectileColumns
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._fitted import tests
 from sklearn_geee._inference.agreement import agreement
-from sklearn_geee._inference.result import Result
 from sklearn_geee._inference.terms import TermNames
 from sklearn_geee._inference.wald import WaldTest
+from sklearn_geee._input.dataset import Dataset
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report import cautions
-from sklearn_geee._report.summary import Summary
+from sklearn_geee._results.diagnostics import disagreement_messages, fit_context, warn_after_fit
+from sklearn_geee._results.rendering import Summary
+from sklearn_geee._results.tests import run_equal_slopes_test, run_symmetry_test
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
@@ -119,30 +130,30 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         dataset, model = self._inner()._prepare(given, structures)
         if model.absorption is not None:
             raise ValueError("The selector cannot go with fixed effects, which need independence.")
-        with open_problem(dataset, model, type(self).__name__) as problem:
-            outcomes = candidates.fit_all(dataset, problem, model, structures, self.n_jobs)
-        columns = candidates.tabulate(list(map(label, self.correlations)), outcomes)
+        with open_fitter(dataset, model, type(self).__name__) as fitter:
+            outcomes = _fit_candidates(dataset, fitter, model, structures, self.n_jobs)
+        columns = _tabulate(list(map(structure_label, self.correlations)), outcomes)
         agreements = [
             agreement(one, dataset.reader.terms) if isinstance(one, Result) else None
             for one in outcomes
         ]
         columns["agreement_p"] = np.array([test.pvalue if test else np.nan for test in agreements])
         scores = -columns[f"asym_{criterion}"]
-        ranks = candidates.rank(scores, self._eligible(columns), structures)
+        ranks = _rank(scores, self._eligible(columns), structures)
         self._store(dataset.reader, outcomes, columns, scores, ranks)
         result = self._fitted().result
         if np.isnan(self.best_score_):
             warn(
                 "The correlations cannot be compared, so the simplest, "
                 f"{columns['correlation'][self.best_index_]}, is kept. There are no standard "
-                f"errors: {result.withheld}.",
+                f"errors: {result.why_no_covariance}.",
                 InferenceWarning,
             )
         name = columns["correlation"][self.best_index_]
-        self._disagreement = cautions.disagreement(name, agreements[self.best_index_])
+        self._disagreement = disagreement_messages(name, agreements[self.best_index_])
         for note in self._disagreement:
             warn(note, InferenceWarning)
-        warn_of(dataset, result)
+        warn_after_fit(fit_context(dataset.reader, result))
         return self
 
     def _eligible(self, columns: dict[str, Any]) -> Array:
@@ -194,13 +205,13 @@ class CorrelationSelector(Chooser, ExpectileColumns):
     ) -> WaldTest:
         """See `ExpectileGridRegressor.heteroscedasticity_test`."""
         model = self._fitted()
-        return tests.equal_slopes(model, terms, method).warned(model)
+        return run_equal_slopes_test(model, terms, method).warned(model)
 
     @available_if(_wraps_grid)
     def symmetry_test(self, terms: TermNames | None = None, *, method: str = "trend") -> WaldTest:
         """See `ExpectileGridRegressor.symmetry_test`."""
         model = self._fitted()
-        return tests.symmetry(model, terms, method).warned(model)
+        return run_symmetry_test(model, terms, method).warned(model)
 
     def summary(
         self, level: float = 0.95, *, interval: str | None = None, exponentiate: bool = False
@@ -225,3 +236,99 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         # A selector from release 0.2.0 or before holds the only word of its disagreement.
         stored = [] if model.result.comparison else list(self._disagreement)
         return replace(summary, tables=tables, notes=[*stored, *summary.notes, *failures])
+
+
+_TIE = 1e-10
+
+
+def _fit_candidates(
+    dataset: Dataset,
+    fitter: Fitter,
+    model: FullSpecification,
+    structures: list[WorkingCorrelation],
+    n_jobs: int | None,
+) -> list[Result | Exception]:
+    """Each candidate's result or error."""
+    warn_without_groups(max(structures, key=_complexity), dataset, fitter)
+    first, *others = (replace(model, correlation=structure) for structure in structures)
+    # The first leaves the independence fits in the problem, for the others to share.
+    outcomes, attempt = [_attempt(dataset, fitter, first)], delayed(in_this_context(_attempt))
+    threads = Parallel(n_jobs=n_jobs, require="sharedmem")
+    return outcomes + threads(attempt(dataset, fitter, one) for one in others)
+
+
+def _attempt(dataset: Dataset, fitter: Fitter, model: FullSpecification) -> Result | Exception:
+    try:
+        check_times(model.correlation, dataset)
+        return fitter.fit(model).result
+    except Exception as error:  # as GridSearchCV does: a candidate may be the user's own code
+        return error
+
+
+def _tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str, Any]:
+    """The columns of `cv_results_` that describe the fits. Failures are warned of."""
+
+    def criterion(name: str) -> Array:
+        return np.array(
+            [one.criterion(name) if isinstance(one, Result) else np.nan for one in outcomes]
+        )
+
+    errors = list(map(_error, outcomes))
+    columns = {
+        "correlation": _distinct(names),
+        "asym_cic": criterion("cic"),
+        "asym_qic": criterion("qic"),
+        "converged": np.array([error is None for error in errors]),
+        "error": errors,
+    }
+    _report_failures(columns, outcomes)
+    return columns
+
+
+def _error(outcome: Result | Exception) -> str | None:
+    if isinstance(outcome, Exception):
+        return str(outcome)
+    return None if outcome.converged else "It did not converge."
+
+
+def _report_failures(columns: dict[str, Any], outcomes: list[Result | Exception]) -> None:
+    failures = [
+        f"{name}: {error}"
+        for name, error in zip(columns["correlation"], columns["error"], strict=True)
+        if error is not None
+    ]
+    if len(failures) == len(outcomes):
+        cause = next((one for one in outcomes if isinstance(one, Exception)), None)
+        raise ValueError(
+            "No candidate correlation gave a converged fit. Mend the causes below, or raise "
+            "max_iter.\n" + "\n".join(failures)
+        ) from cause
+    for failure in failures:
+        warn(f"A candidate cannot win. {failure}", FitFailedWarning)
+
+
+def _complexity(structure: WorkingCorrelation) -> tuple[int, bool, bool]:
+    return structure.n_parameters, structure.uses_time, not isinstance(structure, Independence)
+
+
+def _rank(scores: Array, eligible: Array, structures: list[WorkingCorrelation]) -> Array:
+    """From 1, by score, the eligible first.
+
+    Scores that differ by rounding alone tie, and the simpler goes first.
+    """
+    left = sorted(range(len(scores)), key=lambda k: (not eligible[k], _complexity(structures[k])))
+    ranks = np.empty(len(scores), dtype=int)
+    for rank in range(1, len(scores) + 1):
+        peers = [k for k in left if eligible[k] == eligible[left[0]]]
+        top = np.fmax.reduce(scores[peers])
+        best = next((k for k in peers if scores[k] >= top - _TIE * abs(top)), left[0])
+        ranks[best] = rank
+        left.remove(best)
+    return ranks
+
+
+def _distinct(names: list[str]) -> list[str]:
+    return [
+        f"{name} ({names[: k + 1].count(name)})" if names.count(name) > 1 else name
+        for k, name in enumerate(names)
+    ]

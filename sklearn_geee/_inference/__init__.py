@@ -1,1 +1,1 @@
-"""From a root of the estimating equation to covariances, intervals and tests."""
+"""Intervals, tests and contrasts, computed from a result."""

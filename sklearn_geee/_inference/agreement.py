@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from sklearn_geee._inference.functions import Functions
-from sklearn_geee._inference.result import Comparison, Result
+from sklearn_geee._core.result import Comparison, Result
+from sklearn_geee._inference.intervals import LinearFunctions
 from sklearn_geee._inference.terms import Terms
 
 # In a balanced design a term can be the same under both, up to the solver's tolerance.
@@ -38,8 +38,8 @@ class AgreementTest:
 def why_no_agreement(result: Result) -> str | None:
     if result.alpha:
         return "a penalty shrinks the two fits by different amounts. Set alpha=0"
-    if result.withheld or not result.converged:
-        return result.withheld or "the fit did not converge"
+    if result.why_no_covariance or not result.converged:
+        return result.why_no_covariance or "the fit did not converge"
     if result.comparison is None and result.is_correlated:
         return "the independence fit did not converge, or this one is from an earlier release"
     return None
@@ -57,11 +57,13 @@ def agreement(result: Result, terms: Terms) -> AgreementTest | None:
 
     variances = covariances[slopes].mean(axis=(1, 2))
     means = np.eye(len(terms.names))[slopes, None].repeat(q, axis=1) / q
-    differs = variances > _NO_DIFFERENCE**2 * Functions.across(result, means).variances(result)[0]
+    differs = (
+        variances > _NO_DIFFERENCE**2 * LinearFunctions.across(result, means).variances(result)[0]
+    )
     first, second = (one.mean(axis=0)[slopes] for one in (independent, correlated))
     std_errors = np.sqrt(np.where(differs, variances, np.nan))
     statistics = (second - first) / std_errors
-    p_values = 2 * stdtr(result.cautious_df()[slopes], -abs(statistics))
+    p_values = 2 * stdtr(result.conservative_df()[slopes], -abs(statistics))
     columns = {
         "independence": first,
         "correlated": second,

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import chdtri, ndtri, stdtr, stdtrit
 
+from sklearn_geee._core.influence import symmetric_root
 from sklearn_geee._typing import Array
 
 # Quasi-random points stand in for an integral; a fixed set keeps the answer repeatable. In many
@@ -14,7 +15,7 @@ _POINTS, _POINTS_IF_WIDE, _WIDE = 2**15, 2**13, 128
 _CHUNK = 1024
 
 
-class Largest(NamedTuple):
+class MaxT(NamedTuple):
     """The law of the largest |T| in a family of estimates."""
 
     draws: Array  # in rising order
@@ -36,7 +37,7 @@ class Largest(NamedTuple):
         return np.clip(beyond, p_values, self.n_estimates * p_values)
 
 
-def largest_of(families: list[Array], covariance: Array, df: float) -> list[Largest]:
+def max_t_distributions(families: list[Array], covariance: Array, df: float) -> list[MaxT]:
     """Each family is some gradients (estimates, size of θ), and `covariance` is that of θ."""
     covariance = np.nan_to_num(covariance)
     roots = [_root(rows, covariance) for rows in families]
@@ -49,7 +50,7 @@ def largest_of(families: list[Array], covariance: Array, df: float) -> list[Larg
             normal /= np.sqrt(chdtri(df, 1 - uniform[:, width:]) / df)
         maxima.append([abs(normal[:, : len(root)] @ root).max(axis=1, initial=0) for root in roots])
     draws = np.sort(np.hstack(maxima))
-    return [Largest(one, df, max(root.shape[1], 1)) for one, root in zip(draws, roots, strict=True)]
+    return [MaxT(one, df, max(root.shape[1], 1)) for one, root in zip(draws, roots, strict=True)]
 
 
 def _root(rows: Array, covariance: Array) -> Array:
@@ -62,9 +63,3 @@ def _root(rows: Array, covariance: Array) -> Array:
     if len(rows) <= len(covariance):
         return symmetric_root(spread @ rows.T)
     return symmetric_root(covariance) @ rows.T
-
-
-def symmetric_root(covariance: Array) -> Array:
-    """The only root that does not depend on the signs which an eigensolver happens to give."""
-    variances, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(variances.clip(0))) @ axes.T

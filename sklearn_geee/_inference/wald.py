@@ -1,5 +1,9 @@
-"""Wald tests of linear hypotheses."""
+"""Wald tests of linear hypotheses.
 
+The hypotheses that span the expectiles of a grid.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,10 +12,10 @@ import pandas as pd
 from scipy import stats
 from scipy.linalg import solve_triangular
 
-from sklearn_geee._format import number, p_is
-from sklearn_geee._inference.functions import Functions
-from sklearn_geee._inference.result import Result
-from sklearn_geee._inference.skew import skewed_reference
+from sklearn_geee._core.expectiles import normal_expectile
+from sklearn_geee._core.result import Result
+from sklearn_geee._format import format_number, format_numbers, p_is
+from sklearn_geee._inference.intervals import LinearFunctions, skewed_reference
 from sklearn_geee._typing import Array
 
 
@@ -45,7 +49,7 @@ class WaldTest:
         law = f"chi2({self.df})"
         if self.df_denominator is not None:
             law = f"F({self.df}, {round(self.df_denominator, 1):.10g})"
-        return f"{law} = {number(self.statistic)}, {p_is(self.pvalue)}"
+        return f"{law} = {format_number(self.statistic)}, {p_is(self.pvalue)}"
 
 
 class Restrictions(NamedTuple):
@@ -55,13 +59,13 @@ class Restrictions(NamedTuple):
     value: Array | float = 0.0
     # A trend over τ takes the bias-reduced covariance whatever the fit's own is, and degrees of
     # freedom that allow for terms with few clusters behind them.
-    is_cautious: bool = False
+    is_conservative: bool = False
 
 
 def wald(result: Result, restrictions: Restrictions, is_skewed: bool = False) -> WaldTest:
     """Under `is_skewed`, one restriction agrees with its interval, and several are cautious."""
-    is_cautious = restrictions.is_cautious or is_skewed
-    result = result.bias_reduced() if is_cautious else result
+    is_conservative = restrictions.is_conservative or is_skewed
+    result = result.bias_reduced() if is_conservative else result
     _check_supported(result, restrictions.contrast)
     value = np.broadcast_to(restrictions.value, len(restrictions.contrast))
     contrast, value = _independent_rows(restrictions.contrast, value)
@@ -77,14 +81,14 @@ def wald(result: Result, restrictions: Restrictions, is_skewed: bool = False) ->
     if result.reference_df == np.inf:
         return WaldTest(statistic, df, float(stats.chi2.sf(statistic, df)))
     denominator = result.residual_df
-    if is_cautious:
-        denominator = round(result.cautious_df()[restrictions.contrast.any(axis=(0, 1))].min())
+    if is_conservative:
+        denominator = round(result.conservative_df()[restrictions.contrast.any(axis=(0, 1))].min())
     pvalue = stats.f.sf(statistic / df, df, denominator)
     return WaldTest(statistic / df, df, float(pvalue), denominator)
 
 
 def _skewed(result: Result, contrast: Array, value: Array) -> WaldTest:
-    function = Functions.across(result, contrast)
+    function = LinearFunctions.across(result, contrast)
     estimate, std_error = function.estimates(result)
     reference, statistic = skewed_reference(result, function), (estimate - value) / std_error
     squared, pvalue = reference.straightened(statistic) ** 2, reference.p_values(statistic)
@@ -111,7 +115,7 @@ def _quadratic_form(result: Result, contrast: Array, value: Array) -> float:
 
 
 def _check_supported(result: Result, contrast: Array) -> None:
-    result.check_measured()
+    result.check_has_covariance()
     used = np.asarray(contrast.any(axis=(0, 2)))
     for expectile, is_used in zip(result.expectiles, used, strict=True):
         if is_used and expectile.failure:
@@ -151,3 +155,49 @@ def _independent_rows(contrast: Array, value: Array) -> tuple[Array, Array]:
         raise ValueError("The rows of this hypothesis contradict each other. Check `value`.")
     mixing = axes[:, :rank].T / norms
     return np.tensordot(mixing, contrast, 1), mixing @ value
+
+
+def trend_weights(taus: Array) -> Array:
+    """The standard-normal expectiles, centred."""
+    positions = np.array([normal_expectile(tau) for tau in taus])
+    return positions - positions.mean()
+
+
+def contrast_of(patterns: Array, terms: Sequence[int], n_terms: int) -> Array:
+    """Each pattern of weights over the expectiles, for each of `terms`."""
+    contrast = np.einsum("ak,bj->abkj", patterns, np.eye(n_terms)[list(terms)])
+    return contrast.reshape(-1, patterns.shape[1], n_terms)
+
+
+def level_and_trend(result: Result, terms: Sequence[int], value: float) -> Restrictions:
+    """That `terms` equal `value` at every expectile: their mean over τ, and their trend."""
+    q, n_terms = len(result.taus), len(result.basis.aliased)
+    free = [term for term in terms if term not in result.shared]
+    levels = contrast_of(np.full((1, q), 1 / q), terms, n_terms)
+    contrast = np.concatenate(
+        [levels, contrast_of(trend_weights(result.taus)[None], free, n_terms)]
+    )
+    return Restrictions(contrast, np.repeat([value, 0.0], [len(terms), len(free)]), True)
+
+
+def equal_slope_patterns(taus: Array, by_trend: bool) -> Array:
+    """Patterns of weights that give zero if a slope is the same at every expectile."""
+    if len(taus) < 2:
+        raise ValueError("Comparing slopes needs at least two expectiles. Add some to `taus`.")
+    return trend_weights(taus)[None] if by_trend else np.diff(np.eye(len(taus)), axis=0)
+
+
+def symmetry_patterns(taus: Array, by_trend: bool) -> Array:
+    """Patterns of weights that give zero if β(τ) + β(1 − τ) is the same at every τ."""
+    is_mirror = np.isclose(taus[:, None] + taus, 1, rtol=0, atol=1e-9)
+    paired = is_mirror.any(axis=1)
+    lower = (paired & (taus < 0.5 + 1e-9)).nonzero()[0]
+    if len(lower) < 2:
+        raise ValueError(
+            "The symmetry test needs a pair τ and 1 − τ, and either 0.5 or a second pair. Use a "
+            f"grid such as taus=(0.1, 0.5, 0.9); got {format_numbers(taus)}."
+        )
+    if not by_trend:
+        return np.diff(np.eye(len(taus))[lower] + is_mirror[lower], axis=0)
+    squares = np.array([normal_expectile(tau) ** 2 for tau in taus])
+    return np.where(paired, squares - squares[paired].mean(), 0)[None]

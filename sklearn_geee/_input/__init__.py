@@ -1,1 +1,1 @@
-"""From the user's tables to arrays. No other layer knows about frames, labels or dates."""
+"""From the user's table and arguments to training data, or to rows for a fitted model."""

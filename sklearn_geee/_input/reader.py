@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sklearn_geee._family.families import Response
+from sklearn_geee._columns.times import TimeScale
+from sklearn_geee._core.families import Family
+from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._inference.terms import Terms
-from sklearn_geee._input.formulas.term_list import TermList
-from sklearn_geee._input.times.clock import Clock
+from sklearn_geee._input.term_list import TermList
 from sklearn_geee._typing import Array, ColumnNames
 
 
@@ -18,7 +19,7 @@ class Reader:
     drops_missing: bool
     formula: str | None = None
     wanted: dict[str, ColumnNames] = field(default_factory=dict)  # by role, as it was named
-    family: Response = field(default_factory=Response)
+    family: Family = field(default_factory=Family)
     dropout_formula: str | None = None
     # What training adds:
     effects: tuple[tuple[Hashable, ...], ...] = ()  # the columns of each fixed effect
@@ -31,7 +32,7 @@ class Reader:
     has_time: bool | None = None  # None if it is not known
     n_dropped: int = 0  # rows, for missing values
     given_name: str | None = None  # of a response that came with one
-    clock: Clock | None = None
+    time_scale: TimeScale | None = None
     response: TermList | None = None
     predictors: TermList | None = None
     offsets: TermList | None = None  # the formula's
@@ -39,22 +40,25 @@ class Reader:
 
     @property
     def terms(self) -> Terms:
-        side = self.predictors or TermList(())
+        if (side := self.predictors) is None:
+            return Terms(self.names, self.has_intercept, {}, {}, frozenset())
         by_columns: dict[frozenset[str], list[int]] = {}
         for term, span in zip(side.factors_by_term, side.spans.values(), strict=True):
             columns = frozenset(name for factor in term for name in factor.columns)
             by_columns.setdefault(columns, []).extend(span)
-        return Terms(self.names, self.has_intercept, side.spans, by_columns, len(self.shown_names))
+        # A smooth curve is shown by its first column. The others mean nothing one by one.
+        hidden = frozenset(column for term in self.penalized_terms for column in term.columns[1:])
+        return Terms(self.names, self.has_intercept, side.spans, by_columns, hidden)
 
     @property
-    def curves(self) -> tuple[tuple[int, ...], ...]:
-        """The terms of each smooth curve: its line, which bears its name, and then its bends."""
-        return () if self.predictors is None else self.predictors.curves
+    def penalized_terms(self) -> tuple[PenalizedTerm, ...]:
+        """The columns of each smooth curve."""
+        return () if self.predictors is None else self.predictors.penalized_terms
 
     @property
     def shown_names(self) -> tuple[str, ...]:
-        """Without the bends of smooths, which come last and mean nothing one by one."""
-        return self.names[: len(self.names) - sum(len(one) - 1 for one in self.curves)]
+        """The names that tables show, which leave out all but the first column of a smooth."""
+        return tuple(self.names[column] for column in self.terms.shown)
 
     def feature_attributes(self) -> dict[str, int | Array]:
         """What scikit-learn expects a fitted estimator to say of its columns."""

@@ -1,6 +1,8 @@
 """The one way in for data: find each role, read and diagnose it, mask rows, build the design.
 
 Fitting, predicting, scoring and each partition on Dask all take these steps.
+
+Reading the id columns of a table, and nothing else of it.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -11,24 +13,26 @@ import pandas as pd
 from scipy import sparse
 
 from sklearn_geee._checks import listed
-from sklearn_geee._input import finding
-from sklearn_geee._input.effects import with_effects
-from sklearn_geee._input.formulas import parsing
-from sklearn_geee._input.formulas.term_list import TermList, as_frame
-from sklearn_geee._input.memory import check_memory
-from sklearn_geee._input.misreadings import doubt_the_scale
+from sklearn_geee._columns.audit import Audit, no_rows_error
+from sklearn_geee._columns.frames import Table, Vector, as_table, check_aligned, without_columns
+from sklearn_geee._columns.memory import check_memory
+from sklearn_geee._columns.numbers import numeric_columns
+from sklearn_geee._columns.times import TimeScale
+from sklearn_geee._input.data_checks import check_response_scale
+from sklearn_geee._input.formula import parse_dropout, parse_formula
 from sklearn_geee._input.reader import Reader
-from sklearn_geee._input.roles import ROLES, Arguments, Reading
-from sklearn_geee._input.tables.audit import Audit, no_rows_error
-from sklearn_geee._input.tables.frames import (
-    Table,
-    Vector,
-    as_table,
-    check_aligned,
-    without_columns,
+from sklearn_geee._input.roles import (
+    ROLES,
+    Arguments,
+    Reading,
+    from_argument,
+    from_columns,
+    place_roles,
+    role_positions,
+    with_effects,
 )
-from sklearn_geee._input.tables.numbers import numeric_columns
-from sklearn_geee._typing import Array
+from sklearn_geee._input.term_list import TermList, as_frame
+from sklearn_geee._typing import Array, ColumnNames
 
 _FIRST_ROWS = 20  # of each part, on which to see whether a term depends on other rows
 
@@ -41,7 +45,7 @@ def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
         n_rows, n_columns = given.X.shape
         check_memory(n_rows, n_columns, n_expectiles, "X is sparse, and has to be made dense")
     table = as_table(given.X)
-    reader = describe(reader, table, given)
+    reader = read_column_names(reader, table, given)
     if reader.formula is None:
         check_memory(len(table), reader.n_features, n_expectiles)
     reading = _read(reader, table, given, ROLES, n_expectiles)
@@ -63,17 +67,17 @@ def read_again(
     return _read(reader, table, given, roles, None, is_training)
 
 
-def describe(reader: Reader, table: Table, given: Arguments) -> Reader:
+def read_column_names(reader: Reader, table: Table, given: Arguments) -> Reader:
     """What the columns' names alone tell: the place of each role, and the formula's terms."""
-    reader = finding.place_roles(with_effects(reader, given.groups is not None), table, given)
+    reader = place_roles(with_effects(reader, given.groups is not None), table, given)
     if reader.formula is None:
         return reader
     reserved = [label for labels in reader.labels.values() for label in labels]
-    left, right, offsets = parsing.parse(reader.formula, table, reserved, reader.has_intercept)
+    left, right, offsets = parse_formula(reader.formula, table, reserved, reader.has_intercept)
     return replace(reader, response=left, predictors=right, offsets=offsets)
 
 
-def telling_rows(reader: Reader, given: Arguments, most: int) -> Array:
+def representative_rows(reader: Reader, given: Arguments, most: int) -> Array:
     """Of one part of the data, a few usable rows from which its formulas learn as from all.
 
     A smooth needs its distinct values, of which it gets no more than `most`.
@@ -87,19 +91,23 @@ def telling_rows(reader: Reader, given: Arguments, most: int) -> Array:
         side.audit_columns(frame, reading.audit)
     if reader.predictors is None:
         _apply_columns(reading)
-    rows = _telling_rows(reading, frame, sides, most)
+    rows = _representative_rows(reading, frame, sides, most)
     if reader.dropout_formula is not None:
         side, reading.audit = _parse_dropout(reading, frame), reading.audit.lenient()
         side.audit_columns(frame, reading.audit)
-        rows = np.union1d(rows, _telling_rows(reading, frame, [side], most))
+        rows = np.union1d(rows, _representative_rows(reading, frame, [side], most))
     return rows
 
 
-def _telling_rows(reading: Reading, frame: pd.DataFrame, sides: list[TermList], most: int) -> Array:
+def _representative_rows(
+    reading: Reading, frame: pd.DataFrame, sides: list[TermList], most: int
+) -> Array:
     keep, complete, audit = _usable_part(reading, frame)
     rows = [np.arange(min(len(complete), _FIRST_ROWS))]
     if len(complete):
-        rows += [found for side in sides for found in side.telling_rows(complete, audit, most)]
+        rows += [
+            found for side in sides for found in side.representative_rows(complete, audit, most)
+        ]
     usable = np.arange(len(frame)) if keep is None else keep.nonzero()[0]
     return usable[np.unique(np.concatenate(rows))]
 
@@ -115,7 +123,7 @@ def _parse_dropout(reading: Reading, frame: pd.DataFrame) -> TermList:
         name = getattr(reading.vectors[role][0], "name", None)
         if isinstance(name, str) and name != role and role not in as_frame(reading.table).columns:
             reserved.append(role)
-    return parsing.parse_dropout(str(reader.dropout_formula), frame, reserved)
+    return parse_dropout(str(reader.dropout_formula), frame, reserved)
 
 
 def add_dropout_design(reading: Reading, learns: bool) -> None:
@@ -178,7 +186,7 @@ def _read(
         with_response = "y" in roles and (is_training or "y" not in reading.values)
         _apply_formula(reading, reader.predictors, with_response, n_expectiles)
         if "y" in roles and not with_response:
-            doubt_the_scale(reading)
+            check_response_scale(reading)
     if "y" in roles and "y" not in reading.values:
         raise ValueError("y is None and the formula has no left side. Pass y, or write 'y ~ ...'.")
     return reading
@@ -186,10 +194,10 @@ def _read(
 
 def read_role(reading: Reading, name: str, given: Arguments) -> None:
     role, table = ROLES[name], reading.table
-    argument = finding.from_argument(role, getattr(given, name, None), table)
+    argument = from_argument(role, getattr(given, name, None), table)
     # A response that was named in training is found again; weights count only where asked for.
     is_sought = role.parameter is not None or (name == "y" and argument is None)
-    columns = finding.from_columns(role, reading.reader, table) if is_sought else None
+    columns = from_columns(role, reading.reader, table) if is_sought else None
     if columns is None and role.is_needed and name in reading.reader.wanted:
         raise ValueError(
             f"X lacks the {name} ({role.parameter}={reading.reader.wanted[name]!r}), which every "
@@ -208,7 +216,7 @@ def read_role(reading: Reading, name: str, given: Arguments) -> None:
 
 def _apply_columns(reading: Reading) -> None:
     reader, table = reading.reader, reading.table
-    features = without_columns(table, finding.role_positions(reader, table))
+    features = without_columns(table, role_positions(reader, table))
     reading.design = numeric_columns(features, reader.names[reader.has_intercept :], reading.audit)
 
 
@@ -258,7 +266,7 @@ def _apply_formula(
 def _add_offsets(reading: Reading, columns: list[Array], learns: bool) -> None:
     own = reading.values.get("offset")
     if learns and own is not None and any(not (abs(own - one) > 1e-9).any() for one in columns):
-        reading.audit.doubt(
+        reading.audit.add_warning(
             "twice",
             "offset",
             "offset_column and the formula's offset(...) are the same, so it is added twice. Give "
@@ -287,3 +295,16 @@ def _spread(values: Array, keep: Array | None) -> Array:
     spread = np.full(len(keep), np.nan)
     spread[keep] = values
     return spread
+
+
+def read_id_columns(
+    table: pd.DataFrame, wanted: dict[str, ColumnNames], time_scale: TimeScale | None = None
+) -> Reading:
+    """`wanted` names each role's column. A missing id has the code −1, and a missing time NaN."""
+    given = Arguments(table)
+    reader = place_roles(Reader(False, True, "", wanted, time_scale=time_scale), table, given)
+    reading = Reading(reader, table, Audit(table, drops_missing=True))
+    for role in wanted:
+        read_role(reading, role, given)
+    reading.audit.warn()
+    return reading

@@ -9,17 +9,19 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._columns.frames import Table
+from sklearn_geee._columns.numbers import as_floats, is_numeric
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Reading
-from sklearn_geee._input.tables.frames import Table
-from sklearn_geee._input.tables.numbers import as_floats, is_numeric
 from sklearn_geee._typing import Array
 
 WITHIN, BETWEEN = "_within", "_between"
 _ROUNDING = 64 * np.finfo(float).eps
 
 
-def split(values: Array, subjects: Array, counts: Array | None = None) -> tuple[Array, Array]:
+def split_within_between(
+    values: Array, subjects: Array, counts: Array | None = None
+) -> tuple[Array, Array]:
     """The distance from the subject's mean, and that mean: of its known rows that count."""
     is_known = (subjects >= 0) & ~np.isnan(values)
     is_counted = is_known if counts is None else is_known & counts
@@ -55,7 +57,7 @@ def resplit_for_fit(reading: Reading) -> pd.DataFrame | None:
         return None
     table, doubtful = resplit(reading.table, reading.reader.features or (), reading.values, usable)
     for name in doubtful:
-        reading.audit.doubt(
+        reading.audit.add_warning(
             "within",
             name,
             f"Column {name!r} was centred on rows that the fit leaves out, and its subjects are "
@@ -82,7 +84,7 @@ def resplit(
             if _is_centred(within, everyone) and not _is_centred(within[counts], everyone[counts]):
                 doubtful.append(name)
         elif not _is_centred(within[counts], subjects[counts]):
-            centred, shift = split(within, subjects, counts)
+            centred, shift = split_within_between(within, subjects, counts)
             # A subject with no row that counts keeps its values, and so its reasons to be dropped.
             changes[name] = np.where(np.isnan(shift), within, centred)
             changes[str(partner(name))] = between + np.nan_to_num(shift)
@@ -101,7 +103,7 @@ def _subjects(ids: dict[str, Array], within: Array, between: Array) -> Array | N
     if candidates and "subgroups" in ids:
         candidates.append(ids["groups"] * (ids["subgroups"].max() + 2) + ids["subgroups"] + 1)
     for subjects in candidates:
-        is_level = not np.nan_to_num(split(between, subjects)[0]).any()
+        is_level = not np.nan_to_num(split_within_between(between, subjects)[0]).any()
         if is_level and _is_centred(within, subjects):
             return subjects
     return None

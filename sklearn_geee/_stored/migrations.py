@@ -2,17 +2,29 @@
 
 Each step takes the state of one format to the next. Format 1 (release 0.1.0) held the records
 themselves; they come out of the pickle as bare objects with the fields that they had then.
+
+The private paths that pickles of format 1 name, where nothing lives under them now.
 """
 
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from sklearn_geee._input.formulas.factors import names_in
-from sklearn_geee._stored.plain import record, to_plain
+from sklearn_geee._columns.factors import names_in
+from sklearn_geee._core.correlation.ar1 import AR1
+from sklearn_geee._core.correlation.base import Fixed, Independence, WorkingCorrelation
+from sklearn_geee._core.correlation.exchangeable import Exchangeable
+from sklearn_geee._core.correlation.stationary import Stationary
+from sklearn_geee._core.correlation.unstructured import Unstructured
+from sklearn_geee._core.leverage import LeverageOne
+from sklearn_geee._core.specification import PenalizedTerm
+from sklearn_geee._results.rendering import Summary
+from sklearn_geee._stored.plain import from_plain, record, to_plain
 
-FORMAT = 3
+FORMAT = 4
 State = dict[str, Any]
 
 
@@ -49,6 +61,45 @@ def _from_format_2(state: State) -> State:
             "edf_": {},
         }
     return state
+
+
+_RENAMED_IN_RESULT = {
+    "response": "family",
+    "lone": "leverage_one",
+    "n_lone_terms": "n_leverage_one_terms",
+    "leading": "largest_influences",
+    "withheld": "why_no_covariance",
+}
+
+
+def _from_format_3(state: State) -> State:
+    """Format 4 renames some fields, and keeps the extensions' records in one tuple."""
+    state = _renamed(state, {"_clock": "_time_scale"})
+    if "_reader" in state:
+        _, name, values = state["_reader"]
+        state["_reader"] = record(name, **_renamed(values, {"clock": "time_scale"}))
+    if "_result" in state and state["_result"][1] != "dropout":
+        _, name, values = state["_result"]
+        state["_result"] = record(name, **_result_3(values))
+    return state
+
+
+def _result_3(values: State) -> State:
+    values = _renamed(values, _RENAMED_IN_RESULT)
+    extensions = [values.pop("dropout", None)]
+    if (absorbed := values.pop("absorbed", None)) is not None:
+        extensions.append(record("absorbed", **_renamed(absorbed[2], {"clock": "time_effect"})))
+    # A smooth curve was the position of its line, and then those of its penalised columns.
+    curves = from_plain(values.pop("smooths", ("tuple",)))
+    terms = tuple(PenalizedTerm(curve[:1], curve[1:]) for curve in curves)
+    return values | {
+        "extensions": ("tuple", *filter(None, extensions)),
+        "penalized_terms": to_plain(terms),
+    }
+
+
+def _renamed(values: State, new_names: dict[str, str]) -> State:
+    return {new_names.get(name, name): value for name, value in values.items()}
 
 
 def _fields(old: Any) -> State:
@@ -113,4 +164,34 @@ def _side_1(old: Any) -> Any:
     )
 
 
-_STEPS: list[Callable[[State], State]] = [_from_format_1, _from_format_2]
+_STEPS: list[Callable[[State], State]] = [_from_format_1, _from_format_2, _from_format_3]
+
+
+class _Bare:
+    """Takes the fields of a record that is gone, for a migration to read."""
+
+
+_MOVED: dict[str, dict[str, type]] = {
+    "_inference.influence": {"Lone": LeverageOne},
+    "_inference.result": {"Sample": _Bare, "Result": _Bare, "Expectile": _Bare},
+    "_panel.basis": {"Basis": _Bare},
+    "_report.summary": {"Summary": Summary},
+    "_input.clock": {"Clock": _Bare},
+    "_input.formula": {"Side": _Bare},
+    "correlation._ar1": {"AR1": AR1},
+    "correlation._base": {"WorkingCorrelation": WorkingCorrelation},
+    "correlation._exchangeable": {"Exchangeable": Exchangeable},
+    "correlation._fixed": {"Fixed": Fixed},
+    "correlation._independence": {"Independence": Independence},
+    "correlation._stationary": {"Stationary": Stationary},
+    "correlation._unstructured": {"Unstructured": Unstructured},
+}
+
+
+def answer_to_old_paths() -> None:
+    for path, members in _MOVED.items():
+        name = f"sklearn_geee.{path}"
+        # A module that lives on is loaded by now.
+        module = sys.modules.setdefault(name, ModuleType(name))
+        for member, kind in members.items():
+            vars(module).setdefault(member, kind)

@@ -13,41 +13,46 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._family.families import Response
-from sklearn_geee._inference.effective_clusters import Leverages
-from sklearn_geee._inference.lone import Lone
-from sklearn_geee._inference.result import Absorbed, Comparison, Expectile, Result, Unmeasured
-from sklearn_geee._input.formulas.casting import ColumnType
-from sklearn_geee._input.formulas.factors import Factor
-from sklearn_geee._input.formulas.smooths import Smooth
-from sklearn_geee._input.formulas.spline import Spline
-from sklearn_geee._input.formulas.term_list import TermList
+from sklearn_geee._columns.casting import ColumnType
+from sklearn_geee._columns.factors import Factor
+from sklearn_geee._columns.times import TimeScale
+from sklearn_geee._columns.visits import VisitPlan
+from sklearn_geee._core.basis import Basis
+from sklearn_geee._core.families import Family
+from sklearn_geee._core.leverage import LeverageFactors, LeverageOne
+from sklearn_geee._core.result import (
+    Comparison,
+    ExpectileStatistics,
+    Result,
+    ResultWithoutCovariance,
+)
+from sklearn_geee._core.specification import PenalizedTerm
+from sklearn_geee._dropout.weights import DropoutFit
+from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._input.reader import Reader
-from sklearn_geee._input.times.clock import Clock
-from sklearn_geee._panel.basis import Basis
-from sklearn_geee._panel.visits import VisitPlan
-from sklearn_geee._solver.dropout import DropoutFit
+from sklearn_geee._input.term_list import TermList
+from sklearn_geee._smooths.term import SMOOTH_RECORDS
 
 # The names are part of the format: keep them when a class is renamed.
 _CLASSES: dict[str, Any] = {
-    "absorbed": Absorbed,
+    "absorbed": FixedEffectsFit,
     "basis": Basis,
-    "clock": Clock,
+    "clock": TimeScale,
     "column type": ColumnType,
     "comparison": Comparison,
-    "leverages": Leverages,
+    "leverages": LeverageFactors,
     "dropout": DropoutFit,
-    "expectile": Expectile,
+    "expectile": ExpectileStatistics,
     "factor": Factor,
-    "lone": Lone,
+    "lone": LeverageOne,
     "reader": Reader,
     "visit plan": VisitPlan,
-    "response": Response,
+    "response": Family,
     "result": Result,
     "side": TermList,
-    "smooth": Smooth,
-    "spline": Spline,
-    "unmeasured": Unmeasured,
+    "penalized term": PenalizedTerm,
+    "unmeasured": ResultWithoutCovariance,
+    **SMOOTH_RECORDS,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 

@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.datasets import get_data_home
 from sklearn.utils import Bunch
 
-from sklearn_geee._extras import import_extra
+from sklearn_geee._checks import import_extra
 
 _URL = (
     "https://raw.githubusercontent.com/cran/lqmm/"

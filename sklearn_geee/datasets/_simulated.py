@@ -14,9 +14,9 @@ from sklearn_geee._checks import (
     check_flag,
     check_nonnegative,
     check_option,
-    check_share,
+    check_probability,
 )
-from sklearn_geee._expectiles import law_expectile, normal_expectile
+from sklearn_geee._core.expectiles import law_expectile, normal_expectile
 from sklearn_geee._typing import Array, Seed
 
 _COEFFICIENTS = np.array([0.7, 0.4, 1.2])
@@ -109,7 +109,7 @@ def _to_law(normal: Array, errors: str) -> Array:
 
 
 def _true_coef(errors: str, gamma: float, tau: float) -> Array:
-    tau = check_share("tau", tau)
+    tau = check_probability("tau", tau)
     if errors == "t3":
         shift = law_expectile(
             tau, 0.0, lambda t: (3 + t * t) / 2 * stats.t.pdf(t, 3) - t * stats.t.sf(t, 3)

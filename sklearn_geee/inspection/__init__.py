@@ -1,7 +1,7 @@
 """Checks of a model that need the data again, since a fitted estimator keeps none of it."""
 
 from sklearn_geee._inference.agreement import AgreementTest
-from sklearn_geee._public import publish
+from sklearn_geee._stored.state import publish
 from sklearn_geee.inspection._agreement import agreement_test
 from sklearn_geee.inspection._averages import average_effects, average_predictions
 from sklearn_geee.inspection._bootstrap import ClusterBootstrap, cluster_bootstrap

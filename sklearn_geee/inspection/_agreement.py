@@ -2,7 +2,7 @@
 
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._estimators.refit import refit
+from sklearn_geee._estimators.unwrap import refit
 from sklearn_geee._inference.agreement import AgreementTest, agreement, why_no_agreement
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._typing import Data

@@ -7,9 +7,9 @@ from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_flag
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._scenarios.averaging import Averager
-from sklearn_geee._scenarios.effects import Wanted, effects_table
-from sklearn_geee._scenarios.settings import combinations, labels_by, values_to_set
+from sklearn_geee._margins.averaging import Averager
+from sklearn_geee._margins.effects import EffectRequest, effects_table
+from sklearn_geee._margins.scenarios import labels_by, settings_from, values_to_set
 from sklearn_geee._typing import ColumnNames, Data
 
 
@@ -68,7 +68,7 @@ def average_predictions(
     values_at = values_to_set(averager.scenarios, at)
     by_labels = [label for label in labels_by(averager.scenarios, by) if label not in values_at]
     averager.scenarios.warn_if_absorbed(by_labels)
-    settings = combinations(values_at)
+    settings = settings_from(values_at)
     keys = [(*key, *one.values()) for key in averager.group_by(by_labels) for one in settings]
     names = list(map(averager.scenarios.name, [*by_labels, *values_at]))
     return averager.table(
@@ -144,7 +144,7 @@ def average_effects(
     {'1 - 0': 0.4}
     """
     given = Arguments(X, y, sample_weight, groups, time)
-    wanted = Wanted(
+    wanted = EffectRequest(
         feature, reference, by, at, check_flag("ratio", ratio), check_flag("pairs", pairs)
     )
     return effects_table(estimator, given, wanted, level, interval).table

@@ -10,18 +10,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
-from sklearn_geee._checks import check_count, check_option, check_share
-from sklearn_geee._estimators.refit import refit
-from sklearn_geee._inference.fit_model import make_problem
-from sklearn_geee._inference.functions import term_estimates
+from sklearn_geee._checks import check_count, check_option, check_probability
+from sklearn_geee._core.blocks import Rows
+from sklearn_geee._core.panel import MemoryPanel
+from sklearn_geee._core.result import Estimates, Result
+from sklearn_geee._estimators.fitting import FullSpecification, make_fitter
+from sklearn_geee._estimators.unwrap import refit
 from sklearn_geee._inference.intervals import Intervals
-from sklearn_geee._inference.replicate import replicate
-from sklearn_geee._inference.result import Estimates, Result
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._panel.panel import MemoryPanel
-from sklearn_geee._panel.rows import Rows
-from sklearn_geee._report.tables import exponentiated, make_index, make_table, one_row_per_smooth
-from sklearn_geee._solver.model import Model
+from sklearn_geee._results.tables import exponentiated, make_index, make_table, one_row_per_smooth
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data, Seed
 from sklearn_geee.exceptions import InferenceWarning
@@ -78,7 +75,7 @@ class ClusterBootstrap(Stored):
         exponentiate : bool, default=False
             As in the estimator's `coef_table`.
         """
-        outside, count = 1 - check_share("level", level), len(self.estimates)
+        outside, count = 1 - check_probability("level", level), len(self.estimates)
         is_band = (
             check_option("interval", interval, ("studentized", "simultaneous")) == "simultaneous"
         )
@@ -87,7 +84,7 @@ class ClusterBootstrap(Stored):
             raise ValueError(
                 f"{count} replicates are too few for level={level}. Raise n_resamples."
             )
-        fit = term_estimates(self._result)
+        fit = self._result.term_estimates()
         observed = fit.statistics
         pivots = Estimates(self.estimates - fit.values, self.std_errors).statistics
         if is_band:
@@ -147,7 +144,7 @@ def cluster_bootstrap(
     """
     n_resamples = check_count("n_resamples", n_resamples)
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_bootstrap")
-    if fit.model.cov_type == "two_way":
+    if fit.fitted.result.covariance_type.clusters_by_time:
         raise ValueError(
             "The bootstrap cannot go with cov_type='two_way': resampling units leaves the common "
             "shocks as they are. Use the estimator's own intervals."
@@ -157,8 +154,8 @@ def cluster_bootstrap(
         random = check_random_state(random)
     seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
     rows, _ = fit.dataset.in_memory()
-    floor = _NEGLIGIBLE * term_estimates(fit.fitted.result).std_errors
-    floor[:, fit.fitted.result.is_smooth] = np.nan  # a replicate's curve may be straight
+    floor = _NEGLIGIBLE * fit.fitted.result.term_estimates().std_errors
+    floor[:, fit.fitted.result.in_penalized_term] = np.nan  # a replicate's curve may be straight
     resampling = _Resampling(rows, fit.model, fit.fitted.result.coefficients(), floor)
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
         delayed(resampling.run)(seeds[start : start + _BATCH])
@@ -187,7 +184,7 @@ def cluster_bootstrap(
 
 class _Resampling(NamedTuple):
     rows: Rows
-    model: Model
+    model: FullSpecification
     start: Array  # the coefficients of the full fit
     floor: Array  # for a standard error
 
@@ -199,7 +196,7 @@ class _Resampling(NamedTuple):
         n_clusters = len(self.rows.sizes)
         panel = MemoryPanel(self.rows.take(random.integers(n_clusters, size=n_clusters)).blocks())
         try:
-            estimates = replicate(make_problem(panel, self.model), self.model, self.start)
+            estimates = make_fitter(panel, self.model).replicate(self.model, self.start)
         except ValueError as error:
             return str(error)
         if estimates is None:

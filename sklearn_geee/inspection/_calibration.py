@@ -7,14 +7,15 @@ import pandas as pd
 from scipy import stats
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._checks import check_share
-from sklearn_geee._estimators.door import find
+from sklearn_geee._checks import check_probability
+from sklearn_geee._dropout.weights import DropoutFit
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
-from sklearn_geee._fitted.tables import coefficients
+from sklearn_geee._estimators.unwrap import unwrap_estimator
+from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report.tables import apart_from
-from sklearn_geee._scenarios.counting import count_rows
-from sklearn_geee._scenarios.scenarios import Scenarios
+from sklearn_geee._margins.averaging import count_rows
+from sklearn_geee._margins.scenarios import Scenarios
+from sklearn_geee._results.tables import coefficient_report, unique_level_name
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
@@ -59,12 +60,12 @@ def calibration_table(
         `share_below` of the responses. Or by quantile: `share_below`, `std_error`, the `p_value`
         of the share that was asked for, `lower` and `upper`. `by` adds an inner level.
     """
-    found, level = find(estimator), check_share("level", level)
+    found, level = unwrap_estimator(estimator), check_probability("level", level)
     model, given = found.model, Arguments(X, y, sample_weight, groups, time)
-    cases = model.read_observed(found.reach(given), ["groups"])
+    cases = model.read_observed(found.transform_arguments(given), ["groups"])
     if "groups" not in cases.values and model.result.max_size > 1:
         raise ValueError("The intervals need the held-out rows' subjects. Pass groups=.")
-    if model.result.absorbed is not None:
+    if model.result.extension(FixedEffectsFit) is not None:
         warn(
             "With fixed effects a curve is of a unit's own distribution, at the average level, so "
             "it is not calibrated for all rows together. Check a model without them.",
@@ -73,7 +74,7 @@ def calibration_table(
     n_rows = len(cases.design)
     excess = model.expectiles(cases) - cases.values["y"][:, None]
     weights = cases.values.get("sample_weight", np.ones(n_rows))
-    if model.result.dropout is not None:
+    if model.result.extension(DropoutFit) is not None:
         weights = count_rows(found, given, "calibration_table").weights
     clusters = cases.values.get("groups", np.arange(n_rows))
     bands = pd.Series(0, range(n_rows)) if by is None else _bands(Scenarios(found, X, "by"), by)
@@ -82,13 +83,13 @@ def calibration_table(
         raise ValueError("No complete row is left to check. Look at X, y and sample_weight.")
     rows_of = pd.Series(range(n_rows))[is_used].groupby(bands.reset_index(drop=True), observed=True)
 
-    check = _bias if model.shares is None else _share_below
+    check = _bias if model.quantile_levels is None else _share_below
     figures = {
         (curve, band): check(curve, excess[rows, index], weights[rows], clusters[rows], level)
         for index, curve in enumerate(model.curves)
         for band, rows in rows_of
     }
-    names = [apart_from(model.curves.name, [bands.name]), bands.name]
+    names = [unique_level_name(model.curves.name, [bands.name]), bands.name]
     table = pd.DataFrame(list(figures.values()), pd.MultiIndex.from_tuples(figures, names=names))
     return table.droplevel(1) if by is None else table
 
@@ -107,7 +108,7 @@ def _bias(
     # The bias is minus the τ-expectile of the residuals, and negating them mirrors τ.
     constant = ExpectileGEERegressor(1 - tau, cov_type="bias_reduced")
     constant.fit(pd.DataFrame(index=range(len(excess))), excess, weights, groups=clusters)
-    table = coefficients(find(constant).model, level, "skew_corrected").table
+    table = coefficient_report(unwrap_estimator(constant).model, level, "skew_corrected").table
     row = table.iloc[0].drop("statistic")
     share = np.average(excess > 0, weights=weights)
     return {**row.rename({"estimate": "bias"}), "share_below": share}

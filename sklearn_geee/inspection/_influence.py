@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._estimators.refit import Refit, refit
-from sklearn_geee._inference.influence import diagonal_blocks
-from sklearn_geee._inference.lone import Lone, lone_directions
-from sklearn_geee._inference.within_influence import WithinInfluence
+from sklearn_geee._core.equation import Parameters
+from sklearn_geee._core.influence import diagonal_blocks
+from sklearn_geee._core.leverage import LeverageOne, leverage_one_directions
+from sklearn_geee._estimators.unwrap import Refit, refit
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report.tables import make_index
-from sklearn_geee._solver.equation import Parameters
-from sklearn_geee._solver.fixed_effects import FixedEffectsProblem
+from sklearn_geee._results.tables import make_index
 from sklearn_geee._typing import Array, Data
 
 
@@ -55,8 +53,8 @@ def cluster_influence(
     17
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
-    result, blocks = fit.fitted.result, fit.problem.panel.blocks
-    changes = np.hstack([fit.influence.changes(block).reduced for block in blocks])
+    result, blocks = fit.fitted.result, fit.fitter.panel.blocks
+    changes = np.hstack([fit.influence.with_leave_one_out(block).leave_one_out for block in blocks])
     changes = changes.reshape(*result.theta.shape, -1)
     distances, rows = _cooks_distances(fit, changes), result.basis.term_rows
     by_term = rows @ changes
@@ -66,7 +64,7 @@ def cluster_influence(
 
     order, labels = fit.dataset.in_memory()
     figures = {"cooks_distance": distances}
-    for term in np.flatnonzero(~result.is_smooth):
+    for term in np.flatnonzero(~result.in_penalized_term):
         figures[f"dfbeta_{fit.fitted.reader.names[term]}"] = by_term[:, term]
     columns = {"size": np.tile(order.sizes, (len(changes), 1))}
     is_fitted = _is_fitted(fit)
@@ -86,30 +84,27 @@ def _is_fitted(fit: Refit) -> Array | slice:
 
 def _lone_clusters(fit: Refit) -> Iterator[tuple[int, Array]]:
     """Each with the terms that it alone determines."""
-    rows, blocks = fit.fitted.result.basis.term_rows, fit.problem.panel.blocks
-    if isinstance(fit.problem, FixedEffectsProblem) and isinstance(fit.influence, WithinInfluence):
-        rows = rows @ np.eye(fit.problem.rank)[fit.influence.shown]
-        blocks = fit.problem.within.blocks
+    panel, rows = fit.fitter.leverage_design(fit.fitted.result)
     first = 0
-    for block in blocks:
-        for cluster, axes in lone_directions(block).items():
-            if (determines := Lone(1, axes @ axes.T).determines(rows)).any():
+    for block in panel.blocks:
+        for cluster, axes in leverage_one_directions(block).items():
+            if (determines := LeverageOne(1, axes @ axes.T).determines(rows)).any():
                 yield first + cluster, determines
-        first += len(block.layout.sizes)
+        first += len(block.clusters.sizes)
 
 
 def _cooks_distances(fit: Refit, changes: Array) -> Array:
-    sandwich, result = fit.sandwich, fit.fitted.result
-    if sandwich is None:  # fixed effects have no naive covariance, and their level is no effect
+    bread, result = fit.bread, fit.fitted.result
+    if bread is None:  # fixed effects have no naive covariance, and their level is no effect
         lead = int(result.basis.has_intercept and changes.shape[1] > 1)
         slopes, blocks = changes[:, lead:], diagonal_blocks(result.covariance, len(changes))
         precisions = np.linalg.pinv(blocks[:, lead:, lead:], hermitian=True)
         return (slopes * (precisions @ slopes)).sum(axis=1) / slopes.shape[1]
     distances = []
-    curvatures = map(Parameters.penalized, sandwich.fits, sandwich.curvatures())
-    for change, (slope, information), scale in zip(
-        changes, curvatures, sandwich.scales, strict=True
+    all_matrices = map(Parameters.penalized, bread.fits, bread.all_matrices())
+    for change, (matrix, information), scale in zip(
+        changes, all_matrices, bread.scales, strict=True
     ):
-        scores = slope @ change
+        scores = matrix @ change
         distances.append((scores * np.linalg.solve(information, scores)).sum(axis=0) / scale)
     return np.array(distances) / result.n_terms

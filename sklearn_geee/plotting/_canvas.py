@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._extras import import_extra
+from sklearn_geee._checks import import_extra
 from sklearn_geee._format import distinct_labels
-from sklearn_geee._inference.intervals import Choice
-from sklearn_geee._report.tables import apart_from
+from sklearn_geee._inference.intervals import IntervalChoice
+from sklearn_geee._results.tables import unique_level_name
 from sklearn_geee._typing import Array, Axes
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def curve_label(name: Hashable, value: float) -> str:
 
 def by_curve(table: pd.DataFrame, curves: pd.Index) -> pd.DataFrame:
     """The table of a single curve, with an outer level for it as a grid's has."""
-    return pd.concat({curves[0]: table}, names=[apart_from(curves.name, table.index.names)])
+    return pd.concat({curves[0]: table}, names=[unique_level_name(curves.name, table.index.names)])
 
 
 def literal(text: object) -> str:
@@ -108,7 +108,7 @@ def wrapped(text: object, width: int = 30) -> str:
     return literal("\n".join(map(str.rstrip, lines)))
 
 
-def band_label(level: float, choices: Sequence[Choice]) -> str:
+def band_label(level: float, choices: Sequence[IntervalChoice]) -> str:
     kinds = {str(choice).replace("simultaneous ", "") for choice in choices}
     is_band = any(choice.is_simultaneous for choice in choices)
     kind = kinds.pop() if len(kinds) == 1 else ""

@@ -7,13 +7,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import suggest_name
-from sklearn_geee._estimators.door import find
-from sklearn_geee._fitted.tables import coefficients
-from sklearn_geee._inference.intervals import Choice
+from sklearn_geee._estimators.unwrap import unwrap_estimator
+from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._inference.terms import common_names, find_among
-from sklearn_geee._report.cautions import warn_once
+from sklearn_geee._results.diagnostics import warn_once
+from sklearn_geee._results.tables import coefficient_report
 from sklearn_geee._typing import Axes
-from sklearn_geee.inspection import ClusterBootstrap
+from sklearn_geee.inspection._bootstrap import ClusterBootstrap
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
@@ -93,13 +93,13 @@ class CoefficientDisplay(Display):
             One for each panel.
         """
         models = estimator if isinstance(estimator, Mapping) else {"": estimator}
-        fitted = {name: find(model).model for name, model in models.items()}
+        fitted = {name: unwrap_estimator(model).model for name, model in models.items()}
         known = [model.reader.terms for model in fitted.values()]
         asked = [terms] if isinstance(terms, str) else list(terms or ())
         names = find_among(known, asked) if asked else None
         tables, said, common = {}, [], common_names(known)
         for name, model in fitted.items():
-            table, cautions = coefficients(model, level, interval, exponentiate, names)
+            table, cautions = coefficient_report(model, level, interval, exponentiate, names)
             if "edf" in table:
                 named = [k for k, one in enumerate(model.reader.names) if one in (names or ())]
                 model.refuse_smooths(named)
@@ -136,7 +136,7 @@ class CoefficientDisplay(Display):
         if table.index.nlevels == 1:
             name = "quantile" if "quantile" in table.attrs else "tau"
             table = by_curve(table, pd.Index([table.attrs.get(name, bootstrap.taus[0])], name=name))
-        band = band_label(level, [Choice(is_simultaneous=interval == "simultaneous")])
+        band = band_label(level, [IntervalChoice(is_simultaneous=interval == "simultaneous")])
         return cls({"": table}, terms=terms, band=band, null=float(exponentiate)).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "CoefficientDisplay":

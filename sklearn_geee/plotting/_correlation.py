@@ -1,18 +1,24 @@
-"""The working correlation beside the one that the residuals show."""
+"""The working correlation beside the one that the residuals show.
 
-from collections.abc import Hashable
+The correlation that the residuals show, to set beside the working one.
+"""
+
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._estimators.refit import refit
-from sklearn_geee._inference.hypotheses import find_tau
+from sklearn_geee._columns.times import TimeScale
+from sklearn_geee._core.blocks import Block
+from sklearn_geee._core.correlation import operations
+from sklearn_geee._core.equation import Equation, Parameters
+from sklearn_geee._core.solver.problem import Problem
+from sklearn_geee._estimators.unwrap import refit
+from sklearn_geee._inference.terms import find_tau
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._input.times.clock import Clock
-from sklearn_geee._typing import Axes, Data
-from sklearn_geee.plotting import _residuals
+from sklearn_geee._typing import Array, Axes, Data
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
@@ -84,7 +90,7 @@ class CorrelationDisplay(Display):
         ax : Axes or array-like of two Axes, default=None
         """
         fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "CorrelationDisplay")
-        if (sandwich := fit.sandwich) is None:
+        if (bread := fit.bread) is None:
             raise ValueError(
                 "Fixed effects have no working correlation. Their summary gives the serial one."
             )
@@ -94,21 +100,19 @@ class CorrelationDisplay(Display):
             raise ValueError(
                 "The nested correlation does not depend on time. See correlation_.alpha."
             )
-        curves, visits = fit.fitted.curves, fit.problem.census.visits
+        curves, visits = fit.fitted.curves, fit.fitter.statistics.visits
         index = (
             int(np.argmin(abs(curves - 0.5))) if tau is None else find_tau(tau, curves.to_numpy())
         )
-        parameters, clock = sandwich.fits[index], fit.dataset.reader.clock or Clock()
-        structure, has_times = parameters.correlation, fit.dataset.reader.clock is not None
-        if visits is None or len(visits) > _MAX_CELLS or fit.dataset.findings.repeat:
-            table = _residuals.by_gap(sandwich.problem, parameters).rename_axis(clock.unit)
+        parameters, time_scale = bread.fits[index], fit.dataset.reader.time_scale or TimeScale()
+        structure, has_times = parameters.correlation, fit.dataset.reader.time_scale is not None
+        if visits is None or len(visits) > _MAX_CELLS or fit.dataset.summary.repeat:
+            table = by_gap(bread.problem, parameters).rename_axis(time_scale.unit)
             working, empirical = table["working"], table["empirical"]
         else:
-            labels = clock.labels(visits if has_times else visits + 1)
+            labels = time_scale.labels(visits if has_times else visits + 1)
             working = pd.DataFrame(structure.matrix(visits), labels, labels)
-            empirical = pd.DataFrame(
-                _residuals.by_visit(sandwich.problem, parameters, visits), labels, labels
-            )
+            empirical = pd.DataFrame(by_visit(bread.problem, parameters, visits), labels, labels)
         display = cls(
             working, empirical, name=structure.name, tau=curves[index], has_times=has_times
         )
@@ -148,3 +152,46 @@ def _draw_matrix(ax: Axes, matrix: pd.DataFrame, lowest: float) -> Any:
             text = "" if np.isnan(value) else f"{value:.2f}"
             ax.text(column, row, text, ha="center", va="center", color=color, fontsize="x-small")
     return image
+
+
+_MAX_OFFSET = 10
+_N_BINS = 12
+
+
+def by_visit(problem: Problem, parameters: Parameters, visits: Array) -> Array:
+    """The correlation of the tilted residuals at each pair of visits; NaN if never both seen."""
+    structure = operations.unstructured_at(visits)
+
+    def sums_of(block: Block) -> Array:
+        return operations.sums(structure, Equation(parameters, block).tilted, block.clusters)
+
+    sums = problem.panel.sum(sums_of)
+    estimate = operations.estimate(structure, sums, 1.0, problem.n_terms, problem.statistics)
+    return np.where(sums[1] > 0, estimate.matrix(visits), np.nan)
+
+
+def by_gap(problem: Problem, parameters: Parameters) -> pd.DataFrame:
+    """The empirical and the working correlation of nearby rows, in bins of their distance."""
+    pairs = np.hstack(
+        [found for block in problem.panel.blocks for found in _pairs(parameters, block)]
+    )
+    pairs = pairs[:, (pairs[1] - pairs[0]).argsort()]
+    rows = []
+    for earlier, later, first, second in np.array_split(
+        pairs, min(_N_BINS, pairs.shape[1]), axis=1
+    ):
+        # An actual pair stands for its bin, as a structure may be defined only at such times.
+        times = [earlier[len(earlier) // 2], later[len(later) // 2]]
+        empirical = first @ second / np.sqrt((first @ first) * (second @ second))
+        rows.append((times[1] - times[0], parameters.correlation.matrix(times)[0, 1], empirical))
+    return pd.DataFrame(rows, columns=["gap", "working", "empirical"]).set_index("gap")
+
+
+def _pairs(parameters: Parameters, block: Block) -> Iterator[Array]:
+    clusters = block.clusters
+    tilted = Equation(parameters, block).tilted
+    for offset in range(1, _MAX_OFFSET + 1):
+        first, second = clusters.pairs(offset)
+        root = np.sqrt(clusters.pair_weights(first, second))
+        times = clusters.times
+        yield np.array([times[first], times[second], root * tilted[first], root * tilted[second]])

@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._estimators.door import find
-from sklearn_geee._estimators.refit import training_data
+from sklearn_geee._columns.frames import as_table, by_name, index_names, locate
+from sklearn_geee._columns.times import TimeScale
+from sklearn_geee._core.cluster_index import ClusterIndex
+from sklearn_geee._core.panel_statistics import PanelStatistics
+from sklearn_geee._dropout.schedule import find_visit_schedule
+from sklearn_geee._estimators.unwrap import training_data, unwrap_estimator
 from sklearn_geee._format import distinct_labels
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._input.tables.frames import as_table, by_name, index_names, locate
-from sklearn_geee._input.times.clock import Clock
-from sklearn_geee._panel.attendance import find_attendance
-from sklearn_geee._panel.census import Census
-from sklearn_geee._panel.layout import Layout
 from sklearn_geee._typing import Array, Axes, Data
 from sklearn_geee.plotting._canvas import (
     AxesLike,
@@ -75,23 +74,26 @@ class DropoutDisplay(Display):
             Such as the arm. A subject goes by its value at the first visit.
         """
         given = Arguments(X, y, sample_weight, groups, time)
-        dataset, _ = training_data(find(estimator), given, "DropoutDisplay")
+        dataset, _ = training_data(unwrap_estimator(estimator), given, "DropoutDisplay")
         (rows, _), reader = dataset.in_memory(), dataset.reader
         if rows.sizes.max() == 1:
             raise ValueError("No subject has two rows, so there is no dropout. Pass groups=.")
-        attendance = find_attendance(dataset.panel, Census(dataset.panel))
-        clock = Clock() if attendance.from_entry else reader.clock or Clock()
-        labels, layout = np.array(clock.labels(attendance.times)), Layout(rows.sizes, rows.times)
-        visit = attendance.visit_of(layout)
-        is_due = attendance.is_due_back(layout, visit)
-        leaves = is_due & ~layout.has_next
+        schedule = find_visit_schedule(dataset.panel, PanelStatistics(dataset.panel))
+        time_scale = TimeScale() if schedule.from_entry else reader.time_scale or TimeScale()
+        labels, clusters = (
+            np.array(time_scale.labels(schedule.times)),
+            ClusterIndex(rows.sizes, rows.times),
+        )
+        visit = schedule.visit_of(clusters)
+        is_due = schedule.is_due_back(clusters, visit)
+        leaves = is_due & ~clusters.has_next
         table = pd.DataFrame(
             {"visit": labels[visit], "response": rows.y[rows.order], "leaves": leaves}
         )
 
         def retention(chosen: Array) -> pd.Series:
             gone = np.bincount(visit[leaves & chosen] + 1, minlength=len(labels)).cumsum()
-            return pd.Series(1 - gone / chosen[layout.starts].sum(), labels)
+            return pd.Series(1 - gone / chosen[clusters.starts].sum(), labels)
 
         staying = retention(np.ones(len(visit), dtype=bool))
         if by is not None:
@@ -101,7 +103,7 @@ class DropoutDisplay(Display):
                 if by in index_names(frame)
                 else frame.iloc[:, locate(frame, by, "by")]
             )
-            table["by"] = column.array.take(rows.order[layout.starts].repeat(layout.sizes))
+            table["by"] = column.array.take(rows.order[clusters.starts].repeat(clusters.sizes))
             values = table["by"].astype("category").cat.remove_unused_categories().cat.categories
             if len(values) > _MOST_GROUPS:
                 raise ValueError(f"by has {len(values)} values, and {_MOST_GROUPS} is the most.")

@@ -8,11 +8,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
-from sklearn_geee._estimators.door import find
+from sklearn_geee._estimators.unwrap import unwrap_estimator
 from sklearn_geee._format import distinct_labels
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._scenarios.effects import Wanted, effects_table
-from sklearn_geee._scenarios.scenarios import Scenarios
+from sklearn_geee._margins.effects import EffectRequest, effects_table
+from sklearn_geee._margins.scenarios import Scenarios
 from sklearn_geee._typing import Axes, Data
 from sklearn_geee.plotting._canvas import (
     AxesLike,
@@ -94,11 +94,11 @@ class EffectDisplay(Display):
         difference between two arms' curves.
         """
         given = Arguments(X, y, sample_weight, groups, time)
-        found = find(estimator).fitted_to(given)
+        found = unwrap_estimator(estimator).fitted_to(given)
         scenarios = Scenarios(found, X, "EffectDisplay")
         if by is not None and (grid := _grid(scenarios, scenarios.label(by, "by"))) is not None:
             at, by = {by: grid, **(at or {})}, None
-        wanted = Wanted(feature, reference, by, at, ratio)
+        wanted = EffectRequest(feature, reference, by, at, ratio)
         fitted = make_pipeline(*found.steps, found.estimator)
         table, model, compared, remark = effects_table(fitted, given, wanted, level, interval)
         table = table if model.is_grid else by_curve(table, model.curves)

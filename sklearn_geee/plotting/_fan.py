@@ -8,14 +8,19 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.isotonic import isotonic_regression
 
-from sklearn_geee._estimators.door import find
-from sklearn_geee._fitted.tables import bands
+from sklearn_geee._estimators.unwrap import unwrap_estimator
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._report.cautions import warn_once
-from sklearn_geee._scenarios.derivatives import derivatives
-from sklearn_geee._scenarios.scenarios import Scenarios
+from sklearn_geee._margins.effects import design_derivatives
+from sklearn_geee._margins.scenarios import (
+    Scenarios,
+    held_in_words,
+    points_along,
+    sweep,
+    typical_row,
+)
+from sklearn_geee._results.diagnostics import warn_once
+from sklearn_geee._results.tables import curve_bands
 from sklearn_geee._typing import Array, Axes, Data
-from sklearn_geee.plotting import _sweep
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
@@ -110,23 +115,25 @@ class ExpectileFanDisplay(Display):
         interval : {"skew_corrected", "wald", "simultaneous"}, default=None
             Of the bands, as in `coef_table`.
         """
-        scenarios = Scenarios(find(estimator), X, "Plotting the rows").past_the_subjects(feature)
+        scenarios = Scenarios(
+            unwrap_estimator(estimator), X, "Plotting the rows"
+        ).past_the_subjects(feature)
         model, label = scenarios.model, scenarios.label(feature, "feature")
         by = None if by is None else scenarios.label(by, "by")
         scenarios.warn_if_absorbed([label, by])
         panels, choice = _panels(scenarios, by), model.choose(interval)
-        typical = _sweep.typical_row(scenarios)
-        is_smooth = derivatives(scenarios, label, {}) is not None
+        typical = typical_row(scenarios)
+        is_smooth = design_derivatives(scenarios, label, {}) is not None
         figures: dict[Hashable, list[pd.DataFrame]] = {}
         said: list[str] = []
         for value, rows in panels.items():
-            points, row = _sweep.points_along(scenarios, label, rows, is_smooth), typical.copy()
+            points, row = points_along(scenarios, label, rows, is_smooth), typical.copy()
             if by is not None:
                 row[by] = scenarios.column(by)[rows].array[:1]
-            cases = _sweep.sweep(scenarios, label, points, row)
+            cases = sweep(scenarios, label, points, row)
             found = [model.expectiles(cases)]
             if level is not None:
-                limits, cautions = bands(model, cases, level, choice)
+                limits, cautions = curve_bands(model, cases, level, choice)
                 found, said = found + limits, max(said, cautions, key=len)
             index = pd.Index(points, name=scenarios.name(label))
             figures[value] = [pd.DataFrame(one, index, model.curves) for one in found]
@@ -140,7 +147,7 @@ class ExpectileFanDisplay(Display):
                 for parts in zip(*figures.values(), strict=True)
             )
         )
-        held = _sweep.held_in_words(scenarios, typical, [label, by])
+        held = held_in_words(scenarios, typical, [label, by])
         sentences = [f"The curves hold {held}; the points do not."] if held else []
         if level is not None:
             kind = band_label(level, [choice])
@@ -152,7 +159,7 @@ class ExpectileFanDisplay(Display):
         return cls(
             curves,
             scenarios.column(label).to_numpy(),
-            model.read_response(find(estimator).reach(Arguments(X, y))),
+            model.read_response(unwrap_estimator(estimator).transform_arguments(Arguments(X, y))),
             response=model.reader.response_name or getattr(y, "name", None) or "y",
             by=None if by is None else scenarios.column(by).to_numpy(),
             margins=(limits[1] - limits[0]) / 2 if limits else None,

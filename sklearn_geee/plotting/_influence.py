@@ -6,7 +6,7 @@ from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_count
 from sklearn_geee._typing import Data
-from sklearn_geee.inspection import cluster_influence
+from sklearn_geee.inspection._influence import cluster_influence
 from sklearn_geee.plotting._canvas import AxesLike, Display, Look, literal, style
 
 
@@ -50,14 +50,16 @@ class InfluenceDisplay(Display):
         if is_grid:
             distances = distances.groupby(level=1, sort=False, observed=True).max()
         values = distances.to_numpy()
-        is_lone = np.isinf(values)
-        heights = np.where(is_lone, 1.15 * values[~is_lone].max(initial=1e-12), values)
+        has_leverage_one = np.isinf(values)
+        heights = np.where(
+            has_leverage_one, 1.15 * values[~has_leverage_one].max(initial=1e-12), values
+        )
         (ax,), positions, color = self._axes(ax), np.arange(1, len(values) + 1), style(0)["color"]
         ax.vlines(positions, 0, heights, color=color, linewidth=0.7)
-        ax.scatter(positions[~is_lone], heights[~is_lone], s=9, color=color)
-        ax.scatter(positions[is_lone], heights[is_lone], marker="^", color=color)
+        ax.scatter(positions[~has_leverage_one], heights[~has_leverage_one], s=9, color=color)
+        ax.scatter(positions[has_leverage_one], heights[has_leverage_one], marker="^", color=color)
         for row in (-values).argsort()[:n_labels]:
-            text = literal(distances.index[row]) + " (∞)" * bool(is_lone[row])
+            text = literal(distances.index[row]) + " (∞)" * bool(has_leverage_one[row])
             place: Look = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
             ax.annotate(text, (positions[row], heights[row]), fontsize="small", **place)
         ax.set_ylim(0, 1.1 * heights.max())

@@ -5,9 +5,9 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._estimators.door import find
 from sklearn_geee._estimators.selector import CorrelationSelector
-from sklearn_geee._report.notes import ALARM
+from sklearn_geee._estimators.unwrap import unwrap_estimator
+from sklearn_geee._inference.context import WARNING_P_VALUE
 from sklearn_geee._typing import Axes
 from sklearn_geee.plotting._canvas import TAU_LABEL, AxesLike, Display, Look, legend, literal, style
 
@@ -45,7 +45,7 @@ class SelectionDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: BaseEstimator, *, ax: AxesLike = None) -> "SelectionDisplay":
         """Draw a fitted `CorrelationSelector`, on two axes around a grid and else on one."""
-        selector = find(estimator).estimator
+        selector = unwrap_estimator(estimator).estimator
         if not isinstance(selector, CorrelationSelector):
             raise TypeError(
                 f"estimator must be a CorrelationSelector; got {type(selector).__name__}."
@@ -53,7 +53,10 @@ class SelectionDisplay(Display):
         check_is_fitted(selector)
         name, results = selector.criterion.removeprefix("asym_"), selector.cv_results_
         by_tau = {
-            label: {one.tau: getattr(one, name) for one in find(candidate).model.result.expectiles}
+            label: {
+                one.tau: getattr(one, name)
+                for one in unwrap_estimator(candidate).model.result.expectiles
+            }
             for label, candidate in selector.candidates_.items()
         }
         totals = pd.Series(results[f"asym_{name}"], results["correlation"])
@@ -96,7 +99,9 @@ class SelectionDisplay(Display):
             return
         text = "agreement p " + ("< 0.001" if p_value < 0.001 else f"= {p_value:.2g}")
         look: Look = (
-            {"color": style(1)["color"], "weight": "bold"} if p_value < ALARM else {"color": "0.3"}
+            {"color": style(1)["color"], "weight": "bold"}
+            if p_value < WARNING_P_VALUE
+            else {"color": "0.3"}
         )
         ax.annotate(
             text, place, (0, -15), textcoords="offset points", ha="center", fontsize="small", **look

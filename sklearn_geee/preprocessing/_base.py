@@ -13,8 +13,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklearn_geee._checks import suggest_name
+from sklearn_geee._columns.frames import as_table
 from sklearn_geee._input.dataset import refuse_dask
-from sklearn_geee._input.tables.frames import as_table
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data
 

@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import check_count
-from sklearn_geee._input.ids import read_id_columns
-from sklearn_geee._input.ordering import repeated_time
+from sklearn_geee._columns.numbers import as_floats, is_numeric
+from sklearn_geee._columns.times import TimeScale
+from sklearn_geee._columns.visits import VISIT_TOLERANCE, VisitPlan, find_plan
+from sklearn_geee._core.blocks import Block, order_rows
+from sklearn_geee._core.cluster_index import ClusterIndex
+from sklearn_geee._core.panel import MemoryPanel
+from sklearn_geee._core.panel_statistics import PanelStatistics
+from sklearn_geee._input.dataset import repeated_time
+from sklearn_geee._input.reading import read_id_columns
 from sklearn_geee._input.roles import Reading
-from sklearn_geee._input.tables.numbers import as_floats, is_numeric
-from sklearn_geee._input.times.clock import Clock
-from sklearn_geee._panel.blocks import Block
-from sklearn_geee._panel.census import Census
-from sklearn_geee._panel.layout import Layout
-from sklearn_geee._panel.panel import MemoryPanel
-from sklearn_geee._panel.rows import order_rows
-from sklearn_geee._panel.visits import NEAR, VisitPlan, find_plan
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import DataWarning
@@ -74,15 +73,15 @@ class Lagged(BySubject):
     def fit(self, X: Data, y: Data = None) -> "Lagged":
         """Learn the planned visits."""
         table = self._table(X)
-        reading, _, layout = self._order(table, None)
-        clock, plan = reading.reader.clock or Clock(), _plan_of(layout)
+        reading, _, clusters = self._order(table, None)
+        time_scale, plan = reading.reader.time_scale or TimeScale(), _plan_of(clusters)
         if plan is None:
             raise ValueError(
                 "A lag needs visits that follow a plan, such as whole steps apart, and these do "
                 f"not. {_REMEDY}"
             )
-        _warn_if_ambiguous(plan, clock)
-        self.step_, self._clock, self._plan = plan.step, clock, plan
+        _warn_if_ambiguous(plan, time_scale)
+        self.step_, self._time_scale, self._plan = plan.step, time_scale, plan
         self._remember_features(table)
         return self
 
@@ -90,14 +89,21 @@ class Lagged(BySubject):
         """X with the lags as its last columns."""
         table = self._table_to_transform(X)
         added: dict[str, Array | Taken] = {}
-        _, rows, layout = self._order(table, self._clock)
-        plan = (self._plan or VisitPlan(self.step_)).including(layout.times)
-        visits = pd.DataFrame({"owner": layout.owner, "place": plan.positions(layout), "row": rows})
+        _, rows, clusters = self._order(table, self._time_scale)
+        plan = (self._plan or VisitPlan(self.step_)).including(clusters.times)
+        visits = pd.DataFrame(
+            {"owner": clusters.owner, "place": plan.positions(clusters), "row": rows}
+        )
         visits = visits.sort_values("place", kind="stable")
         for lag in self._lags():
             wanted = visits.assign(place=visits["place"] - lag)
             found = pd.merge_asof(
-                wanted, visits, on="place", by="owner", direction="nearest", tolerance=NEAR
+                wanted,
+                visits,
+                on="place",
+                by="owner",
+                direction="nearest",
+                tolerance=VISIT_TOLERANCE,
             )
             source = np.full(len(table), -1)
             source[found["row_x"]] = found["row_y"].fillna(-1)
@@ -112,33 +118,35 @@ class Lagged(BySubject):
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
         return [*names, *(f"{name}_lag{lag}" for name in self._chosen() for lag in self._lags())]
 
-    def _order(self, table: pd.DataFrame, clock: Clock | None) -> tuple[Reading, Array, Layout]:
+    def _order(
+        self, table: pd.DataFrame, time_scale: TimeScale | None
+    ) -> tuple[Reading, Array, ClusterIndex]:
         """The rows that have a subject and a time, in order of both, and their layout."""
         wanted = {"groups": self.group_column, "time": self.time_column}
-        reading = read_id_columns(table, wanted, clock)
+        reading = read_id_columns(table, wanted, time_scale)
         values, usable = reading.values, reading.audit.usable()
         rows, times, sizes, _ = order_rows(values["groups"], values["time"], usable)
         if repeat := repeated_time(reading, rows, times, sizes):
             raise ValueError(f"A lag needs distinct times, but {repeat}. Remove or average those.")
-        return reading, rows, Layout(sizes, times)
+        return reading, rows, ClusterIndex(sizes, times)
 
 
-def _plan_of(layout: Layout) -> VisitPlan | None:
-    if not len(layout.times):
+def _plan_of(clusters: ClusterIndex) -> VisitPlan | None:
+    if not len(clusters.times):
         return VisitPlan(1.0)
-    panel = MemoryPanel([Block(np.empty((0, len(layout.times))), layout.times, layout)])
-    return find_plan(panel, Census(panel))
+    panel = MemoryPanel([Block(np.empty((0, len(clusters.times))), clusters.times, clusters)])
+    return find_plan(panel, PanelStatistics(panel))
 
 
-def _warn_if_ambiguous(plan: VisitPlan, clock: Clock) -> None:
+def _warn_if_ambiguous(plan: VisitPlan, time_scale: TimeScale) -> None:
     if plan.share_unclear > _FEW:
         warn(
             f"{plan.share_unclear:.0%} of the gaps between visits are far from a whole number of "
             f"planned visits, so their lags may be missing or off by one. {_REMEDY}",
             DataWarning,
         )
-    elif plan.is_shared and len(plan.missed_by_all) and not clock.levels:
-        after = "their entry" if plan.from_entry else clock.labels(plan.missed_by_all[:1])[0]
+    elif plan.is_shared and len(plan.missed_by_all) and not time_scale.levels:
+        after = "their entry" if plan.from_entry else time_scale.labels(plan.missed_by_all[:1])[0]
         warn(
             f"Nobody has the visit that the others' spacing implies after {after}. It is taken as "
             f"missed, so no lag reaches across it. If it was never planned: {_REMEDY}",

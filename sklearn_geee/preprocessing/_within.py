@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable, Iterable
 
-from sklearn_geee._input.ids import read_id_columns
-from sklearn_geee._input.tables.numbers import as_floats
-from sklearn_geee._input.within import BETWEEN, WITHIN, split
+from sklearn_geee._columns.numbers import as_floats
+from sklearn_geee._input.reading import read_id_columns
+from sklearn_geee._input.within import BETWEEN, WITHIN, split_within_between
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.preprocessing._base import BySubject, Taken
 
@@ -60,7 +60,9 @@ class WithinBetween(BySubject):
             remedy = "Encode it first, with OneHotEncoder or as 0 and 1."
             values = as_floats(table[name], f"Column {name!r}", remedy, reading.audit)
             reading.audit.add_numbers(values, f"Column {name!r}")
-            added[f"{name}{WITHIN}"], added[f"{name}{BETWEEN}"] = split(values, codes)
+            added[f"{name}{WITHIN}"], added[f"{name}{BETWEEN}"] = split_within_between(
+                values, codes
+            )
         return self._with_columns(X, table, added)
 
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:

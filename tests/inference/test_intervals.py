@@ -14,7 +14,7 @@ from sklearn_geee import (
     ExpectileGridRegressor,
     ExpectileQuantileRegressor,
 )
-from sklearn_geee._panel import rows
+from sklearn_geee._core import blocks
 from sklearn_geee.inspection import average_effects, average_predictions
 from sklearn_geee.plotting import CoefficientDisplay, EffectDisplay, ExpectileFanDisplay
 from sklearn_geee.tables import for_latex, regression_table
@@ -49,7 +49,7 @@ def test_the_coefficients(data, cov_type):
 @pytest.mark.parametrize(("n_groups", "tolerance"), [(80, 1e-5), (600, 5e-3)])
 def test_a_contrast_across_expectiles_and_its_test(n_groups, tolerance, monkeypatch):
     """Beyond 200 clusters, the less influential are taken as even."""
-    monkeypatch.setattr(rows, "BLOCK_ROWS", 700)
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 700)
     data = gappy_panel(n_groups)
     grid = fit(build("grid", **SKEW), data)
     plain = dense.fit(data.design, data.y, data.groups, data.time, grid.taus_, "ar1")

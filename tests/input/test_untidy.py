@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
-from sklearn_geee._input import memory
+from sklearn_geee._columns import memory
 from sklearn_geee.exceptions import DataWarning, MissingGroupsWarning
 from sklearn_geee.inspection import cluster_influence
 from tests.helpers import assert_same_fit, build

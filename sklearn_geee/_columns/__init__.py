@@ -1,0 +1,1 @@
+"""Reading one table or column as numbers, labels or times, and saying what is wrong with it."""

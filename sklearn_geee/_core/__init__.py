@@ -1,0 +1,1 @@
+"""The paper's estimator, with families and weights. It imports no other package of ours."""

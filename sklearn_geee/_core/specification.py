@@ -1,0 +1,67 @@
+"""The specification of a model: everything about a fit that is not the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_geee._core.correlation.base import WorkingCorrelation
+from sklearn_geee._core.families import Family
+from sklearn_geee._typing import Array
+
+
+class PenalizedTerm(NamedTuple):
+    """Columns of the design that are reported as one term, with a quadratic penalty of their own.
+
+    The penalty is λ times the sum of the squared coefficients of the `penalized` columns. Either
+    list may be empty. The penalised columns of all such terms are the last of the design.
+    """
+
+    unpenalized: tuple[int, ...]
+    penalized: tuple[int, ...]
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return self.unpenalized + self.penalized
+
+    @property
+    def first(self) -> int:
+        """The column that bears the term's name, and stands for the term in tables."""
+        return self.columns[0]
+
+
+@dataclass(frozen=True)
+class Specification:
+    """An estimator's validated parameters. A single fit is a grid of one expectile."""
+
+    taus: tuple[float, ...]
+    tau_weights: tuple[float, ...]  # the paper's W; they sum to 1
+    correlation: WorkingCorrelation
+    variance: str | Callable[[Array], Array]
+    cov_type: str  # a key of COVARIANCE_TYPES
+    alpha: float
+    has_intercept: bool
+    max_iter: int
+    tol: float
+    family: Family = field(default_factory=Family)
+    l1_ratio: float = 0.0
+    unpenalized: tuple[int, ...] = ()  # the columns, beside the intercept, that alpha leaves alone
+    shared: tuple[int, ...] = ()  # the columns whose coefficient is common to all expectiles
+    penalized_terms: tuple[PenalizedTerm, ...] = ()
+    n_rows: int = 0
+    n_terms: int = 0  # the columns of the design, the intercept included
+    is_weighted: bool = False  # by sample_weight
+    rounding: Array | None = None  # the relative rounding error of columns that came as float32
+
+    @property
+    def penalized_columns(self) -> list[int]:
+        """The penalised columns of all `penalized_terms`."""
+        return [column for term in self.penalized_terms for column in term.penalized]
+
+    def penalties(self) -> Array:
+        """Return `alpha` for each column that it applies to, and zero for the others."""
+        penalties = np.full(self.n_terms, self.alpha)
+        own_penalty = [column for term in self.penalized_terms for column in term.columns]
+        penalties[[*self.unpenalized, *[0] * self.has_intercept, *own_penalty]] = 0.0
+        return penalties

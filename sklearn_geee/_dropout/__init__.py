@@ -1,0 +1,1 @@
+"""Inverse-probability weights for dropout."""

@@ -1,0 +1,1 @@
+"""Fixed effects: absorbing them, the split-panel estimate, its influence and diagnostics."""

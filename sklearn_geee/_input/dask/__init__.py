@@ -1,1 +1,0 @@
-"""A Dask DataFrame, read partition by partition."""

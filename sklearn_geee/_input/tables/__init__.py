@@ -1,1 +1,0 @@
-"""Any table or vector as pandas or NumPy, and its columns as numbers or labels."""

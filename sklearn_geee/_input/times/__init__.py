@@ -1,1 +1,0 @@
-"""Numbers, dates, periods and ordered labels as times."""

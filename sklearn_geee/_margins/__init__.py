@@ -1,0 +1,1 @@
+"""Average predictions and effects: a fitted model on rows with some columns set to new values."""

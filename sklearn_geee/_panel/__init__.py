@@ -1,1 +1,0 @@
-"""Validated arrays, ordered by cluster and time and cut into blocks of whole clusters."""

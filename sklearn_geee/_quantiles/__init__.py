@@ -1,0 +1,1 @@
+"""Quantiles and centile charts from expectiles."""

@@ -1,0 +1,413 @@
+"""What needs attention in a result, in words: for warnings, and for the notes of a summary.
+
+Where a table or a test can mislead. It gives one warning of these; a summary notes them.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from sklearn_geee._checks import listed
+from sklearn_geee._core.leverage import FEW_CLUSTERS
+from sklearn_geee._core.result import Result, ResultWithoutCovariance
+from sklearn_geee._dropout.diagnostics import dropout_messages
+from sklearn_geee._dropout.weights import DropoutFit
+from sklearn_geee._fixed_effects.diagnostics import (
+    MANY_VISITS,
+    FixedEffectsFit,
+    aliasing_reasons,
+    crossed_effect_messages,
+    lagged_response_messages,
+    row_order_messages,
+    short_panel_messages,
+)
+from sklearn_geee._format import counted, format_numbers, p_is
+from sklearn_geee._inference.agreement import AgreementTest, agreement
+from sklearn_geee._inference.context import WARNING_P_VALUE, FitContext
+from sklearn_geee._inference.intervals import IntervalChoice, LinearFunctions, width_ratios
+from sklearn_geee._inference.wald import Restrictions, WaldTest
+from sklearn_geee._input.reader import Reader
+from sklearn_geee._quantiles.diagnostics import known_tau_messages, unreached_level_messages
+from sklearn_geee._typing import Array
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import InferenceWarning, SafeguardWarning
+
+_TOO_FEW = 4
+
+
+def _grouped(result: Result, texts: Iterable[str | None]) -> list[tuple[str, str]]:
+    """Each distinct text, with the expectiles that have it."""
+    taus: dict[str, list[float]] = {}
+    for tau, text in zip(result.taus, texts, strict=True):
+        if text:
+            taus.setdefault(text, []).append(tau)
+    return [(text, f"tau = {format_numbers(found)}") for text, found in taus.items()]
+
+
+# A Wald interval is too short if the skew-corrected one is so many times as long.
+_TOO_SHORT = 1.3
+# A joint test cannot be stretched. Who has taken the remedy hears only of tails this heavy.
+_TOO_SHORT_IF_SKEWED = 1.5
+_FEW_BEYOND = 10  # clusters, which are all that show a tail's variance and skewness
+# The clusters that a test of the user's own needs for each of its restrictions.
+_CLUSTERS_WITHIN, _CLUSTERS_ACROSS = 10, 50
+_REMEDY = "Set interval='skew_corrected' on the ExpectileGEERegressor, or 'wald' to keep this."
+
+
+When: TypeAlias = Literal["fit", "table", "summary"]
+
+
+class Diagnostic(NamedTuple):
+    """One check of a fitted model. `DIAGNOSTICS`, at the end of this file, lists them all."""
+
+    messages: Callable[[FitContext], list[str]]  # empty if all is well
+    # "fit" is a warning from `fit`, and "table" a warning from every table and test. "summary" is
+    # a note in the summary, which also notes whatever its own table would warn of.
+    shown: tuple[When, ...]
+    category: type[Warning] = InferenceWarning
+    applies: Callable[[FitContext], bool] | None = None  # None if it applies to every fit
+
+
+def diagnose(context: FitContext, when: When) -> dict[str, type[Warning]]:
+    """Run the diagnostics that are shown `when`, and return each message with its category."""
+    return {
+        message: diagnostic.category
+        for diagnostic in DIAGNOSTICS
+        if when in diagnostic.shown and (diagnostic.applies is None or diagnostic.applies(context))
+        for message in diagnostic.messages(context)
+    }
+
+
+def fit_context(reader: Reader, result: Result, quantile_levels: Array | None = None) -> FitContext:
+    responses = reader.response.columns if reader.response else (str(reader.response_name),)
+    return FitContext(
+        result,
+        reader.terms,
+        reader.has_groups,
+        reader.has_time,
+        responses,
+        reader.features or (),
+        quantile_levels,
+    )
+
+
+def warn_after_fit(*contexts: FitContext) -> None:
+    """Give the warnings of `fit`. A message that several fits have in common is given once."""
+    messages: dict[str, type[Warning]] = {}
+    for context in contexts:
+        messages |= diagnose(context, "fit")
+    for message, category in messages.items():
+        warn(message, category)
+
+
+def warn_once(messages: Iterable[str]) -> None:
+    """Give all the messages of one table or test as a single warning."""
+    if distinct := list(dict.fromkeys(messages)):
+        warn(" ".join(distinct), InferenceWarning)
+
+
+def interval_diagnostics(
+    result: Result, functions: LinearFunctions, choice: IntervalChoice, names: Sequence[str] = ()
+) -> list[str]:
+    """Of the intervals of `functions`, whose rows may have `names`."""
+    if not choice.is_default or result.why_no_covariance:
+        return []
+    ratios = np.fmax.reduce(width_ratios(result, functions), axis=0, initial=0.0)
+    if not (ratios > _TOO_SHORT).any():
+        return []
+    short = [name for name, ratio in zip(names, ratios, strict=False) if ratio > _TOO_SHORT]
+    where = f" for {listed(short, 3)}" if short else " here"
+    return [
+        f"The default interval is too short{where}: the skew-corrected one is up to "
+        f"{ratios.max():.1f} times as long. {_REMEDY}"
+    ]
+
+
+def test_diagnostics(
+    result: Result, restrictions: Restrictions, choice: IntervalChoice, test: WaldTest
+) -> list[str]:
+    is_conservative = restrictions.is_conservative or choice.is_skewed
+    is_heeded = choice.is_default or (choice.is_skewed and test.df > 1)
+    if not is_heeded:
+        return []
+    functions = LinearFunctions.across(result, restrictions.contrast)
+    ratios = width_ratios(
+        result.bias_reduced() if is_conservative else result, functions, test.df_denominator
+    )
+    if not (ratios > (_TOO_SHORT_IF_SKEWED if choice.is_skewed else _TOO_SHORT)).any():
+        return []
+    remedy = _REMEDY
+    if is_conservative and test.df > 1:
+        remedy = "Test one restriction at a time, with interval='skew_corrected' on the regressor."
+    return [f"A few clusters dominate this test, so its p-value tends to be too small. {remedy}"]
+
+
+def restriction_diagnostics(
+    result: Result, restrictions: Restrictions, test: WaldTest
+) -> list[str]:
+    """If the clusters are too few to estimate the covariance that `test` inverted."""
+    contrast, effective = restrictions.contrast, result.effective_clusters
+    in_play = contrast.any(axis=(0, 1))
+    n_clusters = result.n_clusters if effective is None else effective[in_play].min()
+    # Neighbouring expectiles are nearly collinear, so what sets them apart rests on a few rows.
+    is_across = contrast.any(axis=(0, 2)).sum() > 2 and test.df > 2
+    needed = test.df * (_CLUSTERS_ACROSS if is_across else _CLUSTERS_WITHIN)
+    if n_clusters >= needed:
+        return []
+    return [
+        f"This test has {counted(test.df, 'restriction')} and about {n_clusters:.0f} "
+        f"clusters behind it. With fewer than {needed} it rejects too often, and its p-value is "
+        "too small. Test fewer restrictions; in a grid, name the terms and keep method='trend'."
+    ]
+
+
+def disagreement_messages(name: str, test: AgreementTest | None) -> list[str]:
+    if test is None or test.pvalue >= WARNING_P_VALUE:
+        return []
+    table = test.by_term.sort_values("p_value")
+    table = table[table["p_value"] * len(table) < WARNING_P_VALUE]
+    terms = [
+        f"{term!r} is {row['correlated']:.3g} under {name} and {row['independence']:.3g} under "
+        "independence"
+        for term, row in table.head(3).iterrows()
+    ]
+    if len(table) > len(terms):
+        terms.append(f"and {len(table) - len(terms)} more")
+    return [
+        f"The correlated fit disagrees with independence ({p_is(test.pvalue)}), so one of the two "
+        f"is biased: {'; '.join(terms)}. Use independence if a predictor responds to earlier "
+        "responses (feedback); fixed effects or WithinBetween if its effects within and between "
+        "subjects differ; or dropout=DropoutModel() if leaving depends on the response."
+    ]
+
+
+def nonconvergence_messages(context: FitContext) -> list[str]:
+    result = context.result
+    return [
+        f"The fit did not converge at {where}: {reason}. Its coefficients are not a solution, and "
+        "have no standard errors. Raise max_iter, or use a simpler correlation or a less extreme "
+        "tau."
+        for reason, where in _grouped(result, (one.failure for one in result.expectiles))
+    ]
+
+
+def _safeguards(context: FitContext) -> list[str]:
+    result = context.result
+    acts = (None if one.failure else one.safeguard for one in result.expectiles)
+    return [
+        f"Safeguard at {where}: the working correlation {act}. That costs at most some "
+        "precision, provided that each visit's expectile is right given the predictors at all "
+        "visits, which agreement_test checks."
+        for act, where in _grouped(result, acts)
+    ]
+
+
+def _leverage_one(context: FitContext) -> list[str]:
+    result = context.result
+    if result.leverage_one is None or result.covariance_type.is_model_based:
+        return []
+    rows = result.basis.term_rows
+    count = result.leverage_one.n_clusters
+    return [
+        f"One cluster alone determines {context.named(result.rests_on_one_cluster(rows))} "
+        f"({counted(count, 'such cluster')}), so no standard error can be estimated there. Unless "
+        "these are meant as the subjects' own intercepts, merge rare levels or drop the term."
+    ]
+
+
+def _few_effective_clusters(context: FitContext) -> list[str]:
+    result, terms = context.result, context.terms.names
+    if result.why_no_covariance or result.effective_clusters is None:
+        return []
+    effective, tested = np.full(len(terms), np.inf), result.testable_terms()
+    effective[tested] = result.effective_clusters[tested]
+    if (effective < _TOO_FEW).any():
+        return [
+            f"Fewer than {_TOO_FEW} clusters in effect stand behind "
+            f"{context.named(effective < _TOO_FEW)}. No interval or test can be trusted there."
+        ]
+    if context.is_skew_corrected or not (effective < FEW_CLUSTERS).any():
+        return []
+    return [
+        f"Few clusters in effect stand behind {context.named(effective < FEW_CLUSTERS)} (down to "
+        f"{effective.min():.0f} of {result.n_clusters:,}), which Wald intervals do not allow for."
+    ]
+
+
+def _common_coefficients_differ(context: FitContext) -> list[str]:
+    result = context.result
+    if result.sharing_p is None or result.sharing_p >= WARNING_P_VALUE:
+        return []
+    return [
+        f"The data contradicts the sharing: the shared terms' slopes change with tau "
+        f"({p_is(result.sharing_p)}). A shared coefficient is then only a weighted mean of those "
+        "slopes. Fit without `shared`, and see heteroscedasticity_test().by_term."
+    ]
+
+
+def _few_clusters_beyond(context: FitContext) -> list[str]:
+    result = context.result
+    if result.why_no_covariance:
+        return []
+    # Where the clusters are few altogether, the degrees of freedom already say so.
+    fewest = min(_FEW_BEYOND + 1, result.n_clusters / 4)
+    counts = {
+        one.tau: one.n_beyond
+        for one in result.expectiles
+        if one.n_beyond is not None and one.n_beyond < fewest and one.tau != 0.5
+    }
+    if not counts:
+        return []
+    return [
+        f"At tau = {format_numbers(counts)}, as few as {min(counts.values())} of {result.n_clusters:,} "
+        "clusters have a response beyond the fit, so no interval or test holds there. Use a less "
+        "extreme tau, or more clusters."
+    ]
+
+
+def _has_own_intercepts(result: Result) -> bool:
+    """Whether the design has a dummy for each cluster, or for most."""
+    return (
+        result.leverage_one is not None and 2 * result.leverage_one.n_clusters > result.n_clusters
+    )
+
+
+def _subject_intercepts(context: FitContext) -> list[str]:
+    result = context.result
+    visits = result.n_rows / result.n_clusters
+    if (
+        result.extension(FixedEffectsFit)
+        or not _has_own_intercepts(result)
+        or visits > MANY_VISITS
+        or (result.taus == 0.5).all()
+    ):
+        return []
+    return [
+        f"Subjects have intercepts of their own, and {visits:.3g} visits on average. Away from "
+        "tau=0.5 that biases the slopes toward the mean's: at tau=0.9, about 60% of the difference "
+        "is lost with 4 visits, 35% with 8 and 15% with 20. Absorb them instead, as in "
+        "'y ~ x | unit' or with fixed_effects."
+    ]
+
+
+def _leverage_one_cannot_be_deleted(context: FitContext) -> list[str]:
+    result = context.result
+    if not result.covariance_type.leaves_one_out or _has_own_intercepts(result):
+        return []
+    return _leverage_one(context)
+
+
+def _no_covariance_by_design(context: FitContext) -> list[str]:
+    """The user asked for such a fit and its tables say so, so it is only a note."""
+    is_by_design = isinstance(context.result, ResultWithoutCovariance)
+    return [_no_covariance_message(context.result)] if is_by_design else []
+
+
+def _covariance_unsupported(context: FitContext) -> list[str]:
+    result = context.result
+    is_unsupported = result.why_no_covariance and not isinstance(result, ResultWithoutCovariance)
+    return [_no_covariance_message(result)] if is_unsupported else []
+
+
+def _no_covariance_message(result: Result) -> str:
+    return f"There are no standard errors or tests: {result.why_no_covariance}."
+
+
+def _no_groups(context: FitContext) -> list[str]:
+    if context.result.max_size > 1 or context.has_groups:
+        return []
+    return ["Each row is its own cluster. If rows repeat within subjects, pass groups."]
+
+
+def _one_row_in_each_group(context: FitContext) -> list[str]:
+    result = context.result
+    if result.max_size > 1 or not context.has_groups or result.why_no_covariance:
+        return []
+    return [
+        "Every cluster is one row, so the standard errors allow for no correlation. Several "
+        "group columns make one id: name the subject alone, and to cluster by time as well, "
+        "set time_column and cov_type='two_way'."
+    ]
+
+
+def _aliased_terms(context: FitContext) -> list[str]:
+    result = context.result
+    if (effects := result.extension(FixedEffectsFit)) is not None:
+        reasons = aliasing_reasons(effects, result.basis)
+    else:
+        aliased = result.basis.aliased.copy()
+        for term in result.penalized_terms:
+            if term.penalized:  # a curve loses nothing if other terms span its unpenalised part
+                aliased[list(term.unpenalized)] = False
+        reasons = {"being zero or a combination of earlier terms": aliased}
+    return [
+        f"Cannot be estimated, {reason}: {context.named(is_chosen)}. The fit leaves them out; "
+        "coef_ holds zero."
+        for reason, is_chosen in reasons.items()
+        if is_chosen.any()
+    ]
+
+
+def _shrinkage_bias(context: FitContext) -> list[str]:
+    if not context.result.alpha or context.result.why_no_covariance:
+        return []
+    return ["The fit is penalised: its intervals and tests ignore the shrinkage bias."]
+
+
+def _binary_response(context: FitContext) -> list[str]:
+    if not context.result.is_binary or (context.result.taus == 0.5).all():
+        return []
+    return [
+        "The response is 0 or 1, so its expectiles say no more than its mean: on the logit "
+        "scale tau moves only the intercept, by logit(tau). Use tau=0.5."
+    ]
+
+
+def _disagreement(context: FitContext) -> list[str]:
+    result = context.result
+    if result.comparison is None:
+        return []
+    name = result.expectiles[0].correlation.name
+    return disagreement_messages(name, agreement(result, context.terms))
+
+
+def _has_dropout(context: FitContext) -> bool:
+    return context.result.extension(DropoutFit) is not None
+
+
+def _has_effects(context: FitContext) -> bool:
+    return context.result.extension(FixedEffectsFit) is not None
+
+
+def _has_quantiles(context: FitContext) -> bool:
+    return context.quantile_levels is not None
+
+
+# Every check of a fitted model, in the order in which the messages are shown.
+DIAGNOSTICS = (
+    Diagnostic(unreached_level_messages, ("fit", "summary"), applies=_has_quantiles),
+    Diagnostic(nonconvergence_messages, ("fit", "summary"), ConvergenceWarning),
+    Diagnostic(_safeguards, ("fit", "summary"), SafeguardWarning),
+    Diagnostic(_no_covariance_by_design, ("summary",)),
+    Diagnostic(_no_groups, ("summary",)),
+    Diagnostic(_aliased_terms, ("summary",)),
+    Diagnostic(row_order_messages, ("summary",), applies=_has_effects),
+    Diagnostic(_leverage_one, ("summary",)),
+    Diagnostic(_shrinkage_bias, ("summary",)),
+    Diagnostic(_binary_response, ("summary",)),
+    Diagnostic(_common_coefficients_differ, ("fit", "summary")),
+    Diagnostic(dropout_messages, ("fit", "summary"), applies=_has_dropout),
+    Diagnostic(_subject_intercepts, ("fit", "summary")),
+    Diagnostic(short_panel_messages, ("fit", "summary"), applies=_has_effects),
+    Diagnostic(crossed_effect_messages, ("fit", "summary"), applies=_has_effects),
+    Diagnostic(lagged_response_messages, ("fit", "summary"), applies=_has_effects),
+    Diagnostic(_leverage_one_cannot_be_deleted, ("fit",)),
+    Diagnostic(_few_effective_clusters, ("summary",)),
+    Diagnostic(known_tau_messages, ("summary",), applies=_has_quantiles),
+    Diagnostic(_covariance_unsupported, ("table",)),
+    Diagnostic(_few_clusters_beyond, ("table",)),
+    Diagnostic(_disagreement, ("table",)),
+    Diagnostic(_one_row_in_each_group, ("table",)),
+)

@@ -1,1 +1,0 @@
-"""A fitted model on rows whose columns are set to other values."""

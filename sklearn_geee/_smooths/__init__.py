@@ -1,0 +1,1 @@
+"""Smooth terms: their syntax and basis, and the choice of their penalties."""
