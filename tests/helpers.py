@@ -1,5 +1,6 @@
 """Data and comparisons that several test modules use."""
 
+from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_geee import CorrelationSelector, ExpectileGEERegressor, ExpectileGridRegressor
+from sklearn_geee.correlation import WorkingCorrelation
+from tests import dense
 
 STRUCTURES = ("independence", "exchangeable", "ar1", "unstructured")
 
@@ -93,3 +96,32 @@ def family_panel(family, n_groups=80):
         data.y = rng.gamma(5, np.exp(1 + eta) / 5)
     data.X = np.column_stack([data.X, data.offset])
     return data
+
+
+def assert_is_root(model, X, y, groups, time):
+    design = np.column_stack([np.ones(len(y)), np.asarray(X, dtype=float)])
+    y, time, beta = np.asarray(y), np.asarray(time, dtype=float), coefficients(model)[0]
+    clusters = dense.split(np.asarray(groups), time)
+    matrix = model.correlation_.matrix
+    at = dense.pieces(design, y, clusters, time, np.ones(len(y)), model.tau, beta, matrix, None)
+    step = np.linalg.solve(at.B.sum(axis=0), at.s.sum(axis=0))
+    assert_allclose(step / np.sqrt(model.covariance_.diagonal()), 0, atol=1e-5)
+
+
+@dataclass(frozen=True)
+class Neighbours(WorkingCorrelation):
+    """Stationary(1), from the public contract alone."""
+
+    alpha: float = 0.0
+
+    def matrix(self, times):
+        gaps = abs(np.subtract.outer(times, times))
+        return (gaps == 0) + self.alpha * (gaps == 1)
+
+    def sums(self, residuals, clusters):
+        first, second = clusters.pairs()
+        adjacent = clusters.times[second] - clusters.times[first] == 1
+        return clusters.pair_sums(residuals, first[adjacent], second[adjacent])
+
+    def estimate(self, moments):
+        return Neighbours(moments.correlation(moments.sums))

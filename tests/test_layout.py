@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections import defaultdict
 from graphlib import TopologicalSorter
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -90,6 +91,27 @@ def test_imports_point_one_way():
     for module in filter(folder_of, TREES):
         later = layers[layers.index(folder_of(module)) + 1 :]
         assert [one for one, _ in imports_of(module) if folder_of(one) in later] == [], module
+
+
+def test_the_core_imports_no_other_folder():
+    core = [module for module in TREES if folder_of(module) == "_core"]
+    imported = {folder_of(source) for module in core for source, _ in imports_of(module)}
+    assert imported == {"_core", ""}
+
+
+def test_the_guide_names_functions_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\|.*\| (`[\w.`, ]+`) \| `([\w/]+)\.py` \|$", page, re.M)
+    assert len(rows) > 20
+    for names, path in rows:
+        module = importlib.import_module("sklearn_geee." + path.replace("/", "."))
+        for name in re.findall(r"[\w.]+", names):
+            assert attrgetter(name)(module) is not None
+
+
+def test_no_test_file_imports_another():
+    for path in ROOT.glob("tests/**/*.py"):
+        assert not re.search(r"^from tests\S*\.test_", path.read_text(encoding="utf-8"), re.M), path
 
 
 def test_no_imports_go_in_a_circle():

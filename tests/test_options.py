@@ -6,6 +6,7 @@ from itertools import combinations, product
 from pathlib import Path
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -32,8 +33,8 @@ OPTIONS = {
     "`dropout`": {"dropout": DropoutModel("y + x")},
     "a ridge": {"alpha": 3.0},
     "`l1_ratio`": {"alpha": 3.0, "l1_ratio": 0.5},
-    "a formula that learns": {"formula": "y ~ arm + center(x)"},
-    "a smooth": {"formula": "y ~ arm + s(x, k=6)"},
+    "a formula that learns": {"term": "center(z)"},
+    "a smooth": {"term": "s(w, k=6)"},
     "fixed effects": {"fixed_effects": ["t"]},
     "`two_way`": {"cov_type": "two_way"},
 }
@@ -113,13 +114,24 @@ def refused_pairs():
 REFUSED = refused_pairs()
 
 
-def model_with(*options):
-    model = ExpectileGEERegressor(0.7, formula="y ~ arm + x", group_column="id", time_column="t")
-    if not {"fixed effects", "`two_way`"} & set(options):
-        model.set_params(correlation="ar1")
+# Each of these pairs is two values of one choice, so no model can have both.
+ALTERNATIVES = [{"a correlation", "`nested`"}, {"a ridge", "`l1_ratio`"}]
+PAIRS = [pair for pair in combinations(OPTIONS, 2) if set(pair) not in ALTERNATIVES]
+
+
+def model_with(*options, beside=()):
+    """The options `beside` are left out, but have their say in the default correlation."""
+    needs_independence = {"fixed effects", "`two_way`"} & {*options, *beside}
+    terms, params = ["arm", "x"], {}
     for option in options:
-        model.set_params(**OPTIONS[option])
-    return model
+        added = dict(OPTIONS[option])
+        if "term" in added:
+            terms.append(added.pop("term"))
+        assert not params.keys() & added.keys(), "one option would overwrite another"
+        params |= added
+    params.setdefault("correlation", "independence" if needs_independence else "ar1")
+    formula = "y ~ " + " + ".join(terms)
+    return ExpectileGEERegressor(0.7, formula=formula, group_column="id", time_column="t", **params)
 
 
 def expect(first, second):
@@ -131,8 +143,9 @@ def expect(first, second):
 @pytest.fixture
 def table():
     data = family_panel("gamma")
+    waves = np.random.default_rng(2).uniform(-2, 2, len(data.y))
     columns = {"id": data.groups, "t": data.time, "half": data.time // 3, "y": data.y}
-    return pd.DataFrame(data.X, columns=["arm", "x", "z", "offset"]).assign(**columns)
+    return pd.DataFrame(data.X, columns=["arm", "x", "z", "offset"]).assign(**columns, w=waves)
 
 
 @pytest.mark.parametrize(("option", "place"), list(product(OPTIONS, PLACES)))
@@ -141,7 +154,25 @@ def test_an_option_in_a_place(table, option, place):
         PLACES[place](model_with(option), table)
 
 
-@pytest.mark.parametrize(("first", "second"), list(combinations(OPTIONS, 2)))
+def figures(model, table):
+    """The first rows' predictions, and their standard errors where the fit has any."""
+    return np.nan_to_num(np.concatenate(model.predict(table[:20], return_std=True)))
+
+
+@pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_two_options(table, first, second):
+    """Both take effect, and their joint fit does not depend on the order of the rows."""
     with expect(first, second):
-        assert model_with(first, second).fit(table).converged_
+        model = model_with(first, second).fit(table)
+    if {first, second} in REFUSED:
+        return
+    both = figures(model, table)
+    assert model.converged_
+    assert (both[20:] > 0).all() == ("`l1_ratio`" not in (first, second))
+    shuffled = clone(model).fit(table.sample(frac=1, random_state=0))
+    assert_allclose(figures(shuffled, table), both, rtol=1e-5)
+    for kept, left_out in ((first, second), (second, first)):
+        if (kept, left_out) == ("`l1_ratio`", "`two_way`"):  # a lasso has no covariance to change
+            continue
+        alone = figures(model_with(kept, beside=[left_out]).fit(table), table)
+        assert abs(alone - both).max() > 1e-3, f"{left_out} has no effect"

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sklearn_geee import ExpectileGEERegressor
-from tests.core.solver.test_convergence import assert_is_root
 from tests.helpers import (
     STRUCTURES,
+    assert_is_root,
     assert_matches,
     assert_same_fit,
     coefficients,

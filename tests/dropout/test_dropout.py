@@ -19,8 +19,7 @@ from sklearn_geee.exceptions import InferenceWarning
 from sklearn_geee.inspection import cluster_bootstrap
 from sklearn_geee.plotting import DropoutDisplay
 from tests import dense
-from tests.core.correlation.test_structures import Neighbours
-from tests.helpers import STRUCTURES, VARIANCES, assert_matches, assert_same_fit, build
+from tests.helpers import STRUCTURES, VARIANCES, Neighbours, assert_matches, assert_same_fit, build
 
 IDS = {"group_column": "id", "time_column": "t"}
 DEFAULT = "0 + C(t) + y + arm + x"

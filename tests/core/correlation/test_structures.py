@@ -1,7 +1,7 @@
 """The structure objects: what they refuse, and the contract for writing one's own."""
 
 import pickle
-from dataclasses import FrozenInstanceError, dataclass
+from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
@@ -17,10 +17,9 @@ from sklearn_geee.correlation import (
     Independence,
     Stationary,
     Unstructured,
-    WorkingCorrelation,
 )
 from sklearn_geee.exceptions import SafeguardWarning
-from tests.helpers import assert_same_fit, build, fit
+from tests.helpers import Neighbours, assert_same_fit, build, fit
 
 MATRIX = AR1(0.5).matrix(range(5))
 FIXED = [
@@ -31,25 +30,6 @@ FIXED = [
     Stationary(2, [0.4, 0.1], 1.0),
     Fixed(MATRIX),
 ]
-
-
-@dataclass(frozen=True)
-class Neighbours(WorkingCorrelation):
-    """Stationary(1), from the public contract alone."""
-
-    alpha: float = 0.0
-
-    def matrix(self, times):
-        gaps = abs(np.subtract.outer(times, times))
-        return (gaps == 0) + self.alpha * (gaps == 1)
-
-    def sums(self, residuals, clusters):
-        first, second = clusters.pairs()
-        adjacent = clusters.times[second] - clusters.times[first] == 1
-        return clusters.pair_sums(residuals, first[adjacent], second[adjacent])
-
-    def estimate(self, moments):
-        return Neighbours(moments.correlation(moments.sums))
 
 
 @pytest.mark.parametrize("structure", FIXED, ids=str)
