@@ -1,13 +1,14 @@
-"""The links g, with μ = g⁻¹(η). Derivatives are with respect to η, but written in terms of μ.
+"""The families: a link g, with μ = g⁻¹(η), and a distribution, with its variance function ν(μ).
 
-The families: a variance function ν(μ), its deviance, and the responses that it allows.
+Here μ is the expectile and η the linear predictor. As in quasi-likelihood (Wedderburn 1974), the
+estimating equation takes only ν from a distribution. `as_family` reads an estimator's parameters.
+All methods work element by element.
 """
 
 import re
 from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
-from typing import Protocol
 
 import numpy as np
 from scipy.special import expit, logit, xlogy
@@ -16,47 +17,59 @@ from sklearn_geee._checks import check_option, listed
 from sklearn_geee._lazy import lazy
 from sklearn_geee._typing import Array
 
-
-class Link(Protocol):
-    name: str
-    bounds: tuple[float, float]  # μ lies strictly between
-
-    def link(self, mu: Array) -> Array: ...
-
-    def inverse(self, eta: Array) -> Array: ...
-
-    def derivative(self, mu: Array) -> Array | None:
-        """μ′, or None where it is 1."""
-
-    def derivative_ratio(self, mu: Array) -> Array | float:
-        """μ″ / μ′."""
+# Each key matches the names of a family that is not offered, and its value says what to use.
+_ALTERNATIVES = {
+    r"neg.*bin.*|nb\d?|nbinom\d?|quasi.?poisson": "'poisson': it already allows for overdispersion",
+    r"quasi.?binomial|beta.*|logistic|bernoulli": "'binomial': it takes any response from 0 to 1",
+    r"tweedie": "the Tweedie power itself, as in family=1.5",
+    r"inverse.?gaussian": "family=3, the Tweedie power of the inverse Gaussian",
+    r"normal": "'gaussian'",
+    r"log.?normal": "'gamma', or 'gaussian' for the log of the response",
+    r"multinomial|ordinal": "a model for categories, because an expectile needs a numeric response",
+}
 
 
-class Identity:
-    name, bounds = "identity", (-np.inf, np.inf)
+class Link:
+    """A link function. This base class is the identity, and the others override all of it.
+
+    The derivatives are with respect to η, but are written in terms of μ.
+    """
+
+    name = "identity"
+    bounds = (-np.inf, np.inf)  # the open interval in which μ lies
 
     def link(self, mu: Array) -> Array:
+        """Return η = g(μ)."""
         return mu
 
     def inverse(self, eta: Array) -> Array:
+        """Return μ = g⁻¹(η)."""
         return eta
 
-    def derivative(self, mu: Array) -> None:
+    def derivative(self, mu: Array) -> Array | None:
+        """Return dμ/dη, or None if it is always 1, which saves the caller a product."""
         return None
 
-    def derivative_ratio(self, mu: Array) -> float:
+    def derivative_ratio(self, mu: Array) -> Array | float:
+        """Return (d²μ/dη²) / (dμ/dη)."""
         return 0.0
 
 
-class Log:
-    name, bounds = "log", (0.0, np.inf)
+Identity = Link
+
+
+class Log(Link):
+    """η = log μ."""
+
+    name = "log"
+    bounds = (0.0, np.inf)
 
     def link(self, mu: Array) -> Array:
         return np.log(mu)
 
     def inverse(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
-            return np.exp(np.maximum(eta, -700))
+            return np.exp(np.maximum(eta, -700))  # far below that, μ would round to 0
 
     def derivative(self, mu: Array) -> Array:
         return mu
@@ -65,14 +78,17 @@ class Log:
         return 1.0
 
 
-class Logit:
-    name, bounds = "logit", (0.0, 1.0)
+class Logit(Link):
+    """η = log(μ / (1 − μ))."""
+
+    name = "logit"
+    bounds = (0.0, 1.0)
 
     def link(self, mu: Array) -> Array:
         return logit(mu)
 
     def inverse(self, eta: Array) -> Array:
-        return expit(eta.clip(-700, 36))  # beyond that, μ would round to an edge
+        return expit(eta.clip(-700, 36))  # beyond these, μ would round to 0 or 1
 
     def derivative(self, mu: Array) -> Array:
         return mu * (1 - mu)
@@ -84,49 +100,39 @@ class Logit:
 LINKS: dict[str, Link] = {link.name: link for link in (Identity(), Log(), Logit())}
 
 
-class Distribution(Protocol):
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """μ lies strictly between."""
+class Distribution:
+    """A variance function ν(μ), with its deviance and the responses that it allows.
 
-    @property
-    def usual_link(self) -> str: ...
+    This base class is the Gaussian, with ν = 1, and the others override all of it.
+    """
+
+    bounds = (-np.inf, np.inf)  # the open interval in which μ lies
+    default_link = "identity"
 
     def std(self, mu: Array) -> Array | None:
-        """√ν, or None where it is 1. NaN marks a μ that is out of bounds."""
-
-    def log_std_derivative(self, mu: Array) -> Array | float:
-        """The derivative of log √ν in μ."""
-
-    def deviance(self, y: Array, mu: Array) -> Array:
-        """Of each row."""
-
-    def refuses(self, y: Array) -> tuple[Array, str]:
-        """Which responses are out of range, and what the range is."""
-
-
-class Gaussian:
-    bounds, usual_link = (-np.inf, np.inf), "identity"
-
-    def std(self, mu: Array) -> None:
+        """Return √ν(μ), or None if it is always 1. It is NaN where μ is out of bounds."""
         return None
 
-    def log_std_derivative(self, mu: Array) -> float:
+    def log_std_derivative(self, mu: Array) -> Array | float:
+        """Return d log √ν / dμ, which is ν′ / 2ν."""
         return 0.0
 
     def deviance(self, y: Array, mu: Array) -> Array:
+        """Return the deviance of each row: 2 ∫ (y − t) / ν(t) dt, from μ to y."""
         return (y - mu) ** 2
 
     def refuses(self, y: Array) -> tuple[Array, str]:
+        """Return a mask of the responses out of range, and the range in words for a message."""
         return np.zeros(len(y), dtype=bool), "any number"
 
 
 @dataclass(frozen=True)
-class Tweedie:
-    """ν = μ^power: Poisson at 1, and gamma at 2."""
+class Tweedie(Distribution):
+    """ν = μ^power. That is the Poisson at a power of 1, and the gamma at 2."""
 
     power: float
-    bounds, usual_link = (0.0, np.inf), "log"
+    bounds = (0.0, np.inf)
+    default_link = "log"
 
     def std(self, mu: Array) -> Array:
         return np.where(mu > 0, mu, np.nan) ** (self.power / 2)
@@ -140,8 +146,8 @@ class Tweedie:
             return 2 * (xlogy(y, y / mu) - y + mu)
         if p == 2:
             return 2 * (y / mu - np.log(y / mu) - 1)
-        own = y ** (2 - p) / ((1 - p) * (2 - p))
-        return 2 * (own - mu ** (1 - p) * (y / (1 - p) - mu / (2 - p)))
+        saturated = y ** (2 - p) / ((1 - p) * (2 - p))  # the quasi-likelihood at μ = y
+        return 2 * (saturated - mu ** (1 - p) * (y / (1 - p) - mu / (2 - p)))
 
     def refuses(self, y: Array) -> tuple[Array, str]:
         if self.power < 2:
@@ -149,10 +155,11 @@ class Tweedie:
         return np.less_equal(y, 0), "above zero; with zeros, use a Tweedie power such as family=1.5"
 
 
-class Binomial:
-    """ν = μ(1 − μ), for shares and bounded scores as well as for 0 and 1."""
+class Binomial(Distribution):
+    """ν = μ(1 − μ). It suits proportions and bounded scores as well as responses of 0 and 1."""
 
-    bounds, usual_link = (0.0, 1.0), "logit"
+    bounds = (0.0, 1.0)
+    default_link = "logit"
 
     def std(self, mu: Array) -> Array:
         return np.sqrt(np.where((mu > 0) & (mu < 1), mu * (1 - mu), np.nan))
@@ -167,8 +174,8 @@ class Binomial:
         return np.less(y, 0) | np.greater(y, 1), "from 0 to 1; divide a score by its maximum"
 
 
-_BY_NAME: dict[str, Distribution] = {
-    "gaussian": Gaussian(),
+_DISTRIBUTIONS: dict[str, Distribution] = {
+    "gaussian": Distribution(),
     "poisson": Tweedie(1.0),
     "gamma": Tweedie(2.0),
     "binomial": Binomial(),
@@ -177,14 +184,14 @@ _BY_NAME: dict[str, Distribution] = {
 
 @dataclass(frozen=True)
 class Family:
-    """A family with its link, under the names that the user gave."""
+    """A distribution with its link, under the names that the user gave."""
 
-    name: str | float = "gaussian"
+    name: str | float = "gaussian"  # or a Tweedie power
     link_name: str = "identity"
 
     @lazy
     def distribution(self) -> Distribution:
-        return _BY_NAME[self.name] if isinstance(self.name, str) else Tweedie(self.name)
+        return _DISTRIBUTIONS[self.name] if isinstance(self.name, str) else Tweedie(self.name)
 
     @lazy
     def link(self) -> Link:
@@ -192,11 +199,12 @@ class Family:
 
     @lazy
     def is_linear(self) -> bool:
-        """Whether the equation is piecewise linear in the coefficients."""
+        """Whether the estimating equation is piecewise linear in the coefficients."""
         return self.name == "gaussian" and self.link_name == "identity"
 
     @property
     def bounds(self) -> tuple[float, float]:
+        """The open interval of μ that both the distribution and the link allow."""
         lows, highs = zip(self.distribution.bounds, self.link.bounds, strict=True)
         return max(lows), min(highs)
 
@@ -204,34 +212,24 @@ class Family:
         return self.name if isinstance(self.name, str) else f"Tweedie (power {self.name:g})"
 
 
-_INSTEAD = {
-    r"neg.*bin.*|nb\d?|nbinom\d?|quasi.?poisson": "'poisson': it already allows for overdispersion",
-    r"quasi.?binomial|beta.*|logistic|bernoulli": "'binomial': it takes any response from 0 to 1",
-    r"tweedie": "the power itself, as in family=1.5",
-    r"inverse.?gaussian": "family=3, the Tweedie power that it has",
-    r"normal": "'gaussian'",
-    r"log.?normal": "'gamma', or 'gaussian' for the log of the response",
-    r"multinomial|ordinal": "a model for categories: an expectile needs numbers",
-}
-
-
-def _refuse_other_families(name: object) -> None:
-    for pattern, remedy in _INSTEAD.items():
-        if re.fullmatch(pattern, str(name).lower()):
-            known = listed(_BY_NAME)
-            raise ValueError(f"family must be one of {known}; got {name!r}. Use {remedy}.")
-
-
 def as_family(family: str | float, link: str) -> Family:
-    """From an estimator's parameters."""
+    """Check an estimator's `family` and `link` parameters, and return the family that they name."""
     if isinstance(family, Real) and not isinstance(family, bool):
         power = float(family)
         if not isfinite(power) or (power < 1 and power != 0):
             raise ValueError(f"A Tweedie power must be 0, or 1 or more; got family={family!r}.")
-        family = power or "gaussian"
+        family = "gaussian" if power == 0 else power
     else:
         _refuse_other_families(family)
-        check_option("family", family, _BY_NAME, "a Tweedie power such as 1.5")
+        check_option("family", family, _DISTRIBUTIONS, "a Tweedie power such as 1.5")
     if check_option("link", link, ("auto", *LINKS)) == "auto":
-        link = Family(family).distribution.usual_link
+        link = Family(family).distribution.default_link
     return Family(family, link)
+
+
+def _refuse_other_families(name: object) -> None:
+    """Raise an error that gives the alternative, if `name` is a family from other software."""
+    for pattern, alternative in _ALTERNATIVES.items():
+        if re.fullmatch(pattern, str(name).lower()):
+            offered = listed(_DISTRIBUTIONS)
+            raise ValueError(f"family must be one of {offered}; got {name!r}. Use {alternative}.")
