@@ -1,4 +1,8 @@
-"""A correlation that decays with the distance in time."""
+"""The AR(1) correlation α^d of two rows that are d steps apart, for even or uneven gaps.
+
+*Neighbours* are consecutive rows of a cluster. The correlation of any two rows is the product of
+those of the neighbours between them, so R⁻¹ is tridiagonal and is applied in linear time.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -21,9 +25,14 @@ from sklearn_geee._core.correlation.base import (
 from sklearn_geee._core.correlation.matrices import as_times, distances
 from sklearn_geee._typing import Array
 
-# What two visits at all but the same time are given, in place of a correlation of nearly 1.
-_AT_A_TIE = 0.9
-_NEAR_TIE = 0.1  # of a step. Longer gaps are ordinary, and cost at most a tenfold lower eigenvalue.
+# Under a `limit`, two visits at almost the same time get this correlation, and not one near 1.
+_CORRELATION_AT_A_TIE = 0.9
+# A gap below this fraction of a step is a near tie. Longer gaps are left alone, because they lower
+# the smallest eigenvalue at most tenfold.
+_NEAR_TIE = 0.1
+# The fast forms are tuned for blocks with more rows than this, whose temporaries stay in cache only
+# if they work column by column.
+_LONG_COLUMN = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +47,9 @@ class AR1(WorkingCorrelation):
     step : float, default=None
         The length of one step; by default the median gap between consecutive visits.
     limit : float, default=None
-        Set by the fit if some visits are so close that R would be nearly singular. Neighbours
-        whose correlation would pass it get less: down to 0.9, or `alpha`, at a tie.
+        Set by the fit if some visits are so close that R would be nearly singular. A correlation
+        between consecutive visits that would exceed it is lowered, to between the limit and 0.9
+        (or `alpha`, if that is higher). The closer the visits, the more it is lowered.
 
     Examples
     --------
@@ -58,23 +68,23 @@ class AR1(WorkingCorrelation):
     def matrix(self, times: ArrayLike) -> Array:
         steps = distances(times) / (self.step or 1.0)
         if self.alpha is not None and self.alpha < 0 and not np.allclose(steps, steps.round()):
-            raise ValueError(f"A negative alpha needs times in whole steps of {self.step or 1:g}.")
+            raise ValueError(
+                f"A negative alpha needs times in whole steps of {self.step or 1:g}. Give such "
+                "times, or a `step` that divides every gap."
+            )
         if self.limit is None:
             return self._power(steps)
-        # The correlation of two rows is the product of those of the neighbours between them.
-        visits, which = np.unique(as_times(times), return_inverse=True)
-        decays = -np.log(self._between(np.diff(visits)).clip(1e-300))
-        return np.exp(-distances(np.append(0, decays.cumsum())[which]))
+        # Products of the neighbours' correlations become distances between cumulative logarithms.
+        visits, visit_of_row = np.unique(as_times(times), return_inverse=True)
+        decays = -np.log(self._at_gaps(np.diff(visits)).clip(1e-300))
+        return np.exp(-distances(np.append(0, decays.cumsum())[visit_of_row]))
 
     def prepare(self, schedule: Schedule) -> "AR1":
         check_alpha(self.alpha)
         check_step(self.step)
         step = self.step or schedule.step
-        if (
-            self.alpha is not None
-            and self.alpha < 0
-            and not schedule._statistics.has_whole_steps(step)
-        ):
+        is_negative = self.alpha is not None and self.alpha < 0
+        if is_negative and not schedule._statistics.has_whole_steps(step):
             raise ValueError(
                 f"A negative ar1 alpha needs every gap to be a whole number of steps of {step:g}. "
                 "Give a `step` that divides every gap, or an alpha of zero or more."
@@ -82,9 +92,10 @@ class AR1(WorkingCorrelation):
         if self.alpha is None:
             return AR1(None, step)
         floor = eigenvalue_floor(schedule.n_clusters)
-        return replace(self, step=step)._held_apart(floor, schedule)
+        return replace(self, step=step)._cap_near_ties(floor, schedule)
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
+        """Return Σ w·u·u′, Σ w and the count, over the pairs of consecutive rows."""
         index = clusters._index
 
         def over_neighbours(values: Array) -> float:
@@ -96,66 +107,80 @@ class AR1(WorkingCorrelation):
         return np.array([over_neighbours(residuals), weight, count])
 
     def estimate(self, moments: Moments) -> "AR1":
-        step = self._known(self.step)
-        target, gaps = moments.correlation(moments.sums), moments.schedule._statistics.gaps
-        if target == 0 or target >= 1 or gaps.values.tolist() == [self.step]:
-            return AR1(target, self.step)
-        steps, shares = gaps.values / step, gaps.weights / gaps.weights.sum()
-        if target > 0:
-            alpha = brentq(lambda a: shares @ a**steps - target, 0, 1 + 1e-12, xtol=1e-15)
-        elif moments.schedule._statistics.has_whole_steps(step):
-            alpha = _negative_root(steps.round(), shares, target)
+        """Return the structure with the α that solves mean(α^d) = Σ u·u′ / ((P − p) σ²).
+
+        The sum and the weighted mean are over the P pairs of consecutive rows, each d steps apart.
+        If every gap is one step, α is the right side itself, which is the estimate of Barry,
+        Oualkacha and Charpentier (2022) with every pair counted. If the right side is negative and
+        some gap is not a whole number of steps, α is zero.
+        """
+        step, statistics = self._known(self.step), moments.schedule._statistics
+        observed, gaps = moments.correlation(moments.sums), statistics.gaps
+        # A correlation of 1 or more has no root below 1. It is left for `shrink` to lower.
+        if observed == 0 or observed >= 1 or gaps.values.tolist() == [step]:
+            return AR1(observed, step)
+        steps, proportions = gaps.values / step, gaps.weights / gaps.weights.sum()
+        if observed > 0:
+            alpha = _root_between(0, 1 + 1e-12, steps, proportions, observed)
+        elif statistics.has_whole_steps(step):
+            alpha = _negative_root(steps.round(), proportions, observed)
         else:
             alpha = 0.0
-        return AR1(float(alpha), self.step)
+        return AR1(float(alpha), step)
 
     def shrink(self, floor: float, schedule: Schedule) -> "AR1":
-        alpha, limit = self._known(self.alpha), _largest_neighbour(floor)
-        if abs(alpha) <= limit:
-            return self._held_apart(floor, schedule)
-        return AR1(limit if alpha > 0 else -limit, self.step)._held_apart(floor, schedule)
+        alpha, bound = self._known(self.alpha), _max_neighbour_correlation(floor)
+        if abs(alpha) <= bound:
+            return self._cap_near_ties(floor, schedule)
+        return AR1(bound if alpha > 0 else -bound, self.step)._cap_near_ties(floor, schedule)
 
-    def _is_at(self, floor: float) -> bool:
-        return abs(self.alpha or 0.0) == _largest_neighbour(floor)
+    def solve(self, values: Array, clusters: Clusters) -> Array:
+        """Return R⁻¹·values, cluster by cluster, for `values` of shape (..., n_rows).
 
-    def _held_apart(self, floor: float, schedule: Schedule) -> "AR1":
-        """With a `limit`, if near-tied visits would break the floor."""
+        Let ρ be the correlation of a row with the row before. Then R⁻¹ = LᵀDL, where L subtracts
+        from each row ρ times the row before, and D divides by the remaining variance 1 − ρ².
+        """
+        rho = self._neighbour_correlations(clusters._index)
+        solved = np.array(values, dtype=float)
+        solved[..., 1:] = (values[..., 1:] - rho * values[..., :-1]) / (1 - rho**2)
+        solved[..., :-1] -= rho * solved[..., 1:]
+        return solved
+
+    def _is_at_bound(self, floor: float) -> bool:
+        """Return whether α is at the bound to which `shrink` moves it under `floor`."""
+        return abs(self.alpha or 0.0) == _max_neighbour_correlation(floor)
+
+    def _cap_near_ties(self, floor: float, schedule: Schedule) -> "AR1":
+        """Return a copy with a `limit` if nearly tied visits would break the floor, else `self`."""
         alpha, step = self._known(self.alpha), self._known(self.step)
-        gaps, limit = schedule._statistics.gaps.values, max(_largest_neighbour(floor), alpha)
-        is_close = len(gaps) and gaps[0] < _NEAR_TIE * step and alpha > 0
-        if is_close and self.limit is None and alpha ** (gaps[0] / step) > limit:
+        gaps = schedule._statistics.gaps.values  # the shortest comes first
+        limit = max(_max_neighbour_correlation(floor), alpha)
+        has_near_tie = len(gaps) > 0 and gaps[0] < _NEAR_TIE * step
+        if has_near_tie and self.limit is None and alpha > 0 and alpha ** (gaps[0] / step) > limit:
             return replace(self, limit=limit)
         return self
 
-    def solve(self, values: Array, clusters: Clusters) -> Array:
-        # R⁻¹ = LᵀDL. L takes from each row its prediction from the row before, and D divides by
-        # the variance that is left.
-        carried = self._neighbour_correlations(clusters._index)
-        solved = np.array(values, dtype=float)
-        solved[..., 1:] = (values[..., 1:] - carried * values[..., :-1]) / (1 - carried**2)
-        solved[..., :-1] -= carried * solved[..., 1:]
-        return solved
-
     def _neighbour_correlations(self, index: ClusterIndex) -> Array:
-        """Between each row and the next; zero across clusters."""
+        """Return each row's correlation with the next, as (rows − 1,). It is 0 across clusters."""
         gaps = index.gap_counts[0]
         if len(gaps) == 1 and gaps[0] == self.step and self.alpha is not None:
             return self.alpha * index.linked
-        if len(gaps) != 1:
+        if len(gaps) != 1:  # a single distinct gap is broadcast to all rows
             gaps = np.diff(index.times) * index.linked
-        return self._between(gaps) * index.linked
+        return self._at_gaps(gaps) * index.linked
 
-    def _between(self, gaps: Array) -> Array:
-        """The correlation of neighbours."""
+    def _at_gaps(self, gaps: Array) -> Array:
+        """Return the correlation of neighbours at the given gaps in time, under any `limit`."""
         correlations = self._power(gaps / (self.step or 1.0))
         if self.limit is None or self.alpha is None:
             # Times that differ by rounding alone would make R singular.
             return np.minimum(correlations, 1 - 1e-12)
-        # It falls in a line from the limit to the tie, so that the fit is continuous in alpha.
-        at_a_tie = min(max(_AT_A_TIE, self.alpha), self.limit)
+        # Past the limit it falls linearly to its value at a tie, so the fit is continuous in α.
+        at_a_tie = min(max(_CORRELATION_AT_A_TIE, self.alpha), self.limit)
         return np.interp(correlations, [0, self.limit, 1], [0, self.limit, at_a_tie])
 
     def _power(self, steps: Array) -> Array:
+        """Return α^steps. A negative α has only whole powers, so the steps are then rounded."""
         alpha = self._known(self.alpha)
         return alpha ** (steps.round() if alpha < 0 else steps)
 
@@ -164,53 +189,72 @@ class AR1(WorkingCorrelation):
         return self.name + alpha + ("" if self.step is None else f" per step of {self.step:.6g}")
 
 
-def _largest_neighbour(floor: float) -> float:
-    """With no neighbours' correlation beyond c, every eigenvalue exceeds (1 − c) / (1 + c)."""
-    return (1 - floor) / (1 + floor)
-
-
-def _negative_root(steps: Array, shares: Array, target: float) -> float:
-    """The α < 0 nearest zero with mean(α^steps) = target, or the closest if even gaps bar it."""
-    grid = np.linspace(0, -1, 257)
-    excess = grid[:, None] ** steps @ shares - target
-    if excess.min() > 0:
-        return float(grid[excess.argmin()])
-    past = int((excess <= 0).argmax())
-    return brentq(lambda a: shares @ a**steps - target, grid[past], grid[past - 1], xtol=1e-15)
-
-
-# From this many rows, working column by column keeps the temporaries in cache.
-_LONG_COLUMN = 2048
-
-
 def fast_ar1_solve(structure: AR1, values: Array, index: ClusterIndex) -> Array:
-    carried = structure._neighbour_correlations(index)
-    precision = 1 / (1 - carried * carried)
+    """Return the same as `AR1.solve`, with fewer and smaller temporaries."""
+    rho = structure._neighbour_correlations(index)
+    precision = 1 / (1 - rho * rho)
     solved = np.empty(values.shape)
-    by_column = values.ndim == 2 and len(carried) > _LONG_COLUMN
-    for source, target in zip(values, solved, strict=True) if by_column else [(values, solved)]:
+    by_column = values.ndim == 2 and len(rho) > _LONG_COLUMN
+    parts = zip(values, solved, strict=True) if by_column else [(values, solved)]
+    for source, target in parts:
         target[..., 0] = source[..., 0]
-        later = target[..., 1:]
-        np.multiply(source[..., :-1], carried, out=later)
-        np.subtract(source[..., 1:], later, out=later)
-        later *= precision
-        target[..., :-1] -= carried * later
+        innovations = target[..., 1:]
+        np.multiply(source[..., :-1], rho, out=innovations)
+        np.subtract(source[..., 1:], innovations, out=innovations)
+        innovations *= precision
+        target[..., :-1] -= rho * innovations
     return solved
 
 
 def fast_ar1_products(structure: AR1, block: Block, rows: Array) -> tuple[Array, Array] | None:
-    """With even gaps, (1 − α²)R⁻¹ is a quadratic in α whose matrices are worked out once."""
+    """Return the same as `operations.products`, or None for a short block or uneven gaps.
+
+    If all neighbours have the correlation ρ, then (1 − ρ²)·R⁻¹ = (1 + ρ²)·I − ρ²·E − ρ·N. The
+    diagonal E counts how many of its two neighbours a row lacks, and N has a 1 for each pair of
+    neighbours. The block caches XᵀWX, XᵀEWX and XᵀNWX, which do not depend on ρ.
+    """
     index, X = block.clusters, block.X
     if len(block.y) <= _LONG_COLUMN or len(index.gap_counts[0]) != 1:
         return None
-    alpha = structure._between(index.gap_counts[0]).item()
+    rho = structure._at_gaps(index.gap_counts[0]).item()
     adjacent, ends = block.neighbour_grams
-    whole = (1 + alpha**2) * block.gram - alpha**2 * ends - alpha * adjacent
+    over_all = (1 + rho**2) * block.gram - rho**2 * ends - rho * adjacent
+
     links = np.concatenate([[0.0], index.linked, [0.0]])
-    before, after, picked = links[rows], links[rows + 1], take_rows(X, rows)
-    solved = picked * (1 + alpha**2 * (before + after - 1))
-    for offset, linked in ((-1, before), (1, after)):
+    has_previous, has_next = links[rows], links[rows + 1]
+    X_rows = take_rows(X, rows)
+    solved = X_rows * (1 + rho**2 * (has_previous + has_next - 1))
+    for offset, has_neighbour in ((-1, has_previous), (1, has_next)):
         neighbours = take_rows(X, rows + offset)
-        neighbours *= alpha * linked
+        neighbours *= rho * has_neighbour
         solved -= neighbours
-    return whole / (1 - alpha**2), product_over_rows(solved, picked, index, rows) / (1 - alpha**2)
+    return over_all / (1 - rho**2), product_over_rows(solved, X_rows, index, rows) / (1 - rho**2)
+
+
+def _max_neighbour_correlation(floor: float) -> float:
+    """Return the bound c on the neighbours' correlations that keeps R's eigenvalues above `floor`.
+
+    If none of them is beyond ±c, every eigenvalue exceeds (1 − c) / (1 + c).
+    """
+    return (1 - floor) / (1 + floor)
+
+
+def _negative_root(steps: Array, proportions: Array, observed: float) -> float:
+    """Return the α < 0 nearest to zero at which mean(α^steps) is the `observed` correlation.
+
+    Gaps of an even number of steps add positive terms, so there may be no root. Then return the α
+    on a grid that comes closest.
+    """
+    grid = np.linspace(0, -1, 257)
+    excess = grid[:, None] ** steps @ proportions - observed
+    if excess.min() > 0:
+        return float(grid[excess.argmin()])
+    crossing = int((excess <= 0).argmax())
+    return _root_between(grid[crossing], grid[crossing - 1], steps, proportions, observed)
+
+
+def _root_between(
+    lower: float, upper: float, steps: Array, proportions: Array, observed: float
+) -> float:
+    """Solve Σ proportions·α^steps = observed for α, between limits that bracket a root."""
+    return brentq(lambda alpha: proportions @ alpha**steps - observed, lower, upper, xtol=1e-15)

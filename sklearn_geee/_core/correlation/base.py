@@ -1,10 +1,15 @@
-"""What a working correlation may see of the data. These classes are public, and stay as they are.
+"""The contract of a working correlation, and the two structures that have nothing to estimate.
 
-Each is a narrow view of an inner record, which is therefore free to change.
+A fit calls a structure's `prepare` once. Then, each time that it estimates R, it adds up `sums`
+over the blocks, passes the total to `estimate`, and calls `shrink` to keep R well conditioned. The
+estimating equation applies R⁻¹ through `solve`.
 
-The base class of the working correlations, and the plain matrix that any of them shrinks to.
+The estimates are moment estimates, as in Liang and Zeger (1986), but of the tilted residuals
+u = ψ·r, as in Barry, Oualkacha and Charpentier (2022). In their formulas, u and u′ belong to two
+rows of one cluster, σ² = Σ u² / (N − p), and there are N rows and p terms.
 
-No correlation.
+`Clusters`, `Schedule` and `Moments` are all that a user's structure sees of the data. They are
+public and must stay as they are. Each is a narrow view, so the records behind it can change.
 """
 
 from abc import ABC, abstractmethod
@@ -24,6 +29,8 @@ from sklearn_geee._core.correlation.matrices import (
 )
 from sklearn_geee._core.panel_statistics import MAX_VISITS, PanelStatistics
 from sklearn_geee._typing import Array
+
+Parameter = TypeVar("Parameter")
 
 
 class Clusters:
@@ -47,6 +54,7 @@ class Clusters:
 
     @classmethod
     def _of(cls, index: ClusterIndex) -> "Clusters":
+        """Return a view of `index`, which shares its cached arrays and its other weights."""
         clusters = cls.__new__(cls)
         clusters.sizes, clusters.times = index.sizes, index.times
         clusters.weights, clusters._index = index.weights, index
@@ -57,14 +65,14 @@ class Clusters:
         return self._index.sum(values)
 
     def pairs(self, offset: int = 1) -> tuple[Array, Array]:
-        """Indices of the earlier and the later row of all pairs `offset` rows apart."""
+        """Return the indices of the earlier and the later row of all pairs `offset` rows apart."""
         return self._index.pairs(offset)
 
     def pair_sums(self, residuals: Array, first: Array, second: Array) -> Array:
-        """Weighted sum of products, total weight and count of the given pairs of rows.
+        """Return Σ w·u·u′, Σ w and the count, over the pairs of rows `first` and `second`.
 
-        A pair weighs the geometric mean of its rows' case weights, times the dropout weight of the
-        later one. `Moments.correlation` turns the three sums into an estimate.
+        A pair's weight w is the geometric mean of its rows' case weights, times the dropout weight
+        of the later row. `Moments.correlation` turns the three sums into an estimate.
         """
         products = residuals[first] * residuals[second]
         weights = self._index.pair_weights(first, second)
@@ -115,14 +123,14 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Moments:
-    """What `WorkingCorrelation.estimate` has to go on.
+    """The statistics from which `WorkingCorrelation.estimate` estimates a structure.
 
     Attributes
     ----------
     sums : ndarray
         The structure's own `sums`, added over all blocks.
     scale : float
-        The variance σ² of the residuals.
+        The variance σ² = Σ u² / (N − p) of the tilted residuals u, over all N rows.
     n_terms : int
         The number of independent columns p, intercept included.
     schedule : Schedule
@@ -135,14 +143,15 @@ class Moments:
     schedule: Schedule
 
     def correlation(self, pair_sums: Array) -> float:
-        """Σ u·u′ / ((pairs − p) σ²) from `Clusters.pair_sums`; 0 with p pairs or fewer."""
+        """Return the correlation Σ u·u′ / ((P − p) σ²) of P pairs, from `Clusters.pair_sums`.
+
+        With weights, P times the weighted mean of u·u′ takes the place of the sum. With p pairs or
+        fewer, the estimate is 0.
+        """
         products, weight, count = pair_sums.tolist()
         if count <= self.n_terms:
             return 0.0
         return float(products / weight * count / (count - self.n_terms) / self.scale)
-
-
-Parameter = TypeVar("Parameter")
 
 
 class WorkingCorrelation(ABC):
@@ -157,7 +166,7 @@ class WorkingCorrelation(ABC):
 
     @abstractmethod
     def matrix(self, times: ArrayLike) -> Array:
-        """The correlation matrix of a cluster seen at the given numeric times."""
+        """Return the correlation matrix of a cluster seen at the given numeric times."""
 
     @property
     def name(self) -> str:
@@ -176,7 +185,39 @@ class WorkingCorrelation(ABC):
             check_correlation_matrix(self.matrix(visits), len(visits))
         return self
 
+    def sums(self, residuals: Array, clusters: Clusters) -> Array:
+        """Return the sums over one block's clusters that `estimate` needs.
+
+        `residuals` has the tilted residuals u, of shape (n_rows,). The result must have the same
+        shape for every block, because the blocks' results are added.
+        """
+        return np.zeros(0)
+
+    def estimate(self, moments: Moments) -> "WorkingCorrelation":
+        """Return a copy with its parameters estimated."""
+        return self
+
+    def shrink(self, floor: float, schedule: Schedule) -> "WorkingCorrelation":
+        """Return the structure moved toward independence until no eigenvalue is below `floor`.
+
+        Return `self`, and not a copy, if no eigenvalue is below it already.
+        """
+        visits = self._visits_of(schedule)
+        matrix = self.matrix(visits)
+        factor = shrinkage(np.linalg.eigvalsh(matrix)[0], floor)
+        if factor == 1:
+            return self
+        return Fixed(factor * matrix + (1 - factor) * np.eye(len(matrix)), visits)
+
+    def solve(self, values: Array, clusters: Clusters) -> Array:
+        """Return R⁻¹·values, cluster by cluster, for `values` of shape (..., n_rows).
+
+        It must not change `values`.
+        """
+        return solve_submatrices(self.matrix(clusters._index.visits[0]), values, clusters._index)
+
     def _visits_of(self, schedule: Schedule) -> Array:
+        """Return the distinct times, or raise if there are too many for one matrix."""
         if schedule.visits is None:
             raise ValueError(
                 f"The {self.name} correlation takes at most {MAX_VISITS} distinct times. Round "
@@ -185,7 +226,7 @@ class WorkingCorrelation(ABC):
         return schedule.visits
 
     def _known(self, parameter: Parameter | None) -> Parameter:
-        """One of its parameters, which the user or the fit must have set."""
+        """Return `parameter`, or raise if neither the user nor a fit has set it."""
         if parameter is None:
             raise ValueError(
                 f"This {self.name} correlation has no parameters yet. Give them, or use the "
@@ -193,34 +234,14 @@ class WorkingCorrelation(ABC):
             )
         return parameter
 
-    def sums(self, residuals: Array, clusters: Clusters) -> Array:
-        """Sums over one block's clusters, in an array of the same shape for every block."""
-        return np.zeros(0)
-
-    def estimate(self, moments: Moments) -> "WorkingCorrelation":
-        """A copy with its parameters estimated."""
-        return self
-
-    def shrink(self, floor: float, schedule: Schedule) -> "WorkingCorrelation":
-        """Move toward independence until no eigenvalue is below `floor`; `self` if none is."""
-        visits = self._visits_of(schedule)
-        matrix = self.matrix(visits)
-        kept = shrinkage(np.linalg.eigvalsh(matrix)[0], floor)
-        if kept == 1:
-            return self
-        return Fixed(kept * matrix + (1 - kept) * np.eye(len(matrix)), visits)
-
-    def solve(self, values: Array, clusters: Clusters) -> Array:
-        """R⁻¹ applied along the last axis, cluster by cluster. `values` must not be changed."""
-        return solve_submatrices(self.matrix(clusters._index.visits[0]), values, clusters._index)
-
     def _describe(self) -> str:
+        """Return the name and the parameters, as a summary shows them."""
         return repr(self)
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return False
-        # A field that a stored structure lacks has its default on the class.
+        # A structure from an older pickle may lack a field. The class then supplies its default.
         return all(
             np.array_equal(getattr(self, field, np.nan), getattr(other, field, np.nan))
             for field in vars(self) | vars(other)
@@ -260,6 +281,7 @@ class Fixed(WorkingCorrelation):
 
     @property
     def _times(self) -> Array:
+        """The time of each row of the matrix, which is 0, 1, 2, ... if none were given."""
         if self.times is None:
             return np.arange(float(len(np.atleast_1d(self.alpha))))
         return self.times
@@ -284,16 +306,6 @@ class Fixed(WorkingCorrelation):
         return f"{self.name}, {len(self.alpha)} visits"
 
 
-def check_alpha(alpha: float | None) -> None:
-    if alpha is not None and not -1 < alpha < 1:
-        raise ValueError(f"A fixed alpha must lie strictly between -1 and 1; got {alpha!r}.")
-
-
-def check_step(step: float | None) -> None:
-    if step is not None and not 0 < step < np.inf:
-        raise ValueError(f"step must be a positive number; got {step!r}.")
-
-
 @dataclass(frozen=True, eq=False)
 class Independence(WorkingCorrelation):
     """R = I. The robust covariance still allows for any correlation within a cluster."""
@@ -314,17 +326,37 @@ class Independence(WorkingCorrelation):
 
 
 def eigenvalue_floor(n_clusters: int) -> float:
-    """Falls as clusters grow in number, so that in the end it never binds on a valid R."""
+    """Return min(0.05, 1/n), the smallest eigenvalue that an estimate of R may have.
+
+    It falls as the clusters grow in number, so in the limit it never binds on a valid R.
+    """
     return min(0.05, 1 / n_clusters)
 
 
 def shrinkage(smallest_eigenvalue: float, floor: float) -> float:
-    """The largest k ≤ 1 for which k·R + (1 − k)·I has no eigenvalue below `floor`."""
+    """Return the largest k ≤ 1 for which k·R + (1 − k)·I has no eigenvalue below `floor`.
+
+    Each eigenvalue λ of R becomes k·λ + 1 − k, so k = (1 − floor) / (1 − λ) at the smallest.
+    """
     if smallest_eigenvalue >= floor:
         return 1.0
     return float((1 - floor) / (1 - smallest_eigenvalue))
 
 
-def product_over_rows(solved: Array, picked: Array, index: ClusterIndex, rows: Array) -> Array:
-    """Σ w·(R⁻¹x)·xᵀ over `rows`, from those rows of R⁻¹X and of X."""
-    return np.dot(solved, (picked if index.weights is None else picked * index.weights[rows]).T)
+def product_over_rows(solved: Array, X_rows: Array, index: ClusterIndex, rows: Array) -> Array:
+    """Return Σ w·z·xᵀ over `rows`, where z is a row of R⁻¹X and x is the same row of X.
+
+    `solved` and `X_rows` hold only those rows of R⁻¹X and of X, each as (columns, len(rows)).
+    """
+    weighted = X_rows if index.weights is None else X_rows * index.weights[rows]
+    return np.dot(solved, weighted.T)
+
+
+def check_alpha(alpha: float | None) -> None:
+    if alpha is not None and not -1 < alpha < 1:
+        raise ValueError(f"A fixed alpha must lie strictly between -1 and 1; got {alpha!r}.")
+
+
+def check_step(step: float | None) -> None:
+    if step is not None and not 0 < step < np.inf:
+        raise ValueError(f"step must be a positive number; got {step!r}.")

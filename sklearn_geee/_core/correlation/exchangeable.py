@@ -1,4 +1,4 @@
-"""One correlation for every pair of rows."""
+"""The exchangeable correlation R = (1 − α)·I + α·11ᵀ, with one α for every pair of rows."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -49,6 +49,7 @@ class Exchangeable(WorkingCorrelation):
         return np.where(np.eye(np.size(times), dtype=bool), 1.0, self._alpha)
 
     def prepare(self, schedule: Schedule) -> "Exchangeable":
+        # These are the limits within which both eigenvalues (see `shrink`) are positive.
         lowest = -1 / max(schedule.max_size - 1, 1)
         if self.alpha is not None and not lowest < self.alpha < 1:
             raise ValueError(
@@ -58,11 +59,13 @@ class Exchangeable(WorkingCorrelation):
         return self
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
+        """Return Σ w·u·u′, Σ w and the count, over all pairs of rows within clusters."""
         index = clusters._index
 
         def over_pairs(values: Array) -> float:
             if index.sequential_weights is not None:
                 return float(index.sum_before(index.as_earlier(values)) @ index.as_later(values))
+            # Within a cluster, Σ a·a′ = ((Σ a)² − Σ a²) / 2, so the pairs need not be listed.
             values = index.root_weigh(values)
             totals = index.sum(values)
             return (np.dot(totals, totals) - np.dot(values, values)) / 2
@@ -72,20 +75,30 @@ class Exchangeable(WorkingCorrelation):
         return np.array([over_pairs(residuals), weight, count])
 
     def estimate(self, moments: Moments) -> "Exchangeable":
+        """Return the structure with α = Σ u·u′ / ((P − p) σ²).
+
+        The sum is over all P = Σ m(m − 1)/2 pairs of rows within clusters, whose sizes are m. This
+        is the moment estimate of Liang and Zeger (1986), on the tilted residuals u.
+        """
         return Exchangeable(moments.correlation(moments.sums))
 
     def shrink(self, floor: float, schedule: Schedule) -> "Exchangeable":
+        # In a cluster of m rows, the eigenvalues are 1 − α and 1 + (m − 1)·α.
         alpha = self._alpha
-        kept = shrinkage(min(1 - alpha, 1 + (schedule.max_size - 1) * alpha), floor)
-        return self if kept == 1 else Exchangeable(kept * alpha)
+        factor = shrinkage(min(1 - alpha, 1 + (schedule.max_size - 1) * alpha), floor)
+        return self if factor == 1 else Exchangeable(factor * alpha)
 
     def solve(self, values: Array, clusters: Clusters) -> Array:
-        # R⁻¹ = (I − c·11ᵀ) / (1 − α), with c = α / (1 − α + α·m) in a cluster of m rows.
-        alpha = self._alpha
-        shared = clusters.sum(values) * self._share(clusters.sizes)
-        return (values - shared.repeat(clusters.sizes, axis=-1)) / (1 - alpha)
+        """Return R⁻¹·values, cluster by cluster, for `values` of shape (..., n_rows).
 
-    def _share(self, sizes: Array) -> Array:
+        In a cluster of m rows, R⁻¹ = (I − c·11ᵀ) / (1 − α), with c = α / (1 − α + α·m).
+        """
+        alpha = self._alpha
+        correction = clusters.sum(values) * self._rank_one_coefficient(clusters.sizes)
+        return (values - correction.repeat(clusters.sizes, axis=-1)) / (1 - alpha)
+
+    def _rank_one_coefficient(self, sizes: Array) -> Array:
+        """Return the c of `solve` for clusters of the given sizes."""
         return self._alpha / (1 - self._alpha + self._alpha * sizes)
 
     def _describe(self) -> str:
@@ -93,7 +106,9 @@ class Exchangeable(WorkingCorrelation):
 
 
 def fast_exchangeable_solve(structure: Exchangeable, values: Array, index: ClusterIndex) -> Array:
-    solved = take_rows(index.sum(values) * structure._share(index.sizes), index.owner)
+    """Return the same as `Exchangeable.solve`, with only one array of the size of `values`."""
+    correction = index.sum(values) * structure._rank_one_coefficient(index.sizes)
+    solved = take_rows(correction, index.owner)
     np.subtract(values, solved, out=solved)
     solved *= 1 / (1 - structure._alpha)
     return solved
@@ -102,8 +117,15 @@ def fast_exchangeable_solve(structure: Exchangeable, values: Array, index: Clust
 def fast_exchangeable_products(
     structure: Exchangeable, block: Block, rows: Array
 ) -> tuple[Array, Array]:
-    index, picked, rest = block.clusters, take_rows(block.X, rows), 1 - structure._alpha
-    shared = block.totals * structure._share(index.sizes)
-    solved = picked - take_rows(shared, index.owner[rows])
-    whole = block.gram - np.dot(shared, block.weighted_totals.T)
-    return whole / rest, product_over_rows(solved, picked, index, rows) / rest
+    """Return the same as `operations.products`, from the block's cached sums.
+
+    With the c of `Exchangeable.solve`, (1 − α)·XᵀR⁻¹WX = XᵀWX − Σᵢ cᵢ·(Σ x)(Σ w·x)ᵀ, where the
+    inner sums are over the rows of cluster i.
+    """
+    index, divisor = block.clusters, 1 - structure._alpha
+    correction = block.totals * structure._rank_one_coefficient(index.sizes)
+    over_all = block.gram - np.dot(correction, block.weighted_totals.T)
+
+    X_rows = take_rows(block.X, rows)
+    solved = X_rows - take_rows(correction, index.owner[rows])
+    return over_all / divisor, product_over_rows(solved, X_rows, index, rows) / divisor

@@ -1,4 +1,4 @@
-"""Two levels within a cluster, such as pupils within a school."""
+"""The nested correlation, for subgroups within a cluster, such as pupils within a school."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -53,12 +53,13 @@ class Nested(WorkingCorrelation):
         return self._known(self.alpha)
 
     def matrix(self, times: ArrayLike, subgroups: ArrayLike | None = None) -> Array:
-        """The correlation matrix of rows in the given subgroups; by default, all in one."""
+        """Return the correlation matrix of rows in the given subgroups; by default all in one."""
         labels = np.zeros(np.size(times)) if subgroups is None else np.asarray(subgroups)
         if labels.shape != (np.size(times),):
             raise ValueError("subgroups needs one label for each of the times.")
-        between = np.where(labels[:, None] == labels, self._alpha[0], self._alpha[1])
-        return np.where(np.eye(len(labels), dtype=bool), 1.0, between)
+        within, between = self._alpha
+        off_diagonal = np.where(labels[:, None] == labels, within, between)
+        return np.where(np.eye(len(labels), dtype=bool), 1.0, off_diagonal)
 
     def prepare(self, schedule: Schedule) -> "Nested":
         if not len(schedule._statistics.subgroup_sizes):
@@ -67,47 +68,69 @@ class Nested(WorkingCorrelation):
                 "subgroup_column, such as the pupil where group_column is the school."
             )
         if self.alpha is not None and not self._smallest_eigenvalue(schedule) > 1e-10:
-            raise ValueError(f"alpha={self.alpha} is not positive definite here. Shrink it.")
+            raise ValueError(
+                f"With alpha={self.alpha}, the nested correlation is not positive definite for "
+                "clusters and subgroups of these sizes. Move the values toward zero."
+            )
         return self
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
+        """Return Σ w·u·u′, Σ w and the count, as (2, 3): within subgroups, then between them."""
         index = clusters._index
 
-        def within(values: Array) -> float:
+        def over_subgroup_pairs(values: Array) -> float:
+            # Within a subgroup, Σ a·a′ = ((Σ a)² − Σ a²) / 2.
             totals = index.cell_sum(values)
             return (totals @ totals - values @ values) / 2
 
         ones = np.ones(len(residuals))
-        same = np.array(
-            [within(index.root_weigh(one)) for one in (residuals, ones)] + [within(ones)]
-        )
-        return np.array([same, Exchangeable().sums(residuals, clusters) - same])
+        products = over_subgroup_pairs(index.root_weigh(residuals))
+        weight = over_subgroup_pairs(index.root_weigh(ones))
+        within = np.array([products, weight, over_subgroup_pairs(ones)])
+        over_all_pairs = Exchangeable().sums(residuals, clusters)
+        return np.array([within, over_all_pairs - within])
 
     def estimate(self, moments: Moments) -> "Nested":
-        return Nested([moments.correlation(pairs) for pairs in moments.sums])
+        """Return the structure with α = Σ u·u′ / ((P − p) σ²) for each of two sets of P pairs.
+
+        `alpha[0]` comes from the pairs of rows within a subgroup, and `alpha[1]` from the other
+        pairs within a cluster.
+        """
+        return Nested([moments.correlation(pair_sums) for pair_sums in moments.sums])
 
     def shrink(self, floor: float, schedule: Schedule) -> "Nested":
-        kept = shrinkage(self._smallest_eigenvalue(schedule), floor)
-        return self if kept == 1 else Nested([kept * value for value in self._alpha])
+        factor = shrinkage(self._smallest_eigenvalue(schedule), floor)
+        return self if factor == 1 else Nested([factor * value for value in self._alpha])
 
     def solve(self, values: Array, clusters: Clusters) -> Array:
-        # R = M + other·11ᵀ, where M has one exchangeable block for each subgroup. With h = M⁻¹1,
-        # R⁻¹ = M⁻¹ − other·hhᵀ / (1 + other·Σh).
-        index, (same, other) = clusters._index, self._alpha
-        cell, sizes = index.cells
-        h = 1 / (1 - same + (same - other) * sizes[cell])
-        by_blocks = (values - (same - other) * h * index.cell_sum(values)[..., cell]) / (1 - same)
-        shared = other * index.sum(h * values) / (1 + other * index.sum(h))
-        return by_blocks - h * shared[..., index.owner]
+        """Return R⁻¹·values, cluster by cluster, for `values` of shape (..., n_rows).
+
+        With `alpha` = (a, b), R = M + b·11ᵀ, where M has the block (1 − a)·I + (a − b)·11ᵀ for each
+        subgroup. With h = M⁻¹1, the Sherman-Morrison formula gives R⁻¹ = M⁻¹ − b·hhᵀ / (1 + b·Σ h).
+        """
+        index = clusters._index
+        within, between = self._alpha
+        cell_of_row, cell_sizes = index.cells
+        h = 1 / (1 - within + (within - between) * cell_sizes[cell_of_row])
+        subgroup_terms = (within - between) * h * index.cell_sum(values)[..., cell_of_row]
+        solved_by_subgroup = (values - subgroup_terms) / (1 - within)  # M⁻¹·values
+        correction = between * index.sum(h * values) / (1 + between * index.sum(h))
+        return solved_by_subgroup - h * correction[..., index.owner]
 
     def _smallest_eigenvalue(self, schedule: Schedule) -> float:
-        """A lower bound, which is exact for subgroups and clusters of one size."""
-        (same, other), sizes = self._alpha, schedule._statistics.subgroup_sizes
-        of_blocks = (1 - same + (same - other) * sizes).min()
-        return float(min(1 - same, of_blocks + min(other, 0) * schedule.max_size))
+        """Return a lower bound on the eigenvalues of every cluster's R.
+
+        In the notation of `solve`, a subgroup of k rows gives M the eigenvalues 1 − a and
+        1 − a + (a − b)·k. A negative b lowers the second by at most −b times the cluster's size.
+        The bound is exact if the subgroups have one size, and so do the clusters.
+        """
+        within, between = self._alpha
+        sizes = schedule._statistics.subgroup_sizes
+        of_subgroups = (1 - within + (within - between) * sizes).min()
+        return float(min(1 - within, of_subgroups + min(between, 0) * schedule.max_size))
 
     def _describe(self) -> str:
         if self.alpha is None:
             return self.name
-        same, other = self.alpha
-        return f"{self.name}, alpha = {same:.4g} within subgroups, {other:.4g} between"
+        within, between = self.alpha
+        return f"{self.name}, alpha = {within:.4g} within subgroups, {between:.4g} between"

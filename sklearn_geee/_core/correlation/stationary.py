@@ -1,4 +1,4 @@
-"""One correlation for each distance in time."""
+"""The stationary correlation, with one α for each lag. R is a banded Toeplitz matrix."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,8 @@ from sklearn_geee._core.correlation.base import (
 from sklearn_geee._core.correlation.matrices import distances
 from sklearn_geee._typing import Array
 
-_LIMIT = 100
+_MAX_LAGS = 100
+# For a series of more steps than this, the spectral density stands in for the eigenvalues.
 _LONG_SERIES = 200
 
 
@@ -55,13 +56,16 @@ class Stationary(WorkingCorrelation):
 
     @property
     def n_parameters(self) -> int:
-        return (self.max_lag or _LIMIT) if self.alpha is None else 0
+        return (self.max_lag or _MAX_LAGS) if self.alpha is None else 0
 
     def matrix(self, times: ArrayLike) -> Array:
         steps = distances(times) / (self.step or 1.0)
         if not np.allclose(steps, steps.round()):
-            raise ValueError(f"times must be whole steps of {self.step or 1:g} apart.")
-        return self._at(steps)
+            raise ValueError(
+                f"times must be whole steps of {self.step or 1:g} apart. Give such times, or a "
+                "`step` that divides every gap."
+            )
+        return self._at_steps(steps)
 
     def prepare(self, schedule: Schedule) -> "Stationary":
         check_step(self.step)
@@ -76,69 +80,91 @@ class Stationary(WorkingCorrelation):
         if max_lag is None:
             longest = max(round(schedule.duration / step), 1)
             max_lag = longest if self.alpha is None else len(self.alpha)
-        if check_count("max_lag", max_lag) > _LIMIT:
+        if check_count("max_lag", max_lag) > _MAX_LAGS:
             raise ValueError(
-                f"The stationary correlation has a limit of {_LIMIT} lags, and this one has "
+                f"The stationary correlation has a limit of {_MAX_LAGS} lags, and this one has "
                 f"{max_lag}. Give fewer, as in Stationary(max_lag=3)."
             )
         prepared = Stationary(max_lag, self.alpha, step)
         if self.alpha is not None and len(self.alpha) != max_lag:
             raise ValueError(f"alpha needs one value per lag: {max_lag}, not {len(self.alpha)}.")
         if self.alpha is not None and not prepared._smallest_eigenvalue(schedule) > 1e-10:
-            raise ValueError(f"alpha={self.alpha} is not positive definite here. Shrink it.")
+            raise ValueError(
+                f"With alpha={self.alpha}, the stationary correlation is not positive definite "
+                "over the time span of the longest cluster. Move the values toward zero."
+            )
         return prepared
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
+        """Return Σ w·u·u′, Σ w and the count of the pairs at each lag, as (max_lag, 3)."""
         max_lag = self._known(self.max_lag)
-        sums = np.zeros((3, max_lag + 2))
+        n_bins = max_lag + 2  # the bins of lag 0 and of all longer lags are dropped at the end
+        sums = np.zeros((3, n_bins))
+        # Every gap is at least one step, so rows more than `max_lag` apart have a longer lag.
         for offset in range(1, min(max_lag + 1, clusters.sizes.max())):
             first, second = clusters.pairs(offset)
             lags = self._lags((clusters.times[second] - clusters.times[first]) / self.step)
             weights = clusters._index.pair_weights(first, second)
             products = weights * residuals[first] * residuals[second]
-            sums += [np.bincount(lags, part, sums.shape[1]) for part in (products, weights, None)]
+            sums[0] += np.bincount(lags, products, minlength=n_bins)
+            sums[1] += np.bincount(lags, weights, minlength=n_bins)
+            sums[2] += np.bincount(lags, minlength=n_bins)
         return sums.T[1:-1]
 
     def estimate(self, moments: Moments) -> "Stationary":
+        """Return the structure with αₖ = Σ u·u′ / ((Pₖ − p) σ²) at each lag k.
+
+        The sum is over the Pₖ pairs of rows that are k steps apart within a cluster. A lag with p
+        pairs or fewer gets zero. The result need not be positive definite until it is shrunk.
+        """
         alpha = [moments.correlation(at_lag) for at_lag in moments.sums]
         return Stationary(self.max_lag, alpha, self.step)
 
     def shrink(self, floor: float, schedule: Schedule) -> "Stationary":
-        kept = shrinkage(self._smallest_eigenvalue(schedule), floor)
-        if kept == 1:
+        factor = shrinkage(self._smallest_eigenvalue(schedule), floor)
+        if factor == 1:
             return self
-        return Stationary(
-            self.max_lag, [kept * value for value in self._known(self.alpha)], self.step
-        )
+        alpha = [factor * value for value in self._known(self.alpha)]
+        return Stationary(self.max_lag, alpha, self.step)
 
     def solve(self, values: Array, clusters: Clusters) -> Array:
+        """Return R⁻¹·values, cluster by cluster, for `values` of shape (..., n_rows).
+
+        The clusters' matrices together make one banded matrix, so one banded Cholesky serves all.
+        """
         n_bands = min(self._known(self.max_lag) + 1, clusters.sizes.max())
-        bands = np.zeros((n_bands, values.shape[-1]))
-        if len(bands) == 1:
+        if n_bands == 1:
             return values
+        bands = np.zeros((n_bands, values.shape[-1]))
         bands[0] = 1.0
-        for offset in range(1, len(bands)):
+        for offset in range(1, n_bands):
             first, second = clusters.pairs(offset)
             gaps = clusters.times[second] - clusters.times[first]
-            bands[offset, first] = self._at(gaps / self.step)
+            bands[offset, first] = self._at_steps(gaps / self.step)
         return solveh_banded(bands, values.T, lower=True, check_finite=False).T
 
     def _lags(self, steps: Array) -> Array:
-        """Whole lags, with one past the last standing for all that are longer."""
-        last = self.max_lag or len(self.alpha or ())
-        return np.minimum(steps.round(), last + 1).astype(int)
+        """Return the steps as whole lags, where `max_lag` + 1 stands for all longer ones."""
+        max_lag = self.max_lag or len(self.alpha or ())
+        return np.minimum(steps.round(), max_lag + 1).astype(int)
 
-    def _at(self, steps: Array) -> Array:
+    def _at_steps(self, steps: Array) -> Array:
+        """Return the correlation of rows that are the given numbers of steps apart."""
         return np.array([1.0, *self._known(self.alpha), 0.0])[self._lags(steps)]
 
     def _smallest_eigenvalue(self, schedule: Schedule) -> float:
-        """Of the longest cluster with no visit missed, which bounds all others from below."""
+        """Return a lower bound on the eigenvalues of every cluster's R.
+
+        Each R is a submatrix of that of the longest cluster with no visit missed, so the smallest
+        eigenvalue of that matrix is such a bound. For a long series it tends, from above, to the
+        minimum of the spectral density 1 + 2 Σ αₖ·cos kω, which is then used.
+        """
         length = round(schedule.duration / self._known(self.step)) + 1
-        column = self._at(np.arange(min(length, _LONG_SERIES)))
+        by_lag = self._at_steps(np.arange(min(length, _LONG_SERIES)))
         if length <= _LONG_SERIES:
-            return float(np.linalg.eigvalsh(toeplitz(column))[0])
-        # For a long series it tends, from above, to the minimum of the spectral density.
-        return float((2 * np.fft.rfft(column, 2**17).real - 1).min())
+            return float(np.linalg.eigvalsh(toeplitz(by_lag))[0])
+        spectral_density = 2 * np.fft.rfft(by_lag, 2**17).real - 1
+        return float(spectral_density.min())
 
     def _describe(self) -> str:
         if self.alpha is None:
