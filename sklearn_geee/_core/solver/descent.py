@@ -1,6 +1,8 @@
-"""Newton's step on a loss, halved until the loss falls, which brings it to the root from afar.
+"""Newton's method with step halving on a loss, which reaches the root even from a poor start.
 
-Under independence, S is minus the gradient of such a loss: the deviance of each row times ψ / 2.
+In general S is not the gradient of any loss. Under independence it is minus the gradient of the
+asymmetric deviance Σ w·ψ·deviance / 2, so independence fits under a family are solved here. Any
+other loss can be minimised too, by passing `loss_at` to `descend`.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,15 +19,18 @@ from sklearn_geee._core.panel import Passes
 from sklearn_geee._core.solver.iteration import Point, Root, iterate
 from sklearn_geee._typing import Array
 
-_MAX_HALVINGS = 30  # under the identity link, the edge of the range can be a billionth away
-_LONGEST_STEP = 2.0  # the root mean square change of η under a link, unless η itself is larger
-_NEAR = 1e-3  # standard errors, within which the fall of the loss is lost in its rounding
-# Under separation the steps in η stay this long, time after time, while the root seems near.
-_LONG, _IN_A_ROW = 0.1, 3
+# Under the identity link, the edge of the family's range can be a billionth of a step away.
+_MAX_HALVINGS = 30
+# Under other links, a step changes η by at most this root mean square, or by that of η if larger.
+_LONGEST_STEP = 2.0
+# Within this many standard errors of the root, the fall in the loss is lost in its rounding.
+_NEAR = 1e-3
+# Separation is declared after this many steps in a row that stay long although the root seems near.
+_LONG_STEP, _LONG_STEPS_IN_A_ROW = 0.1, 3
 
 
 class Separation(ValueError):
-    """No finite root exists. `direction` is where θ runs off to, if that is known."""
+    """No finite root exists. `direction` is that in which θ diverges, if it is known."""
 
     def __init__(self, direction: Array | None) -> None:
         super().__init__(
@@ -33,28 +38,36 @@ class Separation(ValueError):
             "their range, so some coefficient is infinite."
         )
         self.direction = direction
-        self.terms: list[int] = []  # that move in that direction
+        self.terms: list[int] = []  # the terms whose coefficients diverge
 
     def __reduce__(self) -> tuple[type, tuple[Array | None]]:
         return type(self), (self.direction,)
 
 
 class Loss(NamedTuple):
+    """A loss and its first two derivatives at one θ."""
+
     value: float
-    score: Array  # minus its gradient
-    hessian: Array
+    score: Array  # (rank,), minus the gradient
+    hessian: Array  # (rank, rank)
 
     def penalized(self, parameters: Parameters) -> "Loss":
+        """Return the loss plus θᵀPθ / 2."""
         score = parameters.penalized_score(self.score)
         value = self.value + (self.score - score) @ parameters.theta / 2
         return Loss(value, score, parameters.penalized_bread(self.hessian))
 
 
 def deviance_loss(parameters: Parameters) -> Passes[Loss]:
+    """Return the asymmetric deviance Σ w·ψ·deviance / 2, without the penalty.
+
+    Far from the root its Hessian may not be positive definite. B then takes its place, as in Fisher
+    scoring, so that the step still lowers the loss.
+    """
     (loss,) = yield [partial(_deviance_sums, parameters)]
     hessian = parameters.penalized_bread(loss.hessian)
-    if np.isfinite(loss.value) and not _is_positive(hessian):
-        (bread,) = yield [partial(_bread, parameters)]  # far from the root, B still points downhill
+    if np.isfinite(loss.value) and not _is_positive_definite(hessian):
+        (bread,) = yield [partial(_bread, parameters)]
         return loss._replace(hessian=bread)
     return loss
 
@@ -66,71 +79,72 @@ def descend(
     max_iter: int,
     loss_at: Callable[[Parameters], Passes[Loss]] = deviance_loss,
 ) -> Passes[Root]:
-    """Stop once a step is shorter than `tol` standard errors, at the scale that `start` has."""
+    """Minimise a loss by `Descent`. Raise `Separation` if it has no finite minimum.
+
+    The search stops once a step is shorter than `tol` standard errors, at the σ² that `start` has.
+    """
     (root,) = yield from iterate(Descent(loss_at, n_rows, tol), [start], max_iter)
     return root
 
 
 class Descent:
-    patience = inf  # a loss that falls cannot cycle
+    """The damped Newton method for the loss of one expectile.
+
+    The step is θ ← θ + H⁻¹S, where H is the Hessian and S is minus the gradient. It is halved
+    until the loss is finite and no higher, like the step halving that safeguards the fit of a GLM.
+
+    The distance to the root is the Newton decrement √(SᵀH⁻¹S), times √(max ψ / σ²) to put it in
+    standard errors. The search has converged once that is at most `tol`, unless the steps are
+    still long, which is the sign of separation.
+    """
+
+    patience = inf  # The loss falls at each step, so the steps cannot cycle.
 
     def __init__(
         self, loss_at: Callable[[Parameters], Passes[Loss]], n_rows: int, tol: float
     ) -> None:
         self._loss_at, self._n_rows, self._tol = loss_at, n_rows, tol
-        self._loss, self._length, self._n_long = inf, inf, 0
+        self._loss, self._step_length, self._n_long_steps = inf, inf, 0
 
     def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
-        (here,) = parameters
-        return self._point(here, (yield from self._loss_at(here)).penalized(here))
+        (current,) = parameters
+        loss = yield from self._loss_at(current)
+        return self._point(current, loss.penalized(current))
 
     def advance(self, point: Point) -> Passes[Point]:
+        highest = inf if point.distance < _NEAR else self._loss
         for halvings in range(_MAX_HALVINGS):
             (trial,) = point.ahead(0.5**halvings)
             loss = (yield from self._loss_at(trial)).penalized(trial)
-            if loss.value <= (inf if point.distance < _NEAR else self._loss) and loss.value < inf:
+            if loss.value <= highest and loss.value < inf:
                 return self._point(trial, loss)
         return Point(point.parameters)
 
-    def _point(self, here: Parameters, loss: Loss) -> Point:
+    def _point(self, current: Parameters, loss: Loss) -> Point:
+        """Accept `current` as the new iterate, and propose the step from it."""
         self._loss = loss.value
         step = np.linalg.lstsq(loss.hessian, loss.score, rcond=1e-13)[0]
-        largest_psi = max(here.tau, 1 - here.tau)
-        distance = sqrt(abs(step @ loss.score) * largest_psi / here.scale)
-        if here.family.link_name != "identity":
-            self._watch_for_separation(step, distance)
-            longest = max(_LONGEST_STEP * sqrt(self._n_rows), sqrt(here.theta @ here.theta))
-            step *= longest / max(self._length, longest)
-        return Point([here], [step], distance, distance <= self._tol and not self._n_long)
+        largest_psi = max(current.tau, 1 - current.tau)
+        distance = sqrt(abs(step @ loss.score) * largest_psi / current.scale)
+        if current.family.link_name != "identity":
+            self._check_for_separation(step, distance)
+            # The columns are orthonormal, so a step's length is that of the change in η.
+            longest = max(_LONGEST_STEP * sqrt(self._n_rows), sqrt(current.theta @ current.theta))
+            step *= longest / max(self._step_length, longest)
+        return Point([current], [step], distance, distance <= self._tol and not self._n_long_steps)
 
-    def _watch_for_separation(self, step: Array, distance: float) -> None:
+    def _check_for_separation(self, step: Array, distance: float) -> None:
+        """Record the step's length. Raise `Separation` if steps stay long on a flat loss."""
         length = sqrt(step @ step)
-        is_long = length > max(_LONG, self._length / 2) and distance < _NEAR
-        self._length, self._n_long = length, self._n_long + 1 if is_long else 0
-        if self._n_long == _IN_A_ROW:
+        is_long = length > max(_LONG_STEP, self._step_length / 2) and distance < _NEAR
+        self._step_length = length
+        self._n_long_steps = self._n_long_steps + 1 if is_long else 0
+        if self._n_long_steps == _LONG_STEPS_IN_A_ROW:
             raise Separation(step)
 
 
-@np.errstate(all="ignore")  # a step may have left the family's range
-def _deviance_sums(parameters: Parameters, block: Block) -> Loss:
-    equation = Equation(parameters, block)
-    score = equation.score()
-    value = equation.psi() @ equation.deviances() / 2 if np.isfinite(score).all() else np.nan
-    return Loss(float(value), score, equation.jacobian())
-
-
-def _bread(parameters: Parameters, block: Block) -> Array:
-    return Equation(parameters, block).bread()
-
-
-def _is_positive(matrix: Array) -> bool:
-    try:
-        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
-    except np.linalg.LinAlgError:
-        return False
-
-
 def separation_message(positions: Sequence[int], terms: Sequence[str]) -> str:
+    """Return the error message for a `Separation`. It names the `terms` at `positions`, if any."""
     if not positions:
         return (
             "Separation: the responses lie at or beyond the edge of the range that the family and "
@@ -141,3 +155,23 @@ def separation_message(positions: Sequence[int], terms: Sequence[str]) -> str:
         "responses are all at the edge of their range, such as a level with only zeros, so a "
         "coefficient is infinite. Merge or drop that level or term, or set a penalty alpha."
     )
+
+
+@np.errstate(all="ignore")  # A step may have left the family's range.
+def _deviance_sums(parameters: Parameters, block: Block) -> Loss:
+    """Return one block's part of the asymmetric deviance. It is NaN outside the family's range."""
+    equation = Equation(parameters, block)
+    score = equation.score()
+    value = equation.psi() @ equation.deviances() / 2 if np.isfinite(score).all() else np.nan
+    return Loss(float(value), score, equation.jacobian())
+
+
+def _bread(parameters: Parameters, block: Block) -> Array:
+    return Equation(parameters, block).bread()
+
+
+def _is_positive_definite(matrix: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False

@@ -1,8 +1,7 @@
-"""What a solver returns.
+"""The loop of every solver: take steps until they reach a root, stop shrinking, or run out.
 
-The one loop: take steps until they reach a root, stop shrinking, or run out.
-
-The kinds of step are `Newton`, `Descent` and `Proximal`. Each keeps its own state.
+A `Stepper` supplies the steps. There are three: `Newton`, `Descent`, and the elastic net's
+`Proximal`. The loop returns a `Root` for each expectile.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,6 +16,8 @@ from sklearn_geee._typing import Array
 
 
 class Stop(Enum):
+    """Why the loop ended. The value of a failure is quoted in the convergence warning."""
+
     CONVERGED = "converged"
     STALLED = "the steps stopped shrinking"
     MAX_ITER = "it reached max_iter"
@@ -28,9 +29,63 @@ class Root(NamedTuple):
     parameters: Parameters
     n_iter: int
     stop: Stop
-    matrices: Matrices | None = None  # the last that was worked out, with the penalty
-    held: bool = False  # the working covariance is the one from the independence fit
+    matrices: Matrices | None = None  # the last B and G that were computed, with the penalty
+    held: bool = False  # whether the working covariance was held at that of the independence fit
     lambdas: Array | None = None  # the penalty λ of each penalised term
+
+
+class Point(NamedTuple):
+    """One iterate of the expectiles that are solved together, with the step proposed from it."""
+
+    parameters: Sequence[Parameters]
+    steps: Sequence[Array] | Array = ()  # the change in θ at each expectile
+    distance: float = nan  # the distance to the root in standard errors; NaN if there is no step
+    is_root: bool = False  # whether taking the step ends the search
+    all_matrices: Sequence[Matrices] = ()  # the B and G behind each step
+
+    def ahead(self, fraction: float = 1.0) -> list[Parameters]:
+        """Return the parameters after this fraction of the step."""
+        pairs = zip(self.parameters, self.steps, strict=True)
+        return [parameters.moved(fraction * step) for parameters, step in pairs]
+
+
+class Stepper(Protocol):
+    """A kind of step. It keeps whatever state it needs from one step to the next."""
+
+    patience: float  # the number of steps that it may take to halve the distance
+
+    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
+        """Evaluate the equation at `parameters`, and propose a step from there."""
+
+    def advance(self, point: Point) -> Passes[Point]:
+        """Take the step, halved or damped until it is accepted, and return the next point."""
+
+
+def iterate(stepper: Stepper, start: Sequence[Parameters], max_iter: int) -> Passes[list[Root]]:
+    """Take steps from `start`, and return where they end at each expectile.
+
+    The search converges once the stepper finds its step within the tolerance, and that last step
+    is still taken. It stalls if there is no step, or if the distance has not halved within
+    `stepper.patience` steps. Otherwise it ends after `max_iter` points, the start included.
+    """
+    point = yield from stepper.look(start)
+    n_iter, stop = 0, Stop.MAX_ITER
+    best_distance, best_iter = inf, 0
+    while n_iter < max_iter:
+        n_iter += 1
+        if point.is_root:
+            stop = Stop.CONVERGED
+            break
+        if point.distance <= best_distance / 2:
+            best_distance, best_iter = point.distance, n_iter
+        if not isfinite(point.distance) or n_iter - best_iter > stepper.patience:
+            stop = Stop.STALLED
+            break
+        if n_iter < max_iter:
+            point = yield from stepper.advance(point)
+    final = point.ahead() if stop is Stop.CONVERGED else point.parameters
+    pairs = zip_longest(final, point.all_matrices)
+    return [Root(parameters, n_iter, stop, matrices) for parameters, matrices in pairs]
 
 
 def all_converged(roots: Iterable[Root]) -> bool:
@@ -39,55 +94,3 @@ def all_converged(roots: Iterable[Root]) -> bool:
 
 def parameters_of(roots: Iterable[Root]) -> list[Parameters]:
     return [root.parameters for root in roots]
-
-
-class Point(NamedTuple):
-    """Where the expectiles that are solved together stand, and the step that comes next."""
-
-    parameters: Sequence[Parameters]
-    steps: Sequence[Array] | Array = ()  # one for each expectile
-    distance: float = nan  # to the root, in standard errors; NaN if there is no way on
-    is_root: bool = False  # once the step is taken
-    all_matrices: Sequence[Matrices] = ()
-
-    def ahead(self, share: float = 1.0) -> list[Parameters]:
-        pairs = zip(self.parameters, self.steps, strict=True)
-        return [one.moved(share * step) for one, step in pairs]
-
-
-class Stepper(Protocol):
-    patience: float  # the steps that it may take to halve the distance
-
-    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
-        """The point at these parameters."""
-
-    def advance(self, point: Point) -> Passes[Point]:
-        """The next point: the step is halved or damped until it is accepted."""
-
-
-def iterate(stepper: Stepper, start: Sequence[Parameters], max_iter: int) -> Passes[list[Root]]:
-    point = yield from stepper.look(start)
-    progress = _Progress(stepper.patience, max_iter)
-    while (stop := progress.verdict(point)) is None:
-        point = yield from stepper.advance(point)
-    found = point.ahead() if stop is Stop.CONVERGED else point.parameters
-    pairs = zip_longest(found, point.all_matrices)
-    return [Root(one, progress.n_iter, stop, matrices) for one, matrices in pairs]
-
-
-class _Progress:
-    def __init__(self, patience: float, max_iter: int) -> None:
-        self._patience, self._max_iter = patience, max_iter
-        self._best, self._best_at, self.n_iter = inf, 0, 0
-
-    def verdict(self, point: Point) -> Stop | None:
-        if self._max_iter < 1:
-            return Stop.MAX_ITER
-        self.n_iter += 1
-        if point.is_root:
-            return Stop.CONVERGED
-        if point.distance <= self._best / 2:
-            self._best, self._best_at = point.distance, self.n_iter
-        if not isfinite(point.distance) or self.n_iter - self._best_at > self._patience:
-            return Stop.STALLED
-        return Stop.MAX_ITER if self.n_iter == self._max_iter else None

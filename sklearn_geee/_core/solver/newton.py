@@ -1,11 +1,8 @@
-"""Joining the equations of the expectiles that are solved together.
+"""Newton's step θ ← θ + B⁻¹S on the estimating equation.
 
-Coefficients are an array (expectiles, rank). With shared terms they are θ = Cφ, and the
-equations are Lᵀ S = 0, where L is C with the shared part of expectile k weighted by w_k / σ_k².
-
-What Newton's step is made from: the score at each point, and a B kept while it serves.
-
-The step θ ← θ + B⁻¹S.
+`Newton` takes the steps. It gets S and B from a `BreadCache`, which reuses B while θ moves little.
+A *system* says how the equations of the expectiles are joined: not at all (`Separate`), or by
+coefficients that are common to all of them (`Shared`).
 """
 
 from collections.abc import Sequence
@@ -26,84 +23,248 @@ from sklearn_geee._core.solver.working_covariance import Reestimate
 from sklearn_geee._core.specification import Specification
 from sklearn_geee._typing import Array
 
+# If a thousandth of a step does not help, no shorter one will.
+_MAX_HALVINGS = 10
+# B is recomputed after a step that leaves this fraction of the distance. A good B leaves far less.
+_SLOW = 0.25
+# B affects the steps but not the root, so an old one will do. A new one is worth its cost once the
+# fit has moved by this fraction of the residuals' spread, which changes about 1% of their signs.
+_STALE_DRIFT = 0.02
+
 AtTau = TypeVar("AtTau")
 
 
+class Newton:
+    """Newton's method for the equation of one expectile, or of several that `system` joins.
+
+    The step is θ ← θ + B⁻¹S, as in Barry, Oualkacha and Charpentier (2022). Under a family, −∂S/∂θ
+    takes the place of B. With a penalty P, the step uses S − Pθ and B + P.
+
+    The distance to the root is √(Sᵀ(σ²G)⁻¹S). That is the length of the step in model-based
+    standard errors, so it has no units. The search has converged once it is at most `tol`, plus an
+    allowance for rounding.
+
+    `reestimate` gives a new working covariance after each step, which is the paper's iteration.
+    Without it the working covariance is held, and each step is halved until the distance falls.
+    """
+
+    # Near a root each step adds a correct digit, so this many without progress mean a cycle.
+    patience = 6.0
+
+    def __init__(
+        self,
+        problem: Problem,
+        system: "Separate",
+        tol: float,
+        reestimate: Reestimate | None = None,
+        breads: "BreadCache | None" = None,
+    ) -> None:
+        self._problem, self._system, self._tol = problem, system, tol
+        self._reestimate, self._breads = reestimate, breads or BreadCache(problem.mean.theta_scale)
+        self._inverted: Sequence[Matrices] = ()  # the B and G whose inverses are cached
+        # A step is accepted if it multiplies the distance by less than `_max_ratio`.
+        if reestimate is None:  # The distance is a fixed function of θ, so it must fall.
+            self._max_ratio = 1.0
+        else:  # It changes with R and may rise, but under a family a large rise is an overshoot.
+            self._max_ratio = inf if problem.family.is_linear else 2.0
+
+    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
+        parameters = self._system.nearest_allowed(parameters)
+        scores = yield from self._breads.scores(parameters)
+        score = np.concatenate(list(map(Parameters.penalized_score, parameters, scores)))
+        scales = [fit.scale for fit in parameters]
+        try:
+            inverse, precision = self._inverses(scales)
+        except np.linalg.LinAlgError:
+            return Point(parameters, all_matrices=self._breads.all_matrices)
+        equations = self._system.equations(score, scales)
+        distance = sqrt(abs(equations @ precision @ equations))
+        is_root = distance <= self._problem.tolerance(self._tol, parameters)
+        steps = (inverse @ score).reshape(len(parameters), -1)
+        return Point(parameters, steps, distance, is_root, self._breads.all_matrices)
+
+    def advance(self, point: Point) -> Passes[Point]:
+        self._breads.add_drift(sqrt(np.vdot(point.steps, point.steps)))
+        for halvings in range(_MAX_HALVINGS + 1):
+            trial = yield from self._try_step(point, 0.5**halvings)
+            if not trial.distance < _SLOW * point.distance:  # This holds for NaN too.
+                self._breads.expire()
+            if trial.distance < self._max_ratio * point.distance:
+                break
+        return trial if isfinite(trial.distance) else point._replace(distance=trial.distance)
+
+    def _try_step(self, point: Point, fraction: float) -> Passes[Point]:
+        """Return the point after this fraction of the step. Its distance is NaN if σ² jumps."""
+        trial = point.ahead(fraction)
+        if self._reestimate is not None:
+            trial = yield from self._reestimate(trial)
+        # The distance is divided by σ, so a jump in σ² would make a bad step look good.
+        pairs = zip(trial, point.parameters, strict=True)
+        if not all(new.scale <= self._max_ratio**2 * old.scale for new, old in pairs):
+            return Point(trial)
+        return (yield from self.look(trial))
+
+    def _inverses(self, scales: Sequence[float]) -> tuple[Array, Array]:
+        """Return B⁻¹ and (σ²G)⁻¹, or their counterparts in a joint system."""
+        all_matrices = self._breads.all_matrices
+        # A joint system weights its equations by the current σ², so its inverses cannot be reused.
+        if all_matrices is not self._inverted or self._system.is_joint:
+            breads, informations = zip(*all_matrices, strict=True)
+            self._inverse = self._system.inverse(breads, scales)
+            self._precision = self._system.precision(informations, scales)
+            self._inverted = all_matrices
+        return self._inverse, self._precision
+
+
+class BreadCache:
+    """Computes S at every point, but B and G only once θ has moved far enough to change them.
+
+    `theta_scale` is about how far θ must move to shift the fit by the residuals' spread.
+    """
+
+    def __init__(self, theta_scale: float) -> None:
+        self.all_matrices: Sequence[Matrices] = ()  # B and G at each expectile, with the penalty
+        self._max_drift, self._drift = _STALE_DRIFT * theta_scale, inf
+
+    def add_drift(self, length: float) -> None:
+        """Record that θ has moved by a step of this length."""
+        self._drift += length
+
+    def expire(self) -> None:
+        """Have B and G recomputed at the next point."""
+        self._drift = inf
+
+    def scores(self, fits: Sequence[Parameters]) -> Passes[list[Array]]:
+        """Return S at each expectile, without the penalty, and renew `all_matrices` if stale."""
+        if self._drift <= self._max_drift:
+            return (yield from self._scores_alone(fits))
+        self._drift = 0.0
+        return (yield from self._scores_and_breads(fits))
+
+    def _scores_alone(self, fits: Sequence[Parameters]) -> Passes[list[Array]]:
+        return (yield [partial(_score, fit) for fit in fits])
+
+    def _scores_and_breads(self, fits: Sequence[Parameters]) -> Passes[list[Array]]:
+        sums = yield [partial(_score_and_matrices, fit) for fit in fits]
+        scores, all_matrices = zip(*sums, strict=True)
+        self.all_matrices = list(map(Parameters.penalized, fits, all_matrices))
+        return list(scores)
+
+
+@np.errstate(all="ignore")  # A step may have left the family's range.
+def _score(parameters: Parameters, block: Block) -> Array:
+    return Equation(parameters, block).score()
+
+
+@np.errstate(all="ignore")
+def _score_and_matrices(parameters: Parameters, block: Block) -> tuple[Array, Matrices]:
+    """Return one block's part of S, −∂S/∂θ and G."""
+    equation = Equation(parameters, block)
+    jacobian, information = fast_jacobian(equation)
+    if information is None:
+        information = equation.information()
+    return equation.score(), Matrices(jacobian, information)
+
+
 class Separate:
-    """Each expectile has its own coefficients: C = L = I."""
+    """The system in which each expectile has its own coefficients, and solves its own S = 0.
+
+    The methods take one B, G or σ² for each of q expectiles, and their scores stacked as (q·rank,).
+    """
 
     is_joint = False
 
-    def solved_together(self, each: Sequence[AtTau]) -> list[Sequence[AtTau]]:
-        return [[one] for one in each]
+    def solved_together(self, by_tau: Sequence[AtTau]) -> list[Sequence[AtTau]]:
+        """Split a sequence with one item for each expectile into groups that are solved jointly."""
+        return [[item] for item in by_tau]
 
     def nearest_allowed(self, parameters: Sequence[Parameters]) -> Sequence[Parameters]:
+        """Return the nearest parameters that satisfy the system's constraints."""
         return parameters
 
     def inverse(self, breads: Sequence[Array], scales: Sequence[float]) -> Array:
-        """The matrix that turns the stacked scores into Newton's step: B⁻¹."""
+        """Return B⁻¹, the (q·rank, q·rank) matrix that turns the scores into Newton's step."""
         return _block_inverse(breads)
 
     def equations(self, score: Array, scales: Sequence[float]) -> Array:
-        """Lᵀ S, which is zero at the root."""
+        """Return the combinations of the scores that are zero at the root: here S itself."""
         return score
 
     def precision(self, informations: Sequence[Array], scales: Sequence[float]) -> Array:
-        """The inverse of the model-based variance of Lᵀ S."""
-        return _block_inverse([scale * G for scale, G in zip(scales, informations, strict=True)])
+        """Return the inverse of the model-based variance of `equations`: here (σ²G)⁻¹."""
+        return _block_inverse(_score_variances(informations, scales))
 
 
 class Shared(Separate):
-    """The linear functions `rows` of the coefficients are the same at every expectile."""
+    """The system in which the linear functions `rows` of θ are common to all expectiles.
+
+    The stacked coefficients are θ = Cφ for free parameters φ, and the equations are LᵀS = 0. L is C
+    with the common part of expectile k weighted by wₖ / σₖ², where the wₖ are the `tau_weights`.
+    `rows` is (common terms, rank), and C and L are (q·rank, free parameters).
+    """
 
     is_joint = True
 
     def __init__(self, rows: Array, tau_weights: Sequence[float]) -> None:
-        axes = np.linalg.qr((rows / np.linalg.norm(rows, axis=1)[:, None]).T, mode="complete")[0]
-        self._common = axes[:, : len(rows)]
-        self._own = np.kron(np.eye(len(tau_weights)), axes[:, len(rows) :])
+        unit_rows = rows / np.linalg.norm(rows, axis=1)[:, None]
+        axes = np.linalg.qr(unit_rows.T, mode="complete")[0]
+        self._common_axes = axes[:, : len(rows)]
+        self._separate_columns = np.kron(np.eye(len(tau_weights)), axes[:, len(rows) :])
         self._tau_weights = np.array(tau_weights)
-        self.span = self._map(np.ones(len(tau_weights)))  # C, with orthonormal columns
+        self._C = self._weighted_columns(np.ones(len(tau_weights)))
 
-    def _map(self, weights: Array) -> Array:
-        return np.hstack(
-            [self._own, np.kron(weights[:, None] / np.hypot.reduce(weights), self._common)]
-        )
-
-    def solved_together(self, each: Sequence[AtTau]) -> list[Sequence[AtTau]]:
-        return [each]
+    def solved_together(self, by_tau: Sequence[AtTau]) -> list[Sequence[AtTau]]:
+        return [by_tau]
 
     def nearest_allowed(self, parameters: Sequence[Parameters]) -> Sequence[Parameters]:
-        stacked = np.concatenate([one.theta for one in parameters])
-        thetas = np.split(self.span @ (stacked @ self.span), len(parameters))
-        return [one._replace(theta=theta) for one, theta in zip(parameters, thetas, strict=True)]
-
-    def _maps(self, scales: Sequence[float]) -> tuple[Array, Array]:
-        """L and C."""
-        return self._map(self._tau_weights * (min(scales) / np.array(scales))), self.span
+        """Return the parameters with θ projected onto the columns of C."""
+        stacked = np.concatenate([fit.theta for fit in parameters])
+        thetas = np.split(self._C @ (stacked @ self._C), len(parameters))
+        return [fit._replace(theta=theta) for fit, theta in zip(parameters, thetas, strict=True)]
 
     def inverse(self, breads: Sequence[Array], scales: Sequence[float]) -> Array:
-        left, right = self._maps(scales)
-        return right @ np.linalg.solve(left.T @ block_diag(*breads) @ right, left.T)
+        """Return C (LᵀBC)⁻¹ Lᵀ, which takes the place of B⁻¹."""
+        L, C = self._equation_weights(scales), self._C
+        return C @ np.linalg.solve(L.T @ block_diag(*breads) @ C, L.T)
 
     def equations(self, score: Array, scales: Sequence[float]) -> Array:
-        # S itself stays large if the terms are not truly shared, and its square would round badly.
-        return score @ self._maps(scales)[0]
+        """Return LᵀS.
+
+        S itself stays large if the coefficients truly differ between the expectiles, so a quadratic
+        form in S would lose the distance to rounding.
+        """
+        return score @ self._equation_weights(scales)
 
     def precision(self, informations: Sequence[Array], scales: Sequence[float]) -> Array:
-        left = self._maps(scales)[0]
-        variance = block_diag(*(scale * G for scale, G in zip(scales, informations, strict=True)))
-        return _inverse(left.T @ variance @ left)
+        """Return (Lᵀ σ²G L)⁻¹."""
+        L = self._equation_weights(scales)
+        return _inverse(L.T @ block_diag(*_score_variances(informations, scales)) @ L)
+
+    def _equation_weights(self, scales: Sequence[float]) -> Array:
+        """Return L at these values of σ²."""
+        return self._weighted_columns(self._tau_weights * (min(scales) / np.array(scales)))
+
+    def _weighted_columns(self, weights: Array) -> Array:
+        """Return C with each expectile's common part weighted. The columns are orthonormal."""
+        unit_weights = weights[:, None] / np.hypot.reduce(weights)
+        return np.hstack([self._separate_columns, np.kron(unit_weights, self._common_axes)])
 
 
 def system_of(basis: Basis, spec: Specification) -> Separate:
-    shared = [term for term in spec.shared if not basis.aliased[term]]
-    if not shared or len(spec.taus) == 1:
+    """Return `Shared` if several expectiles have a coefficient in common, and else `Separate`."""
+    common = [term for term in spec.shared if not basis.aliased[term]]
+    if not common or len(spec.taus) == 1:
         return Separate()
-    return Shared(basis.transform[shared], spec.tau_weights)
+    return Shared(basis.transform[common], spec.tau_weights)
+
+
+def _score_variances(informations: Sequence[Array], scales: Sequence[float]) -> list[Array]:
+    """Return σ²G, the model-based variance of S, at each expectile."""
+    return [scale * G for scale, G in zip(scales, informations, strict=True)]
 
 
 def _block_inverse(blocks: Sequence[Array]) -> Array:
+    """Return the inverse of the block-diagonal matrix that has these blocks."""
     return _inverse(blocks[0]) if len(blocks) == 1 else block_diag(*map(_inverse, blocks))
 
 
@@ -113,124 +274,3 @@ def _inverse(matrix: Array) -> Array:
     if info:
         raise np.linalg.LinAlgError("Singular matrix")
     return inverse
-
-
-# B only steers. A new one pays once θ has moved by this share of the residuals' spread, which
-# changes the sign of about one residual in a hundred.
-_STALE_DRIFT = 0.02
-
-
-class BreadCache:
-    def __init__(self, theta_scale: float) -> None:
-        self.all_matrices: Sequence[Matrices] = ()  # with the penalty
-        self._allowed, self._drift = _STALE_DRIFT * theta_scale, inf
-
-    def drift(self, length: float) -> None:
-        self._drift += length
-
-    def expire(self) -> None:
-        self._drift = inf
-
-    def scores(self, current: Sequence[Parameters]) -> Passes[list[Array]]:
-        """S at each expectile, without the penalty. If B is stale, `curvatures` are renewed."""
-        if self._drift <= self._allowed:
-            return (yield from self._scores_alone(current))
-        self._drift = 0.0
-        return (yield from self._scores_and_breads(current))
-
-    def _scores_alone(self, current: Sequence[Parameters]) -> Passes[list[Array]]:
-        return (yield [partial(_score, one) for one in current])
-
-    def _scores_and_breads(self, current: Sequence[Parameters]) -> Passes[list[Array]]:
-        sums = yield [partial(_score_and_matrices, one) for one in current]
-        scores, all_matrices = zip(*sums, strict=True)
-        self.all_matrices = list(map(Parameters.penalized, current, all_matrices))
-        return list(scores)
-
-
-@np.errstate(all="ignore")  # a step may have left the family's range
-def _score(parameters: Parameters, block: Block) -> Array:
-    return Equation(parameters, block).score()
-
-
-@np.errstate(all="ignore")
-def _score_and_matrices(parameters: Parameters, block: Block) -> tuple[Array, Matrices]:
-    equation = Equation(parameters, block)
-    bread, information = fast_jacobian(equation)
-    if information is None:
-        information = equation.information()
-    return equation.score(), Matrices(bread, information)
-
-
-_MAX_HALVINGS = 10  # a thousandth of a step that still does not help is no way on
-_SLOW = 0.25  # a good B leaves far less than this share of the distance
-
-
-class Newton:
-    """For one equation, or for several that `system` joins.
-
-    `reestimate` gives a new working covariance after each step. Without it, that is held.
-    """
-
-    patience = 6.0  # near a root each step gains a digit, so this many idle ones mean a cycle
-
-    def __init__(
-        self,
-        problem: Problem,
-        system: Separate,
-        tol: float,
-        reestimate: Reestimate | None = None,
-        breads: BreadCache | None = None,
-    ) -> None:
-        self._problem, self._system, self._tol = problem, system, tol
-        self._reestimate, self._breads = reestimate, breads or BreadCache(problem.mean.theta_scale)
-        self._inverted: Sequence[Matrices] = ()
-        if reestimate is None:  # the distance is a fixed function of θ, so it must fall
-            self._may_rise = 1.0
-        else:  # it moves with R, but under a family a great rise shows a wild step
-            self._may_rise = inf if problem.family.is_linear else 2.0
-
-    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
-        parameters = self._system.nearest_allowed(parameters)
-        scores = yield from self._breads.scores(parameters)
-        score = np.concatenate(list(map(Parameters.penalized_score, parameters, scores)))
-        scales = [one.scale for one in parameters]
-        try:
-            inverse, precision = self._inverses(scales)
-        except np.linalg.LinAlgError:
-            return Point(parameters, all_matrices=self._breads.all_matrices)
-        unsolved = self._system.equations(score, scales)
-        distance = sqrt(abs(unsolved @ precision @ unsolved))  # free of all units
-        is_root = distance <= self._problem.tolerance(self._tol, parameters)
-        steps = (inverse @ score).reshape(len(parameters), -1)
-        return Point(parameters, steps, distance, is_root, self._breads.all_matrices)
-
-    def advance(self, point: Point) -> Passes[Point]:
-        self._breads.drift(sqrt(np.vdot(point.steps, point.steps)))
-        for halvings in range(_MAX_HALVINGS + 1):
-            trial = yield from self._try(point, 0.5**halvings)
-            if not trial.distance < _SLOW * point.distance:
-                self._breads.expire()
-            if trial.distance < self._may_rise * point.distance:
-                break
-        return trial if isfinite(trial.distance) else point._replace(distance=trial.distance)
-
-    def _try(self, point: Point, share: float) -> Passes[Point]:
-        trial = point.ahead(share)
-        if self._reestimate is not None:
-            trial = yield from self._reestimate(trial)
-        # A scale that leaps would make the distance look short.
-        pairs = zip(trial, point.parameters, strict=True)
-        if not all(new.scale <= self._may_rise**2 * old.scale for new, old in pairs):
-            return Point(trial)
-        return (yield from self.look(trial))
-
-    def _inverses(self, scales: Sequence[float]) -> tuple[Array, Array]:
-        """B⁻¹, and the inverse of the score's model-based variance."""
-        all_matrices = self._breads.all_matrices
-        if all_matrices is not self._inverted or self._system.is_joint:  # which scales weigh
-            breads, informations = zip(*all_matrices, strict=True)
-            self._inverse = self._system.inverse(breads, scales)
-            self._precision = self._system.precision(informations, scales)
-            self._inverted = all_matrices
-        return self._inverse, self._precision

@@ -1,8 +1,12 @@
-"""The short road to a root on a large panel.
+"""Solving a large panel in few passes, by a warm start from a subsample of its clusters.
 
-The roots of a sample of the clusters lie within a few standard errors of the panel's, so Newton's
-steps from there converge at once. And each pass serves both the score and the moments: those of the
-pass before, plus the sample's change since then, give R at the new coefficients.
+The subsample's roots lie within a few standard errors of the panel's, so Newton's steps from there
+converge at once. Each step then takes one pass and not two, because the moments for σ² and R are
+summed together with the score. They lag one step behind, and the subsample makes up the difference:
+
+    moments(θ) ≈ the panel's moments at the last θ + the subsample's change since then, scaled up.
+
+The approximation becomes exact as the steps vanish, so the root is that of the ordinary iteration.
 """
 
 from collections.abc import Sequence
@@ -17,11 +21,14 @@ from sklearn_geee._core.panel import Passes
 from sklearn_geee._core.solver.iteration import Root, iterate
 from sklearn_geee._core.solver.newton import BreadCache, Newton, Separate
 from sklearn_geee._core.solver.problem import Problem, Subsample
-from sklearn_geee._core.solver.working_covariance import moments_of, unestimated, with_moments
+from sklearn_geee._core.solver.working_covariance import (
+    MomentSums,
+    moments_of,
+    unestimated,
+    with_moments,
+)
 from sklearn_geee._core.specification import Specification
 from sklearn_geee._typing import Array
-
-_MomentSums = tuple[float, Array | None]  # the squares, and the structure's sums
 
 
 def solve_from_subsample(
@@ -30,96 +37,111 @@ def solve_from_subsample(
     spec: Specification,
     system: Separate,
     structure: WorkingCorrelation | None,
-    rough: Sequence[Root],
+    subsample_roots: Sequence[Root],
 ) -> Passes[list[Root]]:
-    """From the sample's roots. Without a structure, their working covariance is kept."""
-    forecast = None if structure is None else _Forecast(problem, subsample, structure)
-    all_matrices = [
-        Matrices(bread / subsample.share, information / subsample.share)
-        for bread, information in filter(None, (root.matrices for root in rough))
+    """Take `Newton`'s steps on the whole panel, starting from the subsample's roots.
+
+    If `structure` is None, the working covariance of those roots is held.
+    """
+    forecast = None if structure is None else _MomentForecast(problem, subsample, structure)
+    scaled_up = [
+        Matrices(bread / subsample.fraction, information / subsample.fraction)
+        for bread, information in filter(None, (root.matrices for root in subsample_roots))
     ]
-    breads = _SubsampleBread(problem.mean.theta_scale, all_matrices, forecast)
+    breads = _SubsampleBread(problem.mean.theta_scale, scaled_up, forecast)
     newton = Newton(problem, system, spec.tol, forecast.reestimate if forecast else None, breads)
-    start = [root.parameters._replace(penalty=problem.penalty) for root in rough]
+    start = [root.parameters._replace(penalty=problem.penalty) for root in subsample_roots]
     return iterate(newton, start, spec.max_iter)
 
 
-class _Forecast:
-    """The moments of all rows at new coefficients, without a pass of their own."""
+class _MomentForecast:
+    """Estimates the working covariance at new coefficients, without a pass over the panel."""
 
     def __init__(
         self, problem: Problem, subsample: Subsample, structure: WorkingCorrelation
     ) -> None:
         self._problem, self._subsample, self.structure = problem, subsample, structure
-        self._expected: list[_MomentSums] = []  # from the sample, at the latest coefficients
-        self._unexplained: list[_MomentSums] = []
+        # Each list has one entry for each expectile.
+        self._latest: list[MomentSums] = []  # the subsample's moments at the latest θ, scaled up
+        self._errors: list[MomentSums] = []  # the panel's moments less those, at the last pass
 
-    def observe(self, current: Sequence[Parameters], moments: Sequence[_MomentSums]) -> None:
-        pairs = zip(moments, self._expected or self._from_subsample(current), strict=True)
-        self._unexplained = [_plus(whole, -1.0, expected) for whole, expected in pairs]
+    def observe(self, fits: Sequence[Parameters], moments: Sequence[MomentSums]) -> None:
+        """Record how the panel's `moments` at `fits` differ from the subsample's."""
+        pairs = zip(moments, self._latest or self._from_subsample(fits), strict=True)
+        self._errors = [_add(of_panel, -1.0, of_subsample) for of_panel, of_subsample in pairs]
 
-    def reestimate(self, current: Sequence[Parameters]) -> Passes[list[Parameters]]:
-        yield from ()  # it asks for no pass
-        problem, self._expected = self._problem, self._from_subsample(current)
-        return [
-            with_moments(problem, self._blank(one), problem.floor, *_plus(rest, 1.0, expected))
-            for one, rest, expected in zip(current, self._unexplained, self._expected, strict=True)
-        ]
+    def reestimate(self, fits: Sequence[Parameters]) -> Passes[list[Parameters]]:
+        """Return `fits` with σ² and R from the subsample's moments, corrected by the last error."""
+        yield from ()  # This is a generator like any `Reestimate`, but it asks for no pass.
+        problem, estimated = self._problem, []
+        self._latest = self._from_subsample(fits)
+        for fit, error, of_subsample in zip(fits, self._errors, self._latest, strict=True):
+            reset = unestimated(problem, self.structure, fit)
+            moments = _add(error, 1.0, of_subsample)
+            estimated.append(with_moments(problem, reset, problem.floor, *moments))
+        return estimated
 
-    def _blank(self, one: Parameters) -> Parameters:
-        return unestimated(self._problem, self.structure, one)
-
-    def _from_subsample(self, current: Sequence[Parameters]) -> list[_MomentSums]:
-        """The sample's moments, scaled up to all rows."""
-        sums = (self._subsample.panel.sum(partial(moments_of, self._blank(one))) for one in current)
-        return [_plus(one, 1 / self._subsample.share - 1, one) for one in sums]
-
-
-def _plus(first: _MomentSums, factor: float, second: _MomentSums) -> _MomentSums:
-    totals = None if first[1] is None or second[1] is None else first[1] + factor * second[1]
-    return first[0] + factor * second[0], totals
+    def _from_subsample(self, fits: Sequence[Parameters]) -> list[MomentSums]:
+        """Return the subsample's moments at each expectile, scaled up to all rows."""
+        subsample, scaled_up = self._subsample, []
+        for fit in fits:
+            reset = unestimated(self._problem, self.structure, fit)
+            moments = subsample.panel.sum(partial(moments_of, reset))
+            scaled_up.append(_add(moments, 1 / subsample.fraction - 1, moments))
+        return scaled_up
 
 
 class _SubsampleBread(BreadCache):
-    """The sample's B takes the first step, and its G measures them all."""
+    """A `BreadCache` that uses the subsample's B for the first step, and its G for all of them.
+
+    Each of its passes also sums the panel's moments, and hands them to `forecast`.
+    """
 
     def __init__(
-        self, theta_scale: float, rough: list[Matrices], forecast: _Forecast | None
+        self, theta_scale: float, all_matrices: list[Matrices], forecast: _MomentForecast | None
     ) -> None:
         super().__init__(theta_scale)
-        self.all_matrices, self._forecast, self._is_first = rough, forecast, True
+        self.all_matrices, self._forecast, self._is_first = all_matrices, forecast, True
 
-    def _scores_alone(self, current: Sequence[Parameters]) -> Passes[list[Array]]:
-        scores, _ = yield from self._sum(current, with_bread=False)
+    def _scores_alone(self, fits: Sequence[Parameters]) -> Passes[list[Array]]:
+        scores, _ = yield from self._sum(fits, with_bread=False)
         return scores
 
-    def _scores_and_breads(self, current: Sequence[Parameters]) -> Passes[list[Array]]:
+    def _scores_and_breads(self, fits: Sequence[Parameters]) -> Passes[list[Array]]:
         if self._is_first:
             self._is_first = False
-            self.expire()
-            return (yield from self._scores_alone(current))
-        scores, breads = yield from self._sum(current, with_bread=True)
+            self.expire()  # The second step gets the panel's own B.
+            return (yield from self._scores_alone(fits))
+        scores, breads = yield from self._sum(fits, with_bread=True)
         self.all_matrices = [
-            Matrices(one.penalized_bread(bread), rough.information)
-            for one, bread, rough in zip(current, breads, self.all_matrices, strict=True)
+            Matrices(fit.penalized_bread(bread), old.information)
+            for fit, bread, old in zip(fits, breads, self.all_matrices, strict=True)
         ]
         return scores
 
     def _sum(
-        self, current: Sequence[Parameters], with_bread: bool
+        self, fits: Sequence[Parameters], with_bread: bool
     ) -> Passes[tuple[list[Array], list[Array]]]:
+        """Make one pass, and return S at each expectile, with B if it is asked for."""
         structure = self._forecast.structure if self._forecast else None
-        sums = yield [partial(_sums, one, with_bread, structure) for one in current]
+        sums = yield [partial(_step_sums, fit, with_bread, structure) for fit in fits]
         scores, breads, moments = zip(*sums, strict=True)
         if self._forecast:
-            self._forecast.observe(current, moments)
+            self._forecast.observe(fits, moments)
         return list(scores), list(breads)
 
 
-@np.errstate(all="ignore")  # a step may have left the family's range
-def _sums(
+@np.errstate(all="ignore")  # A step may have left the family's range.
+def _step_sums(
     parameters: Parameters, with_bread: bool, structure: WorkingCorrelation | None, block: Block
-) -> tuple[Array, Array | None, _MomentSums | None]:
+) -> tuple[Array, Array | None, MomentSums | None]:
+    """Return one block's part of S, of −∂S/∂θ if asked for, and of the moments of `structure`."""
     equation = Equation(parameters, block)
     bread = fast_jacobian(equation)[0] if with_bread else None
     return equation.score(), bread, None if structure is None else equation.moments(structure)
+
+
+def _add(first: MomentSums, factor: float, second: MomentSums) -> MomentSums:
+    """Return first + factor·second."""
+    totals = None if first[1] is None or second[1] is None else first[1] + factor * second[1]
+    return first[0] + factor * second[0], totals
