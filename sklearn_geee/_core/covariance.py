@@ -20,6 +20,7 @@ from sklearn_geee._core.influence import (
     diagonal_blocks,
     symmetric_root,
 )
+from sklearn_geee._core.panel import Reduction
 from sklearn_geee._core.sandwich import Covariances, Sandwich, influence_sizes
 from sklearn_geee._typing import Array
 
@@ -52,7 +53,7 @@ def estimate_covariances(
     kind = COVARIANCE_TYPES[cov_type]
     covariances = kind.compute(sandwich)
     if bias is not None:
-        # The ends of a penalised curve rest on few clusters, so it always takes the bias reduction.
+        # The ends of a penalised term's range rest on few clusters, so it needs the bias reduction.
         reduced = covariances.bias_reduced + bias
         covariances = covariances._replace(
             reported=covariances.reported + bias if kind.is_model_based else reduced,
@@ -70,31 +71,35 @@ def estimate_covariances(
 
 
 def _robust(sandwich: Sandwich) -> Covariances:
-    """The paper's sandwich: Σ dᵢdᵢᵀ with dᵢ = B⁻¹sᵢ."""
+    """Report the paper's sandwich, Σ dᵢdᵢᵀ with dᵢ = B⁻¹sᵢ."""
     return sandwich.by_cluster()
 
 
 def _bias_reduced(sandwich: Sandwich) -> Covariances:
-    """Σ dᵢdᵢᵀ with dᵢ = (B − Bᵢ)⁻¹sᵢ, which is Mancl and DeRouen's (2001) at τ = 0.5."""
+    """Report Σ dᵢdᵢᵀ with dᵢ = (B − Bᵢ)⁻¹sᵢ, which is Mancl and DeRouen's (2001) at τ = 0.5."""
     covariances = sandwich.by_cluster(corrects_every_cluster=True)
     return covariances._replace(reported=covariances.bias_reduced)
 
 
 def _naive(sandwich: Sandwich) -> Covariances:
-    """The model-based covariance B⁻¹ (σ²G) B⁻ᵀ. The sandwich is still needed for CIC and tests."""
-    assert sandwich.model_based is not None  # fits that have none refuse this type beforehand
+    """Report the model-based covariance B⁻¹ (σ²G) B⁻ᵀ. CIC and tests still need the sandwich."""
+    assert sandwich.model_based is not None  # Fits that have none refuse this type beforehand.
     return sandwich.by_cluster()._replace(reported=sandwich.model_based())
 
 
 def _two_way(sandwich: Sandwich) -> Covariances:
-    """The sandwich by cluster, plus that by time, less that by both.
+    """Report the sandwich by cluster, plus that by time, less that by both.
 
     This is the estimator of Cameron, Gelbach and Miller (2011), with negative eigenvalues clipped.
     """
     by_cluster, basis = sandwich.by_cluster(), sandwich.basis
-    (times, by_time), by_both = sandwich.panel.sum(partial(_period_sums, sandwich.influence))
+    periods, by_both = sandwich.panel.sum(partial(_period_sums, sandwich.influence))
+    times, by_time = periods.value
     if len(times) < 2:
-        raise ValueError("cov_type='two_way' needs several times, and the data has one.")
+        raise ValueError(
+            "cov_type='two_way' needs several times, but all rows have the same one. Check the "
+            "times, or use another cov_type."
+        )
     robust = _without_negatives(by_cluster.robust + by_time @ by_time.T - by_both, basis)
 
     # Deleting one of T like periods moves the estimate by T / (T − 1) times its influence.
@@ -109,64 +114,71 @@ def _two_way(sandwich: Sandwich) -> Covariances:
     return Covariances(robust, robust, reduced, observed, largest, None, len(times))
 
 
-class _Periods(NamedTuple):
-    times: Array
-    changes: Array  # (expectiles × rank, times)
+def _period_sums(
+    influence: InfluenceFunction, block: Block
+) -> tuple[Reduction[tuple[Array, Array]], Array]:
+    """Return one block's part of the two further sums that two-way clustering needs.
 
-    def merge(self, other: "_Periods") -> "_Periods":
-        changes = np.hstack([self.changes, other.changes])
-        return _Periods(*_totals(np.append(self.times, other.times), changes))
-
-
-def _period_sums(influence: InfluenceFunction, block: Block) -> tuple[_Periods, Array]:
-    changes, clusters = influence.by_row(block), block.clusters
+    The first is the distinct times with the total influence of each, as (q·rank, times). The
+    second is Σ d·dᵀ over the cells, where a cell holds the rows of one cluster at one time.
+    """
+    by_row, clusters = influence.by_row(block), block.clusters
     times, period = clusters.visits
-    _, by_both = _totals(clusters.owner * len(times) + period, changes)
-    return _Periods(*_totals(clusters.times, changes)), by_both @ by_both.T
+    _, by_cell = _sum_by_key(clusters.owner * len(times) + period, by_row)
+    return Reduction(_sum_by_key(clusters.times, by_row), _merge_periods), by_cell @ by_cell.T
 
 
-def _totals(keys: Array, columns: Array) -> tuple[Array, Array]:
-    """The distinct keys, and the sum of each one's columns."""
+def _merge_periods(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Combine the times and total influences of two blocks, which may have different times."""
+    times, influences = zip(first, second, strict=True)
+    return _sum_by_key(np.concatenate(times), np.hstack(influences))
+
+
+def _sum_by_key(keys: Array, columns: Array) -> tuple[Array, Array]:
+    """Return the distinct keys, and for each one the sum of the columns that have it."""
     distinct, which = np.unique(keys, return_inverse=True)
-    return distinct, columns @ sparse.csr_array((np.ones(len(keys)), (np.arange(len(keys)), which)))
+    indicators = sparse.csr_array((np.ones(len(keys)), (np.arange(len(keys)), which)))
+    return distinct, columns @ indicators
 
 
 def _without_negatives(covariance: Array, basis: Basis) -> Array:
-    """With negative eigenvalues clipped, but each term's own variance kept if it is positive.
+    """Make a covariance of θ positive semidefinite, keeping each term's variance if it is positive.
 
     So a standard error does not depend on which other terms or expectiles stand beside it.
     """
     if not np.isfinite(covariance).all():
         return covariance
+    # Clip the block of each expectile, in the coordinates of the terms.
     to_terms = basis.transform[~basis.aliased]
-    back, q = np.linalg.inv(to_terms), len(covariance) // len(to_terms)
+    to_theta, q = np.linalg.inv(to_terms), len(covariance) // len(to_terms)
     blocks = [
-        back @ _clip_terms(to_terms @ one @ to_terms.T) @ back.T
-        for one in diagonal_blocks(covariance, q)
+        to_theta @ _clip_keeping_variances(to_terms @ block @ to_terms.T) @ to_theta.T
+        for block in diagonal_blocks(covariance, q)
     ]
     if q == 1:
         return blocks[0]
-    own = block_diag(*blocks)
-    joint = _clip(np.where(block_diag(*map(np.ones_like, blocks)), own, covariance))
-    restore = block_diag(
-        *(
-            symmetric_root(wanted)
-            @ np.linalg.pinv(symmetric_root(clipped), rcond=1e-7, hermitian=True)
-            for wanted, clipped in zip(blocks, diagonal_blocks(joint, q), strict=True)
-        )
-    )
+    # Clip the whole matrix. That changes its diagonal blocks, so transform them back to `blocks`.
+    in_diagonal_block = block_diag(*map(np.ones_like, blocks))
+    joint = _clip_eigenvalues(np.where(in_diagonal_block, block_diag(*blocks), covariance))
+    restorers = [
+        symmetric_root(block) @ np.linalg.pinv(symmetric_root(changed), rcond=1e-7, hermitian=True)
+        for block, changed in zip(blocks, diagonal_blocks(joint, q), strict=True)
+    ]
+    restore = block_diag(*restorers)
     return restore @ joint @ restore.T
 
 
-def _clip_terms(covariance: Array) -> Array:
+def _clip_keeping_variances(covariance: Array) -> Array:
+    """Clip the eigenvalues on the scale of correlations, then restore the positive variances."""
     variances = covariance.diagonal()
     std = np.sqrt(abs(variances)).clip(1e-150)
-    clipped = _clip(covariance / np.outer(std, std))
+    clipped = _clip_eigenvalues(covariance / np.outer(std, std))
     std /= np.sqrt(np.where(variances > 0, clipped.diagonal(), 1.0))
     return clipped * np.outer(std, std)
 
 
-def _clip(matrix: Array) -> Array:
+def _clip_eigenvalues(matrix: Array) -> Array:
+    """Return the symmetric `matrix` with its negative eigenvalues set to zero."""
     values, axes = np.linalg.eigh(matrix)
     return (axes * values.clip(0)) @ axes.T
 

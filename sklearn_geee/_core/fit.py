@@ -1,7 +1,13 @@
 """One fit from start to end: solve the estimating equation, then add covariances and criteria.
 
 `Fitter` is the interface of every kind of fit. `GEEEFitter` is the paper's estimator, and its `fit`
-follows the algorithm of Barry, Oualkacha and Charpentier (2022).
+follows the algorithm of Barry, Oualkacha and Charpentier (2022). Its parts are in these files:
+
+    the score S, the bread B and the information G    equation.py
+    the root of S = 0                                 solver/solve.py
+    the scale σ² and the correlation parameters α     solver/working_covariance.py
+    the sandwich B⁻¹ M B⁻ᵀ                            sandwich.py
+    the choice among covariances by `cov_type`        covariance.py
 """
 
 from abc import ABC, abstractmethod
@@ -60,7 +66,7 @@ class Fitter(ABC):
 
     panel: Panel
     statistics: PanelStatistics
-    is_exact: bool  # the predictors leave no residuals
+    is_exact: bool  # whether the predictors leave no residuals
     extensions: tuple[object, ...] = ()  # records that go into each of its results
 
     @abstractmethod
@@ -206,10 +212,10 @@ class GEEEFitter(Fitter):
         if is_uncorrelated or self.statistics.max_size == 1 or spec.alpha:
             return None
         spec = replace(spec, correlation=Independence())
-        if not is_independence(self.problem, spec):  # a variance function or the like needs a fit
+        if not is_independence(self.problem, spec):  # A variance function, say, needs a fit.
             roots = self.solve(spec)
             return Bread(self.problem, spec, roots).influence if all_converged(roots) else None
-        roots = solve_independence(self.problem, spec)  # these are at hand, with their exact B
+        roots = solve_independence(self.problem, spec)  # These are cached, with their exact B.
         if not all_converged(roots):
             return None
         breads = [root.matrices.bread for root in roots if root.matrices]
@@ -269,7 +275,10 @@ def expectile_statistics(
 
 
 def _cic(independent: Root, robust: Array) -> float:
-    """trace(M⁻¹ · robust), where M is the naive covariance of the independence fit."""
+    """Return CIC = trace(Ω⁻¹·robust) at one τ, or NaN if there is no robust covariance.
+
+    Ω = B⁻¹ (σ²G) B⁻¹ is the naive covariance of the independence fit, whose B is symmetric.
+    """
     if independent.matrices is None or np.isnan(robust).any():
         return np.nan
     bread, information = independent.matrices
@@ -278,20 +287,27 @@ def _cic(independent: Root, robust: Array) -> float:
 
 
 def _safeguard(root: Root, spec: Specification, problem: BaseProblem) -> str | None:
-    acts, is_estimated = [], spec.correlation.n_parameters and problem.statistics.max_size > 1
-    if root.held:
-        acts.append("did not settle, and was held at its estimate from the independence fit")
+    """Say what was done to R to make it usable, or return None if nothing was.
+
+    The text completes a sentence that starts with "The working correlation".
+    """
     structure, floor = root.parameters.correlation, root.parameters.floor
+    is_estimated = spec.correlation.n_parameters and problem.statistics.max_size > 1
+    actions = []
+    if root.held:
+        actions.append("did not settle, and was held at its estimate from the independence fit")
     if operations.holds_visits_apart(structure):
-        acts.append("was capped between visits so close in time that they would take over the fit")
-    if floor is not None and operations.was_shrunk(structure, floor):
-        acts.append(f"was shrunk toward independence until no eigenvalue was below {floor:.2g}")
-    elif is_estimated and operations.is_zero(structure):
-        acts.append(
-            "was set to zero, because there are too few pairs of rows or because uneven gaps bar "
-            "a negative value"
+        actions.append(
+            "was capped between visits so close in time that they would otherwise dominate the fit"
         )
-    return "; it ".join(acts) or None
+    if floor is not None and operations.was_shrunk(structure, floor):
+        actions.append(f"was shrunk toward independence until no eigenvalue was below {floor:.2g}")
+    elif is_estimated and operations.is_zero(structure):
+        actions.append(
+            "was set to zero, because there are too few pairs of rows, or because its estimate was "
+            "negative, which uneven gaps in time do not allow"
+        )
+    return "; it ".join(actions) or None
 
 
 def _term_variances(

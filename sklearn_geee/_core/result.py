@@ -1,4 +1,9 @@
-"""The record of a fit: all that an estimator keeps. It holds no id, and nothing that grows."""
+"""`Result`, the record of a fit. It is all that a fitted estimator keeps of the data.
+
+It holds no cluster id, and nothing that grows with the rows. The estimate is stored as θ, in the
+orthonormal basis of `basis.py`, and the methods turn it into coefficients and standard errors. In
+shapes, q is the number of expectiles. The field names of these records are the pickle format.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
@@ -13,55 +18,60 @@ from sklearn_geee._core.leverage import FEW_CLUSTERS, LeverageFactors, LeverageO
 from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._typing import Array
 
-# Of a scarce term's effective clusters, the share that counts as degrees of freedom. It was set by
-# simulation: a few skewed clusters say less than normal ones would.
-_SCARCE_DF = 0.6
+# A term with few effective clusters gets this many degrees of freedom for each of them. The factor
+# was set by simulation: a few skewed clusters carry less information than normal ones would.
+_DF_PER_EFFECTIVE_CLUSTER = 0.6
 
 _Record = TypeVar("_Record")
 
 
 @dataclass(frozen=True)
 class ExpectileStatistics:
-    """The figures of the fit at one τ."""
+    """What is reported of the fit at one τ, apart from its coefficients."""
 
     tau: float
-    correlation: WorkingCorrelation
-    scale: float
+    correlation: WorkingCorrelation  # R, with the estimate of α
+    scale: float  # σ²
     cic: float
     qic: float
-    share_below: float
+    share_below: float  # the weighted proportion of the rows below the fit
     n_iter: int
     failure: str | None  # why the solver stopped short of a root
-    safeguard: str | None
-    n_beyond: int | None = None  # clusters with a row on the tail's side of the fit
-    edf: tuple[float, ...] = ()  # of each smooth curve
+    safeguard: str | None  # what was done to R to make it usable
+    n_beyond: int | None = None  # the clusters with a row below the fit if τ < 0.5, else above it
+    edf: tuple[float, ...] = ()  # the effective degrees of freedom of each penalised term
 
 
 class Estimates(NamedTuple):
-    """Linear functions of the coefficients. NaN marks what the data cannot support."""
+    """Estimates of linear functions of the coefficients. NaN marks what the data cannot support."""
 
     values: Array
     std_errors: Array
 
     @property
     def statistics(self) -> Array:
+        """The Wald statistics: each value over its standard error."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.values / self.std_errors
 
 
 class Comparison(NamedTuple):
-    """Of a correlated fit with the independence fit."""
+    """What the agreement test needs to compare a correlated fit with the independence fit."""
 
-    independent: Array  # its coefficients: (expectiles, terms)
-    covariances: Array  # of the differences: (terms, expectiles, expectiles)
+    independent: Array  # (q, terms), the coefficients of the independence fit
+    covariances: Array  # (terms, q, q), the covariances of the differences between the two fits
 
-    def at(self, own: slice) -> "Comparison":
-        return Comparison(self.independent[own], self.covariances[:, own, own].copy())
+    def at(self, expectiles: slice) -> "Comparison":
+        """Return the part that concerns these expectiles."""
+        covariances = self.covariances[:, expectiles, expectiles].copy()
+        return Comparison(self.independent[expectiles], covariances)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    # The model
+    """The estimate at each expectile, its covariances, and what inference needs to know besides."""
+
+    # The model; see `Specification`
     expectiles: tuple[ExpectileStatistics, ...]
     tau_weights: Array
     family: Family = field(default_factory=Family)
@@ -76,34 +86,36 @@ class Result:
     # The data
     n_rows: int
     n_clusters: int
-    min_size: int
-    max_size: int
-    is_weighted: bool = False  # by sample_weight
-    is_binary: bool = False  # a binomial response that is always 0 or 1
-    n_periods: int | None = None  # under two-way clustering
+    min_size: int  # the rows in the smallest cluster
+    max_size: int  # the rows in the largest cluster
+    is_weighted: bool = False  # whether sample_weight was given
+    is_binary: bool = False  # whether the response is binomial and always 0 or 1
+    n_periods: int | None = None  # the distinct times; only under two-way clustering
 
-    # The design
+    # The design; see `leverage.py`
     basis: Basis
-    n_terms: int  # independent ones
-    n_leverage_one_terms: int = 0  # of those, that single clusters determine
-    n_between_terms: int | None = None  # that vary only between clusters; counted if terms are many
+    n_terms: int  # p, the number of linearly independent terms
+    n_leverage_one_terms: int = 0  # how many of those are determined by single clusters
+    n_between_terms: int | None = None  # how many vary only between clusters; None if terms are few
     leverage_one: LeverageOne | None = None
-    effective_clusters: Array | None = None  # by term
+    effective_clusters: Array | None = None  # (terms,)
     leverages: LeverageFactors | None = None
 
-    # The estimate θ, which is (expectiles, rank), and its covariances, expectile by expectile
-    theta: Array
-    covariance: Array
+    # The estimate, and its covariances. Each covariance is (q·rank, q·rank), ordered by expectile.
+    theta: Array  # (q, rank)
+    covariance: Array  # the one that `cov_type` asks for
     reduced_covariance: Array | None = None  # bias-reduced; None in some fits of release 0.1.0
-    observed_covariance: Array | None = None  # the same with −∂S/∂θ for B, under a family
-    largest_influences: Array | None = None  # the largest influences behind the last of those
-    influence_shape: Array | None = None  # in their place up to 0.2.0: each term's Σd³ and Σd⁴
+    observed_covariance: Array | None = None  # the same with −∂S/∂θ for B; only under a family
+    # The largest dᵢ behind the observed covariance, or else behind the bias-reduced one.
+    largest_influences: Array | None = None  # (q·rank, N_KEPT)
+    influence_shape: Array | None = None  # each term's Σd³ and Σd⁴, which fits up to 0.2.0 kept
     why_no_covariance: str | None  # why there are no standard errors at all
 
     # The checks
     comparison: Comparison | None = None
-    sharing_p: float | None = None  # of the shared terms' trend, where W was chosen
-    at_the_mean: Array | None = None  # the coefficients at τ = 0.5, where some are shared
+    # The p-value of the common terms' trend over τ; only if the fit chose its `tau_weights`.
+    sharing_p: float | None = None
+    at_the_mean: Array | None = None  # the coefficients at τ = 0.5; only if some terms are common
 
     # What extensions report of the fit, with at most one record of each class.
     extensions: tuple[object, ...] = ()
@@ -126,11 +138,16 @@ class Result:
 
     @property
     def is_correlated(self) -> bool:
+        """Whether the working correlation has any effect on the fit."""
         return self.max_size > 1 and not isinstance(self.expectiles[0].correlation, Independence)
 
     @property
     def residual_df(self) -> int:
-        """n − p; or where periods and the like leave none, what a single term has."""
+        """The degrees of freedom n − p, where p leaves out terms that single clusters determine.
+
+        If many terms within clusters, such as periods, leave none, those of a single term are used.
+        Under two-way clustering it is one less than the smaller count, of clusters or of times.
+        """
         if self.n_periods is not None:
             return max(min(self.n_clusters, self.n_periods) - 1, 1)
         df = self.n_clusters - (self.n_terms - self.n_leverage_one_terms)
@@ -138,31 +155,38 @@ class Result:
 
     @property
     def _single_term_df(self) -> int:
-        """Where terms are many: half the clusters that the terms between clusters leave."""
+        """The degrees of freedom of one term among many.
+
+        They are half the number of clusters beyond the terms that vary only between clusters.
+        """
         if self.n_between_terms is None or self.n_periods is not None:
             return 1
         return max((self.n_clusters - max(self.n_between_terms, 1)) // 2, 1)
 
     @property
     def reference_df(self) -> float:
-        """Of the t distribution for one estimate; infinite for the normal."""
+        """The degrees of freedom of one estimate's t distribution, or infinity for the normal."""
         return self.residual_df if self.covariance_type.has_t_reference else np.inf
 
     def conservative_df(self, effective: Array | None = None) -> Array:
-        """n − p, or less where few of the clusters stand behind an estimate; by default by term."""
+        """Return the degrees of freedom of each estimate: n − p, or less if few clusters inform it.
+
+        `effective` has the estimates' effective numbers of clusters, by default those of the terms.
+        """
         effective = self.effective_clusters if effective is None else effective
         most = float(max(self.residual_df, self._single_term_df))
         if effective is None:
             return np.full(len(self.basis.aliased), most)
-        is_scarce = effective < min(FEW_CLUSTERS, self.n_clusters / 2)
-        return np.where(is_scarce, (_SCARCE_DF * effective).clip(1, most), most)
+        has_few = effective < min(FEW_CLUSTERS, self.n_clusters / 2)
+        return np.where(has_few, (_DF_PER_EFFECTIVE_CLUSTER * effective).clip(1, most), most)
 
     def check_has_covariance(self) -> None:
+        """Raise a ValueError if the fit has no standard errors at all."""
         if self.why_no_covariance:
             raise ValueError(f"This fit has no standard errors or tests: {self.why_no_covariance}.")
 
     def check_joint(self) -> None:
-        """For whatever spans several expectiles."""
+        """Raise a ValueError if the covariance has no blocks between the expectiles."""
         if self.covariance_type.is_model_based:
             raise ValueError(
                 "The naive covariance says nothing about how expectiles vary together. Refit with "
@@ -170,14 +194,15 @@ class Result:
             )
 
     def criterion(self, name: str) -> float:
-        """asymCIC or asymQIC, for "cic" or "qic"."""
+        """Return asymCIC for "cic", or asymQIC for "qic": q times the weighted mean over τ."""
         values = [getattr(expectile, name) for expectile in self.expectiles]
-        if self.sharing_p is not None:  # weights that differ by candidate would bar comparison
+        # Weights that were chosen from the data differ between candidates, so equal ones are used.
+        if self.sharing_p is not None:
             return float(sum(values))
         return float(len(values) * self.tau_weights @ values)
 
     def bias_reduced(self) -> "Result":
-        """The same fit as if `cov_type` had been "bias_reduced"."""
+        """Return the same fit as if `cov_type` had been "bias_reduced"."""
         if self.cov_type == "bias_reduced":
             return self
         covariance = self.reduced_covariance
@@ -186,45 +211,44 @@ class Result:
         return replace(self, cov_type="bias_reduced", covariance=covariance)
 
     def skew_corrected(self) -> "Result":
-        """With the covariance that the skew-corrected interval takes."""
+        """Return the same fit with the covariance that the skew-corrected interval uses."""
         if self.observed_covariance is None:
             return self.bias_reduced()
         return replace(self.bias_reduced(), covariance=self.observed_covariance)
 
     def at(self, index: int) -> "Result":
-        """The part that concerns one expectile."""
-        rank, one = self.theta.shape[1], slice(index, index + 1)
-        own = slice(index * rank, (index + 1) * rank)
+        """Return the part that concerns the expectile at `index`."""
+        rank, expectile = self.theta.shape[1], slice(index, index + 1)
+        rows = slice(index * rank, (index + 1) * rank)
+        largest, shape = self.largest_influences, self.influence_shape
 
-        def block(covariance: Array | None) -> Array | None:
-            return None if covariance is None else covariance[own, own].copy()
+        def diagonal_block(covariance: Array | None) -> Array | None:
+            return None if covariance is None else covariance[rows, rows].copy()
 
         return replace(
             self,
-            expectiles=self.expectiles[one],
+            expectiles=self.expectiles[expectile],
             tau_weights=np.ones(1),
-            theta=self.theta[one],
-            covariance=self.covariance[own, own].copy(),
-            reduced_covariance=block(self.reduced_covariance),
-            observed_covariance=block(self.observed_covariance),
-            largest_influences=None
-            if self.largest_influences is None
-            else self.largest_influences[own],
-            influence_shape=None if self.influence_shape is None else self.influence_shape[:, one],
-            comparison=None if self.comparison is None else self.comparison.at(one),
+            theta=self.theta[expectile],
+            covariance=self.covariance[rows, rows].copy(),
+            reduced_covariance=diagonal_block(self.reduced_covariance),
+            observed_covariance=diagonal_block(self.observed_covariance),
+            largest_influences=None if largest is None else largest[rows],
+            influence_shape=None if shape is None else shape[:, expectile],
+            comparison=None if self.comparison is None else self.comparison.at(expectile),
         )
 
     def coefficients(self) -> Array:
-        """(expectiles, terms), with zero for an aliased term."""
+        """Return the coefficients β, as (q, terms), with zero for an aliased term."""
         values = self.basis.coefficients(self.theta)
-        if self.shared:  # equal to the last digit, not only up to rounding
+        if self.shared:  # Make common coefficients exactly equal, and not only up to rounding.
             values[:, self.shared] = values[:1, self.shared]
         return values
 
     @property
     def edf(self) -> Array:
-        """(smooth curves, expectiles)."""
-        return np.transpose([one.edf for one in self.expectiles])
+        """The effective degrees of freedom, as (penalised terms, q)."""
+        return np.transpose([expectile.edf for expectile in self.expectiles])
 
     @property
     def in_penalized_term(self) -> Array:
@@ -233,15 +257,16 @@ class Result:
         return np.isin(np.arange(len(self.basis.aliased)), columns)
 
     def testable_terms(self) -> list[int]:
+        """Return the terms that are not aliased, penalised or determined by a single cluster."""
         has_leverage_one = self.rests_on_one_cluster(self.basis.term_rows)
-        return (
-            (~self.basis.aliased & ~has_leverage_one & ~self.in_penalized_term)
-            .nonzero()[0]
-            .tolist()
-        )
+        is_testable = ~self.basis.aliased & ~has_leverage_one & ~self.in_penalized_term
+        return is_testable.nonzero()[0].tolist()
 
     def term_covariance(self) -> Array:
-        """The covariance of the coefficients, expectile by expectile."""
+        """Return the covariance of the coefficients, as (q·terms, q·terms), ordered by expectile.
+
+        It is NaN for a term that is aliased or that a single cluster determines.
+        """
         rows = self.basis.term_rows
         rows[self.basis.aliased | self.rests_on_one_cluster(rows)] = np.nan
         q, rank = self.theta.shape
@@ -256,7 +281,11 @@ class Result:
         return Estimates(values, np.sqrt(np.maximum(variances, 0)))
 
     def std_errors(self, rows: Array, tau_weights: Array) -> Array:
-        """Of Σ_k w_k · rows·β_k, for rows of terms. The weights may have a row for each row."""
+        """Return the standard error of Σₖ wₖ·xᵀβₖ for each x in `rows`, which is (rows, terms).
+
+        `tau_weights` holds the wₖ, as (q,) or as (rows, q). A function that is not estimable, or
+        that a single cluster determines, gets NaN.
+        """
         q, rank = self.theta.shape
         used = np.flatnonzero(np.atleast_2d(tau_weights).any(axis=0))
         blocks = self.covariance.reshape(q, rank, q, rank).swapaxes(1, 2)[np.ix_(used, used)]
@@ -273,7 +302,11 @@ class Result:
         return np.sqrt(np.maximum(variances, 0))
 
     def rests_on_one_cluster(self, in_basis: Array) -> Array:
-        """Such functions leave no residual from which a sandwich could see their variance."""
+        """Return whether each linear function of θ, (..., rank), rests on a single cluster.
+
+        Such a function leaves no residual from which a sandwich could estimate its variance. The
+        model-based covariance needs none, so under it the answer is always False.
+        """
         if self.leverage_one is None or self.covariance_type.is_model_based:
             return np.zeros(in_basis.shape[:-1], dtype=bool)
         return self.leverage_one.determines(in_basis)
@@ -281,13 +314,15 @@ class Result:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ResultWithoutCovariance(Result):
-    """A fit with no covariance, and nothing square. Its θ are the coefficients themselves."""
+    """A fit that has no covariance, such as a lasso's.
+
+    It stores no (terms, terms) matrix, and its θ are the coefficients themselves.
+    """
 
     def at(self, index: int) -> "ResultWithoutCovariance":
-        one = slice(index, index + 1)
-        return replace(
-            self, expectiles=self.expectiles[one], tau_weights=np.ones(1), theta=self.theta[one]
-        )
+        expectile = slice(index, index + 1)
+        statistics, theta = self.expectiles[expectile], self.theta[expectile]
+        return replace(self, expectiles=statistics, tau_weights=np.ones(1), theta=theta)
 
     def coefficients(self) -> Array:
         return self.theta.copy()

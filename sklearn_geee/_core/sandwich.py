@@ -2,7 +2,8 @@
 
 The meat is never formed. With the influence dᵢ = B⁻¹sᵢ of cluster i, the sandwich is Σ dᵢdᵢᵀ, and
 the bias-reduced sandwich of Mancl and DeRouen (2001) is the same sum of (B − Bᵢ)⁻¹sᵢ. `Bread` works
-out B at the roots, `influence.py` gives the dᵢ, and `Sandwich` adds up their products.
+out B at the roots, `influence.py` gives the dᵢ, and `Sandwich` adds up their products. The score
+sᵢ, B and the information G are defined in `equation.py`.
 
 Barry, Oualkacha and Charpentier (2022) have B⁻¹ on both sides. B is not symmetric, so the right
 side is transposed here.
@@ -54,7 +55,7 @@ class Covariances(NamedTuple):
     bias_reduced: Array
     observed: Array | None  # bias-reduced, with −∂S/∂θ in the place of B; only under a family
     largest_influences: LargestInfluences
-    of_difference: Array | None  # from the independence fit's coefficients: (terms, q, q)
+    of_difference: Array | None  # (terms, q, q), of the difference from the independence fit
     n_periods: int | None = None  # only under two-way clustering
 
 
@@ -135,6 +136,10 @@ class Bread:
         It gives dᵢ = B⁻¹sᵢ.
     scales : list of float
         σ² at each expectile.
+    rows : tuple of RowSums
+        The sums over rows at each expectile, which are taken in the same pass as B.
+    failed : ndarray of shape (q,)
+        Whether the solver stopped short of each root.
     """
 
     def __init__(self, problem: Problem, spec: Specification, roots: Sequence[Root]) -> None:
@@ -152,7 +157,7 @@ class Bread:
     def sandwich(self, independent: InfluenceFunction | None) -> Sandwich:
         """Return the sandwich on this bread. `independent` is for the agreement test."""
         problem, observed = self.problem, None
-        if not problem.family.is_linear:  # only then does −∂S/∂θ differ from B
+        if not problem.family.is_linear:  # Only then does −∂S/∂θ differ from B.
             inverse = self._invert(self._penalized(self._jacobians))
             observed = self.influence._replace(inverse=inverse, is_observed=True)
         precision = np.array(self.by_tau) / np.reshape(self.scales, (-1, 1, 1)).clip(1e-200)
@@ -198,7 +203,7 @@ class Bread:
 def _bread_sums(
     fits: Sequence[Parameters], block: Block
 ) -> list[tuple[RowSums, Array, Array | None, Array | None]]:
-    """For each expectile: the row sums, B, G if it comes at no cost, and −∂S/∂θ under a family."""
+    """Return at each τ the row sums, B, G if it comes at no cost, and −∂S/∂θ under a family."""
     sums = []
     for fit in fits:
         equation = Equation(fit, block)
@@ -208,4 +213,5 @@ def _bread_sums(
 
 
 def _informations(fits: Sequence[Parameters], block: Block) -> list[Array]:
+    """Return one block's part of G at each expectile."""
     return [Equation(fit, block).information() for fit in fits]

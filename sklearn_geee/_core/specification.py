@@ -37,13 +37,13 @@ class Specification:
 
     taus: tuple[float, ...]
     tau_weights: tuple[float, ...]  # the paper's W; they sum to 1
-    correlation: WorkingCorrelation
-    variance: str | Callable[[Array], Array]
+    correlation: WorkingCorrelation  # the structure of R, before it is estimated
+    variance: str | Callable[[Array], Array]  # the variance function A, or its name
     cov_type: str  # a key of COVARIANCE_TYPES
-    alpha: float
+    alpha: float  # the strength of the penalty, and not the α of the working correlation
     has_intercept: bool
     max_iter: int
-    tol: float
+    tol: float  # the length of step, in standard errors, at which the solver stops
     family: Family = field(default_factory=Family)
     l1_ratio: float = 0.0
     unpenalized: tuple[int, ...] = ()  # the columns, beside the intercept, that alpha leaves alone
@@ -51,7 +51,7 @@ class Specification:
     penalized_terms: tuple[PenalizedTerm, ...] = ()
     n_rows: int = 0
     n_terms: int = 0  # the columns of the design, the intercept included
-    is_weighted: bool = False  # by sample_weight
+    is_weighted: bool = False  # whether sample_weight was given
     rounding: Array | None = None  # the relative rounding error of columns that came as float32
 
     @property
@@ -62,6 +62,7 @@ class Specification:
     def penalties(self) -> Array:
         """Return `alpha` for each column that it applies to, and zero for the others."""
         penalties = np.full(self.n_terms, self.alpha)
-        own_penalty = [column for term in self.penalized_terms for column in term.columns]
-        penalties[[*self.unpenalized, *[0] * self.has_intercept, *own_penalty]] = 0.0
+        intercept = [0] if self.has_intercept else []
+        in_penalized_terms = [column for term in self.penalized_terms for column in term.columns]
+        penalties[[*intercept, *self.unpenalized, *in_penalized_terms]] = 0.0
         return penalties
