@@ -1,4 +1,4 @@
-"""Numbers as a reader wants them."""
+"""Formatting numbers and labels for tables and messages, and splitting the text of a formula."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -8,78 +8,98 @@ import numpy as np
 
 from sklearn_geee._typing import Array
 
-_MOST_DECIMALS = 6
+_MAX_DECIMALS = 6
 
 
 def format_number(value: float, digits: int = 4) -> str:
-    """To so many significant digits, but with all those before the point."""
-    if not isfinite(value) or not 1e-4 <= abs(value) < 1e15:
-        return "-" if isnan(value) else f"{value:.{digits}g}"
-    text = f"{value:,.{max(digits - 1 - floor(log10(abs(value))), 0)}f}"
+    """Format to `digits` significant digits, but keep every digit before the decimal point.
+
+    NaN is shown as "-", and very small or large numbers are shown in scientific notation.
+    """
+    if isnan(value):
+        return "-"
+    if not 1e-4 <= abs(value) < 1e15:
+        return f"{value:.{digits}g}"
+    decimals = max(digits - 1 - floor(log10(abs(value))), 0)
+    text = f"{value:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def format_fixed(value: float, decimals: int) -> str:
+    """Format to a fixed number of decimals, unless the value is huge or not finite."""
     if not isfinite(value) or abs(value) >= 1e15:
         return format_number(value, 3)
-    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}"  # Adding 0.0 turns -0.0 into 0.0.
 
 
 def decimals_for(sizes: Iterable[float], digits: int = 2) -> int:
-    """The decimals at which the smallest of `sizes` shows so many digits."""
+    """Return the decimals that show the smallest nonzero size to `digits` significant digits."""
     smallest = min((abs(size) for size in sizes if isfinite(size) and size), default=1.0)
-    return min(max(digits - 1 - floor(log10(smallest)), 0), _MOST_DECIMALS)
+    return min(max(digits - 1 - floor(log10(smallest)), 0), _MAX_DECIMALS)
 
 
 def format_estimate(value: float, size: float, decimals: int) -> str:
-    """An estimate at the table's decimals, unless its own `size` would vanish at those."""
+    """Format an estimate to the table's `decimals`, or more finely if those would hide `size`.
+
+    `size` is the magnitude that must stay visible, such as the estimate's standard error.
+    """
     if not (0 < abs(size) < 10.0**-decimals and isfinite(value)):
         return format_fixed(value, decimals)
     if abs(value) < 100 * abs(size):
         return f"{value:.2e}"
-    # Such as a ratio near 1, of which only the late digits tell anything.
-    needed = 1 - floor(log10(abs(size)))
+    # The value dwarfs its size, as a ratio near 1 may, so only its last digits are informative.
+    needed_decimals = 1 - floor(log10(abs(size)))
     if abs(value) >= 1e-3:
-        return format_fixed(value, min(needed, 16))
-    return f"{value:.{min(needed + floor(log10(abs(value))), 16)}e}"
+        return format_fixed(value, min(needed_decimals, 16))
+    mantissa_decimals = needed_decimals + floor(log10(abs(value)))
+    return f"{value:.{min(mantissa_decimals, 16)}e}"
 
 
 def format_p_value(value: float) -> str:
+    """Format a p-value for a table: "0.042" or "<0.001"."""
     return "<0.001" if value < 0.001 else format_fixed(value, 3)
 
 
 def p_is(value: float) -> str:
+    """Format a p-value for a sentence: "p = 0.0421" or "p < 0.0001"."""
     return "p < 0.0001" if value < 1e-4 else f"p = {format_number(value, 3)}"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Return a count with its noun: "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def round_levels(taus: Iterable[float]) -> Array:
-    """0.3 for the 0.30000000000000004 of np.linspace."""
+    """Remove floating-point noise, so that the 0.30000000000000004 of np.linspace becomes 0.3."""
     return np.array([float(f"{tau:.14g}") for tau in taus])
 
 
 def format_numbers(values: Iterable[float]) -> str:
+    """Join numbers by commas, with enough digits to tell them apart."""
     return ", ".join(distinct_labels(list(map(float, values))))
 
 
 def distinct_labels(values: Sequence[object]) -> list[str]:
-    """Short labels, yet with all the digits or quotes that keep unequal values apart."""
+    """Return short labels, with as many digits or quotes as it takes to tell the values apart."""
     n_distinct = len(set(values))
     for digits in (6, 10, 14, 17):
-        labels = [f"{one:.{digits}g}" if isinstance(one, float) else str(one) for one in values]
+        labels = [
+            f"{value:.{digits}g}" if isinstance(value, float) else str(value) for value in values
+        ]
         if len(set(labels)) == n_distinct:
             return labels
-    return [repr(one) if isinstance(one, str) else str(one) for one in values]
+    return [repr(value) if isinstance(value, str) else str(value) for value in values]
 
 
 def split_outside_brackets(text: str, marks: str) -> list[str]:
-    """At each of the marks that stands outside all brackets and quotes."""
+    """Split `text` at each character of `marks` that is outside all brackets and quotes."""
     parts, depth = [""], 0
     for token in re.findall(r"`[^`]*`|'[^']*'|\"[^\"]*\"|.", text, re.DOTALL):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token in ("(", "[", "{"):
+            depth += 1
+        elif token in (")", "]", "}"):
+            depth -= 1
         if len(token) == 1 and token in marks and not depth:
             parts.append("")
         else:

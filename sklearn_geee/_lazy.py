@@ -1,4 +1,4 @@
-"""An attribute that is worked out once, when it is first asked for."""
+"""A decorator for an attribute that is computed on first use and then cached."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -7,7 +7,7 @@ Value = TypeVar("Value")
 
 
 class lazy(Generic[Value]):
-    """`functools.cached_property` without its lock, which stalls threads before Python 3.12."""
+    """A `functools.cached_property` without the lock that stalls threads in Python < 3.12."""
 
     def __init__(self, function: Callable[[Any], Value]) -> None:
         self._function, self.__doc__ = function, function.__doc__
@@ -15,5 +15,6 @@ class lazy(Generic[Value]):
     def __get__(self, instance: Any, owner: type) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
+        # The stored value hides this descriptor, so later reads do not come here.
         value = vars(instance)[self._function.__name__] = self._function(instance)
         return value

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-# What a user hands in: a list, an array, or a pandas, polars or Dask object.
+# Any data that a user passes: a list, an array, or a pandas, polars or Dask object.
 Data: TypeAlias = Any
 
 # One column or several, each by its label or its position.
@@ -18,5 +18,5 @@ Seed: TypeAlias = int | RandomState | Generator | None
 if TYPE_CHECKING:
     from dask.delayed import Delayed as Delayed
     from matplotlib.axes import Axes as Axes
-else:  # these come with extras
+else:  # Dask and Matplotlib are optional, so they are not imported at run time.
     Axes = Delayed = object

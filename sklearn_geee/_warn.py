@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line."""
+"""Issuing warnings that point at the line of the user's code that caused them."""
 
 import inspect
 import warnings
@@ -7,6 +7,7 @@ from types import FrameType
 
 
 def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning, attributed to the nearest caller outside this package."""
     level = 1
     for frame in callers():
         if not str(frame.f_globals.get("__name__")).startswith(("sklearn_geee", "contextlib")):
@@ -16,7 +17,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def callers() -> Iterator[FrameType]:
-    """The calls that led here, from the innermost."""
+    """Yield the frames of the call stack, from the innermost outward."""
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
         yield frame

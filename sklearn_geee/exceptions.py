@@ -1,10 +1,10 @@
-"""The warnings of the package, so that each kind can be filtered on its own."""
+"""The package's warning categories. Each can be filtered on its own."""
 
 __all__ = ["DataWarning", "InferenceWarning", "MissingGroupsWarning", "SafeguardWarning"]
 
 
 class DataWarning(UserWarning):
-    """The input probably does not mean what it is read as."""
+    """The data were probably not read as you intended, as when numbers are stored as text."""
 
 
 class MissingGroupsWarning(UserWarning):
@@ -20,4 +20,4 @@ class SafeguardWarning(UserWarning):
 
 
 class InferenceWarning(UserWarning):
-    """The data cannot support something that was asked for."""
+    """The data cannot support an estimate, interval or test that was asked for."""
