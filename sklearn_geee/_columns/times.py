@@ -1,6 +1,8 @@
-"""Times of any kind, as numbers.
+"""Converting times of any type to numbers.
 
-Dates that come as text, and times that are probably not what they seem.
+`text_spelling` finds the format of dates that come as text, and `standardize_times` brings times to
+one of a few types. `make_time_scale` then chooses their unit, with the help of `calendar_of` for
+dates. `packed_dates` and `levels_out_of_order` detect times that are probably misread.
 """
 
 import re
@@ -25,43 +27,85 @@ from sklearn_geee._typing import Array
 
 _DAY = pd.Timedelta(days=1)
 
+# The formats, or spellings, that are tried on dates that come as text.
+_ISO = "ISO8601"
+_DAY_SPELLINGS = (
+    *(
+        mark.join([*order, year])
+        for mark, year, order in product("/.-", ("%Y", "%y"), (("%d", "%m"), ("%m", "%d")))
+    ),
+    *(
+        pattern.replace("%b", month).replace("%Y", year)
+        for pattern in ("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d/%b/%Y", "%b %d, %Y", "%b %d %Y")
+        for month, year in product(("%b", "%B"), ("%Y", "%y"))
+    ),
+    *("%Y/%m/%d", "%Y.%m.%d", "%Y年%m月%d日", "%d. %m. %Y", "%a, %d %b %Y", "%A, %B %d, %Y"),
+)
+_MONTH_SPELLINGS = ("%b %Y", "%B %Y", "%b-%Y", "%b%Y", "%m/%Y", "%Y/%m", "%Ym%m", "%YM%m")
+_HOUR_SPELLINGS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_SPELLINGS = (
+    *(day + hour for hour in _HOUR_SPELLINGS for day in _DAY_SPELLINGS),
+    *_MONTH_SPELLINGS,
+)
+_ISO_START = re.compile(r"\d{4}-\d\d?|\d{4}-\d\d?-\d\d?([T ].*)?|\d{8}(T.*)?")
+_ZONE = re.compile(r"[T ].*\d\s?(Z|[+-]\d\d(:?\d\d)?)$")
+
+# A hyphen is a minus sign unless it is attached to what precedes it, as in "week-2".
+_NUMBER = re.compile(r"(?:(?<![\w-])-)?\d+(?:\.\d+)?")
+_MIXED_ZONES = "Some times have a zone and some have none. Give all of them a time zone."
+
 
 class Calendar(NamedTuple):
-    """How the dates within each cluster relate."""
+    """What the dates within each cluster have in common. It decides the unit of time.
+
+    Each flag holds for every cluster, and the last two imply the first.
+    """
 
     earliest: pd.Timestamp
-    same_hour: bool  # always the same time on the wall clock
-    same_day: bool  # and the same day of the month, where the month has it
-    same_edge: bool  # or always a month's first working day, or always its last
+    same_hour: bool  # always the same local time of day
+    same_day: bool  # always the same day of the month, or the last day of a shorter month
+    same_edge: bool  # always the first working day of a month, or always the last
 
     def merge(self, other: "Calendar") -> "Calendar":
-        facts = (ours and theirs for ours, theirs in zip(self[1:], other[1:], strict=True))
-        return Calendar(min(self.earliest, other.earliest), *facts)
+        """Return the calendar of two sets of clusters together."""
+        return Calendar(
+            min(self.earliest, other.earliest),
+            self.same_hour and other.same_hour,
+            self.same_day and other.same_day,
+            self.same_edge and other.same_edge,
+        )
 
 
 @dataclass(frozen=True)
 class TimeScale:
-    """The rule that turns times into numbers, kept so that later times get the same ones."""
+    """The rule that turns times into numbers. A fit keeps it, to convert new times alike.
+
+    `kind` is "number", "category", "period" or "duration", or for dates one of "month" (calendar
+    months), "date" (days in local time) and "instant" (days in UTC).
+    """
 
     kind: str = "number"
-    origin: str | None = None  # of dates: the midnight from which they are counted
+    origin: str | None = None  # the midnight from which dates are counted
     zone: tzinfo | None = None
-    levels: tuple[Hashable, ...] = ()
-    frequency: str | None = None
-    spelling: str | None = None  # of dates that came as text
-    plan: VisitPlan | None = None  # if the fit read the times as its visits
+    levels: tuple[Hashable, ...] = ()  # the levels of an ordered categorical
+    frequency: str | None = None  # the frequency of periods
+    spelling: str | None = None  # the format of dates that came as text
+    plan: VisitPlan | None = None  # the planned visits, if the fit rounded the times to them
 
     @property
     def unit(self) -> str | None:
-        days = dict.fromkeys(("date", "instant", "duration"), "days")
-        return {"month": "months", "period": "periods", "category": "levels", **days}.get(self.kind)
+        """The name of the unit, or None if the times were plain numbers."""
+        if self.kind in ("date", "instant", "duration"):
+            return "days"
+        return {"month": "months", "period": "periods", "category": "levels"}.get(self.kind)
 
     def numbers(self, times: Vector) -> Array:
-        """Floats, with NaN for what is missing."""
-        numbers = self._as_given(times)
+        """Return the times as floats on this scale, with NaN where they are missing."""
+        numbers = self._unrounded(times)
         return numbers if self.plan is None else snapped(self.plan, numbers)
 
-    def _as_given(self, times: Vector) -> Array:
+    def _unrounded(self, times: Vector) -> Array:
+        """Return the times as floats, before any rounding to planned visits."""
         if self.kind == "category":
             codes = pd.Index(self.levels).get_indexer(pd.Series(times).astype(object))
             return np.where(codes < 0, np.nan, codes)
@@ -78,7 +122,7 @@ class TimeScale:
         if self.kind == "period":
             return np.where(series.isna(), np.nan, series.dt.asfreq(self.frequency).array.asi8)
         if series.dt.tz is not None:
-            # On the wall clock, a change to summer time does not shorten a day.
+            # In local time, the change to summer time does not shorten a day.
             zone = "UTC" if self.kind == "instant" else self.zone
             series = series.dt.tz_convert(zone).dt.tz_localize(None)
         origin = pd.Timestamp(self.origin)
@@ -88,7 +132,7 @@ class TimeScale:
         return np.asarray((series - origin) / _DAY, dtype=float)
 
     def labels(self, numbers: Array) -> list[str]:
-        """The times as a reader would write them."""
+        """Return labels for numbers on this scale, in the form in which the times were given."""
         if self.plan is not None:
             planned = planned_times(self.plan)
             numbers = numbers + np.interp(numbers, planned, self.plan.usual - planned)
@@ -105,7 +149,7 @@ class TimeScale:
 
 
 def text_spelling(times: Vector) -> str | None:
-    """How the times are spelt, if they are dates as text."""
+    """Return the format of the times if they are dates stored as text, and else None."""
     is_ordered = isinstance(times.dtype, pd.CategoricalDtype) and times.dtype.ordered
     if times.dtype.kind not in "OUT" or is_ordered:
         return None
@@ -113,13 +157,17 @@ def text_spelling(times: Vector) -> str | None:
     if infer_dtype(distinct) != "string":
         return None
     texts = distinct[~distinct.map(is_blank).to_numpy(bool)]
-    return find_spelling(texts) if len(texts) else None
+    return _find_spelling(texts) if len(texts) else None
 
 
 def standardize_times(
     times: Vector, spelling: str | None = None, audit: Audit | None = None
 ) -> Vector:
-    """Times in one of the types that `Clock` reads, or an error that says how to convert them."""
+    """Return the times as numbers, dates, durations, periods or an ordered categorical.
+
+    Text is parsed as dates in the format `spelling`. Any other type raises a ValueError that says
+    how to convert it.
+    """
     if isinstance(times.dtype, np.dtype) and times.dtype.kind in "iuf":
         return times
     series = pd.Series(times)
@@ -136,14 +184,14 @@ def standardize_times(
         if content in ("date", "datetime", "datetime64"):
             zones = {getattr(value, "tzinfo", None) for value in series.dropna()}
             if None in zones and len(zones) > 1:
-                raise ValueError("Some times have a zone and some have none. Give all of them one.")
+                raise ValueError(_MIXED_ZONES)
             series = pd.to_datetime(series, utc=len(zones) > 1)
         elif content in ("timedelta", "timedelta64"):
             series = pd.to_timedelta(series)
         elif content == "period":
             series = pd.Series(pd.PeriodIndex(series))
     if _kind(series) == "number" and not is_numeric(series):
-        audit = audit or Audit(series.to_frame(), False)
+        audit = audit or Audit(series.to_frame(), drops_missing=False)
         if reason := why_not_numbers(series, audit):
             raise ValueError(f"time is text: {reason} For dates, use pd.to_datetime.")
         raise ValueError(
@@ -155,24 +203,11 @@ def standardize_times(
     return series
 
 
-def _from_text(series: pd.Series, spelling: str | None) -> pd.Series:
-    """Blank text as missing, and other text as dates if it has a `spelling`."""
-    codes, distinct = pd.factorize(series)
-    values = pd.Series(distinct).astype(object)
-    values = values.mask(values.map(is_blank).to_numpy(bool))
-    if spelling and infer_dtype(values) == "string":
-        parsed = parse_dates(values, spelling)
-        if (odd := parsed.isna() & values.notna()).any():
-            raise ValueError(
-                f"The time {quoted(values[odd].iloc[0])} is not spelt as those in fit were. "
-                "Convert it with pd.to_datetime."
-            )
-        values = parsed
-    return pd.Series(values.array.take(codes, allow_fill=True), dtype=values.dtype)
-
-
 def calendar_of(times: Vector, codes: Array) -> Calendar | None:
-    """The calendar of standardised times; None unless there are dates among them."""
+    """Return the calendar of standardised times, or None if they hold no dates.
+
+    `codes` gives the cluster of each row.
+    """
     if _kind(times) != "date":
         return None
     stamps = pd.DatetimeIndex(times).tz_localize(None)
@@ -180,28 +215,29 @@ def calendar_of(times: Vector, codes: Array) -> Calendar | None:
     if stamps.empty:
         return None
 
-    def is_kept_by_each_cluster(values: Array, excused: Array | bool = False) -> bool:
+    def is_constant_in_clusters(values: Array, exempt: Array | bool = False) -> bool:
+        """Return whether each row that is not exempt has the largest value of its cluster."""
         largest = pd.Series(values).groupby(codes).transform("max").to_numpy()
-        return bool(((values == largest) | excused).all())
+        return bool(((values == largest) | exempt).all())
 
-    if not is_kept_by_each_cluster((stamps - stamps.normalize()).asi8):
-        return Calendar(stamps.min(), False, False, False)
+    if not is_constant_in_clusters((stamps - stamps.normalize()).asi8):
+        return Calendar(stamps.min(), same_hour=False, same_day=False, same_edge=False)
     days = np.asarray(stamps.day)
-    same_day = is_kept_by_each_cluster(days, stamps.is_month_end)
+    same_day = is_constant_in_clusters(days, stamps.is_month_end)
     # Weekends and holidays move a month's first or last working day by up to three days.
     is_weekday, is_late = stamps.day_of_week < 5, stamps.days_in_month - days <= 3
     same_edge = bool(
         (stamps.is_month_end | (is_weekday & (is_late | (days <= 4)))).all()
-        and is_kept_by_each_cluster(np.asarray(is_late))
+        and is_constant_in_clusters(np.asarray(is_late))
     )
-    if same_edge:
+    if same_edge:  # Two dates of one cluster in the same month rule out monthly visits.
         visits = pd.DataFrame({"cluster": codes, "month": stamps.to_period("M").asi8, "day": days})
         same_edge = not visits.drop_duplicates().duplicated(["cluster", "month"]).any()
-    return Calendar(stamps.min(), True, same_day, same_edge)
+    return Calendar(stamps.min(), same_hour=True, same_day=same_day, same_edge=same_edge)
 
 
 def make_time_scale(times: Vector, calendar: Calendar | None, spelling: str | None) -> TimeScale:
-    """The clock for standardised times, of which only the type is read."""
+    """Return the scale for standardised times. Only their dtype is read, not their values."""
     kind = _kind(times)
     if kind == "number":
         return TimeScale()
@@ -212,12 +248,33 @@ def make_time_scale(times: Vector, calendar: Calendar | None, spelling: str | No
         return TimeScale(kind, frequency=series.array.freqstr)
     if kind == "duration":
         return TimeScale(kind)
-    earliest, same_hour, *monthly = calendar or Calendar(pd.Timestamp(0), True, False, False)
-    kind = "month" if any(monthly) else "date" if same_hour else "instant"
-    return TimeScale(kind, str(earliest.date()), series.dt.tz, spelling=spelling)
+    if calendar is None:  # Every date is missing.
+        calendar = Calendar(pd.Timestamp(0), same_hour=True, same_day=False, same_edge=False)
+    if calendar.same_day or calendar.same_edge:
+        kind = "month"
+    else:
+        kind = "date" if calendar.same_hour else "instant"
+    return TimeScale(kind, str(calendar.earliest.date()), series.dt.tz, spelling=spelling)
+
+
+def _from_text(series: pd.Series, spelling: str | None) -> pd.Series:
+    """Make blank text missing, and parse other text as dates if a `spelling` is given."""
+    codes, distinct = pd.factorize(series)
+    values = pd.Series(distinct).astype(object)
+    values = values.mask(values.map(is_blank).to_numpy(bool))
+    if spelling and infer_dtype(values) == "string":
+        parsed = _parse_dates(values, spelling)
+        if (failed := parsed.isna() & values.notna()).any():
+            raise ValueError(
+                f"The time {quoted(values[failed].iloc[0])} does not have the format of the dates "
+                "in fit. Convert it with pd.to_datetime."
+            )
+        values = parsed
+    return pd.Series(values.array.take(codes, allow_fill=True), dtype=values.dtype)
 
 
 def _kind(times: Vector) -> str:
+    """Return "category", "period", "date", "duration" or, for any other dtype, "number"."""
     if isinstance(times.dtype, pd.CategoricalDtype):
         return "category"
     if isinstance(times.dtype, pd.PeriodDtype):
@@ -226,78 +283,63 @@ def _kind(times: Vector) -> str:
 
 
 def _from_arrow(series: pd.Series) -> pd.Series:
+    """Convert a Series backed by Arrow to one of pandas' own dtypes."""
     return series.array.__arrow_array__().to_pandas(date_as_object=False)
 
 
-_ISO = "ISO8601"
-_DAYS = (
-    *(
-        mark.join([*order, year])
-        for mark, year, order in product("/.-", ("%Y", "%y"), (("%d", "%m"), ("%m", "%d")))
-    ),
-    *(
-        spelling.replace("%b", month).replace("%Y", year)
-        for spelling in ("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d/%b/%Y", "%b %d, %Y", "%b %d %Y")
-        for month, year in product(("%b", "%B"), ("%Y", "%y"))
-    ),
-    *("%Y/%m/%d", "%Y.%m.%d", "%Y年%m月%d日", "%d. %m. %Y", "%a, %d %b %Y", "%A, %B %d, %Y"),
-)
-_MONTHS = ("%b %Y", "%B %Y", "%b-%Y", "%b%Y", "%m/%Y", "%Y/%m", "%Ym%m", "%YM%m")
-_HOURS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_SPELLINGS = (*(day + hour for hour in _HOURS for day in _DAYS), *_MONTHS)
-_ISO_START = re.compile(r"\d{4}-\d\d?|\d{4}-\d\d?-\d\d?([T ].*)?|\d{8}(T.*)?")
-_ZONE = re.compile(r"[T ].*\d\s?(Z|[+-]\d\d(:?\d\d)?)$")
-_NUMBER = re.compile(r"(?:(?<![\w-])-)?\d+(?:\.\d+)?")
+def _find_spelling(texts: pd.Series) -> str | None:
+    """Return the date format that fits all the distinct `texts`, or None if they are not dates.
 
-
-def find_spelling(texts: pd.Series) -> str | None:
-    """The one spelling that fits all the distinct `texts`; None if they are no dates."""
+    Raise if a format fits the first text but none fits all, or if two fit and disagree.
+    """
     texts = texts.str.strip()
-    if texts.str.fullmatch(r"[+-]?\d{1,7}([.,]\d*)?").all():
+    if texts.str.fullmatch(r"[+-]?\d{1,7}([.,]\d*)?").all():  # These are plain numbers.
         return None
     first = texts.iloc[:1]
     candidates = [_ISO] if _ISO_START.fullmatch(first.iloc[0]) else _SPELLINGS
-    readings = {
-        one: parse_dates(texts, one) for one in candidates if parse_dates(first, one).notna().all()
+    parsed = {
+        spelling: _parse_dates(texts, spelling)
+        for spelling in candidates
+        if _parse_dates(first, spelling).notna().all()
     }
-    if not readings:
+    if not parsed:
         return None
-    fitting = {one: dates for one, dates in readings.items() if dates.notna().all()}
+    fitting = {spelling: dates for spelling, dates in parsed.items() if dates.notna().all()}
     if not fitting:
-        best = max(readings.values(), key=lambda dates: dates.notna().sum())
-        odd = texts[best.isna().to_numpy()].iloc[0]
+        best = max(parsed.values(), key=lambda dates: dates.notna().sum())
+        misfit = texts[best.isna().to_numpy()].iloc[0]
         raise ValueError(
             f"time holds dates as text, but no one spelling fits both {quoted(first.iloc[0])} and "
-            f"{quoted(odd)}. Correct that cell, or convert the column with pd.to_datetime."
+            f"{quoted(misfit)}. Correct that cell, or convert the column with pd.to_datetime."
         )
     (spelling, dates), *others = fitting.items()
     for other, other_dates in others:
         if (differs := (dates != other_dates).to_numpy()).any():
             raise ValueError(
                 f"time holds dates as text in which day and month could be swapped, such as "
-                f"{quoted(texts[differs].iloc[0])}. Say which they are: pd.to_datetime(time, "
+                f"{quoted(texts[differs].iloc[0])}. Give the format with pd.to_datetime(time, "
                 f"format={spelling!r}) or format={other!r}."
             )
     return spelling
 
 
-def parse_dates(texts: pd.Series, spelling: str) -> pd.Series:
-    """Dates, with NaT where a text does not fit."""
+def _parse_dates(texts: pd.Series, spelling: str) -> pd.Series:
+    """Parse the texts as dates in the format `spelling`, with NaT where one does not fit it."""
     texts = texts.astype(object).str.strip()
     if spelling != _ISO:
         return pd.to_datetime(texts, format=spelling, errors="coerce")
-    # pandas would read a bare year, and words such as "today".
+    # Without this, pandas would accept a bare year, and words such as "today".
     texts = texts.where([bool(_ISO_START.fullmatch(str(text))) for text in texts])
-    zones = {found and found[1] for found in map(_ZONE.search, texts.dropna())}
+    zones = {match[1] if match else None for match in map(_ZONE.search, texts.dropna())}
     if None in zones and len(zones) > 1:
-        raise ValueError("Some times have a zone and some have none. Give all of them one.")
+        raise ValueError(_MIXED_ZONES)
     return pd.to_datetime(texts, format=_ISO, errors="coerce", utc=len(zones) > 1)
 
 
 def packed_dates(numbers: Array) -> str | None:
-    """A warning, if all the numbers read as dates with their digits run together."""
+    """Return a warning's text if all the numbers look like dates, such as 202401, and else None."""
     lowest = np.fmin.reduce(numbers, initial=np.inf)
-    if not 19001 <= lowest <= 21001231:
+    if not 19001 <= lowest <= 21001231:  # from the first quarter of 1900 to the last day of 2100
         return None
     distinct = pd.unique(numbers[~np.isnan(numbers)])
     if (distinct % 1).any() or distinct.max() > 21001231:
@@ -307,37 +349,44 @@ def packed_dates(numbers: Array) -> str | None:
         years = whole // 10 ** (width - 4)
         if (
             years.between(1900, 2100).all()
-            and parse_dates(whole.astype(str), spelling).notna().all()
+            and _parse_dates(whole.astype(str), spelling).notna().all()
         ):
             remedy = f"pd.to_datetime(time.astype('Int64').astype('string'), format={spelling!r})"
-            return _packed(name, whole[0], remedy)
+            return _packed_dates_message(name, whole[0], remedy)
     years = whole // 10
     if years.between(1900, 2100).all() and years.nunique() > 1 and set(whole % 10) == {1, 2, 3, 4}:
-        return _packed("yyyyq", whole[0], "4 * (time // 10) + time % 10")
+        return _packed_dates_message("yyyyq", whole[0], "4 * (time // 10) + time % 10")
     return None
 
 
-def _packed(name: str, example: int, remedy: str) -> str:
+def _packed_dates_message(name: str, example: int, remedy: str) -> str:
     return (
         f"time looks like dates written as {name}, such as {example}. It is read as plain numbers, "
-        f"so the step into a new year is far too long. Convert it with {remedy}."
+        f"which makes the gap from one year to the next far too long. Convert it with {remedy}."
     )
 
 
 def levels_out_of_order(levels: Sequence[object]) -> str | None:
-    """A warning, if labels that differ only in their numbers do not follow those numbers."""
-    alike = defaultdict(list)
+    """Return a warning's text if levels are out of numeric order, and else None.
+
+    Only levels that differ in nothing but their numbers are compared, such as "week 10" and
+    "week 2".
+    """
+    by_template = defaultdict(list)
     for level in map(str, levels):
-        alike[_NUMBER.sub("#", level).casefold()].append(level)
-    for labels in alike.values():
+        by_template[_NUMBER.sub("#", level).casefold()].append(level)
+    for labels in by_template.values():
         numbers = {label: tuple(map(float, _NUMBER.findall(label))) for label in labels}
-        falls = [(a, b) for a, b in pairwise(labels) if numbers[a] > numbers[b]]
-        # A countdown is an order too, unless the alphabet explains it.
-        is_mixed = len(numbers[labels[0]]) == 1 and len(falls) < len(labels) - 1
-        if falls and (is_mixed or labels == sorted(labels)):
+        inversions = [(a, b) for a, b in pairwise(labels) if numbers[a] > numbers[b]]
+        if not inversions:
+            continue
+        # Numbers that only decrease may be meant, unless the labels are in alphabetical order.
+        is_mixed = len(numbers[labels[0]]) == 1 and len(inversions) < len(labels) - 1
+        if is_mixed or labels == sorted(labels):
+            earlier, later = inversions[0]
             return (
-                f"time has {quoted(falls[0][0])} before {quoted(falls[0][1])} among its ordered "
-                "levels, as sorting text would. Give the order of the visits with "
+                f"time has {quoted(earlier)} before {quoted(later)} among its ordered levels, as "
+                "if they had been sorted as text. Give the order of the visits with "
                 "pd.Categorical(time, categories=[...], ordered=True)."
             )
     return None

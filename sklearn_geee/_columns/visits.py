@@ -1,52 +1,71 @@
-"""The one answer to what the next visit is: the plan that the subjects' times follow.
+"""Inferring the schedule of planned visits from the observed times.
 
-Times that lie close together make the window of one planned visit, on the calendar or counted from
-each subject's entry. Where there are no clear windows, visits may still come at an even pace.
+Lags, dropout and the working correlations all take from here what "the next visit" means. Times
+that lie close together form the window of one planned visit, either in calendar time or counted
+from each subject's entry. If there are no clear windows, visits may still be evenly spaced.
 
-Reading times as the visits that they stand for, where they only spell those untidily.
-
-Months as day counts, years in rounded or short floats and the odd late date are such spellings.
-Where most rows have a time of their own, the times are real, and stay as they are.
+A fit also *snaps* times to their planned visits where they differ from those only by how they were
+recorded: months as day counts, years as rounded or float32 numbers, or an occasional late date. If
+most rows have a time of their own, the times are continuous, and they stay as they are.
 """
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.cluster_index import ClusterIndex
-from sklearn_geee._core.panel import Panel
+from sklearn_geee._core.panel import Panel, Reduction
 from sklearn_geee._core.panel_statistics import PanelStatistics
 from sklearn_geee._typing import Array
 
-VISIT_TOLERANCE = 0.45  # of the way to the next visit, within which a time still belongs to its own
-_CLEAR = 1 / 3  # and within which it plainly does
-_MOST_TIMES = 20_000  # beyond so many distinct times, they are tallied on a fine grid
+# These three are in steps. A step is the usual time from one visit to the next.
+VISIT_TOLERANCE = 0.45  # A time this close to a visit belongs to it.
+_CLEAR_TOLERANCE = 1 / 3  # A gap further than this from a whole number of steps is unclear.
+_EVEN_TOLERANCE = 0.1  # Visits this close to an even grid are even, as the firsts of months are.
+
+_MIN_ON_TIME = 0.9  # Snapping needs this proportion of the rows at their visit's usual time.
+_MAX_DISTINCT_TIMES = 20_000  # With more distinct times, they are counted on a fine grid.
+_N_INSPECTED = 5000  # `may_be_untidy` counts the distinct times among this many rows.
 _WEEK = 7
+
+# The sorted distinct times, the number of rows at each, and whether they were rounded to the grid.
+_TimeCounts: TypeAlias = tuple[Array, Array, bool]
 
 
 @dataclass(frozen=True, eq=False)
 class VisitPlan:
+    """The schedule of planned visits.
+
+    The four arrays have one entry for each visit's window. They are empty if there are no windows,
+    and the plan is then only a step.
+    """
+
     step: float  # the usual time from one visit to the next
-    # The windows of the planned visits, if there are any
-    starts: Array = field(default_factory=lambda: np.empty(0))
-    ends: Array = field(default_factory=lambda: np.empty(0))
-    usual: Array = field(default_factory=lambda: np.empty(0))  # the commonest time in each
-    numbers: Array = field(default_factory=lambda: np.empty(0))  # which skip what nobody had
-    from_entry: bool = False
-    is_shared: bool = False  # most visits are had by several subjects
+    starts: Array = field(default_factory=lambda: np.empty(0))  # the earliest time in each window
+    ends: Array = field(default_factory=lambda: np.empty(0))  # the latest
+    usual: Array = field(default_factory=lambda: np.empty(0))  # the most frequent
+    # The visits' numbers, from 0. They skip any visit that no subject attended.
+    numbers: Array = field(default_factory=lambda: np.empty(0))
+    from_entry: bool = False  # whether times are counted from each subject's first row
+    is_shared: bool = False  # whether most visits are attended by several subjects
     skips_weekends: bool = False
-    share_on_time: float = 0.0  # of the rows, that are at their visit's usual time
-    share_unclear: float = 0.0  # of the gaps, that are far from a whole number of visits
+    share_on_time: float = 0.0  # the proportion of rows at their visit's usual time
+    share_unclear: float = 0.0  # the proportion of gaps far from a whole number of visits
 
     def positions(self, clusters: ClusterIndex) -> Array:
-        """Of each row, on a scale on which the next planned visit is 1 further."""
+        """Return each row's time on a scale on which successive planned visits are 1 apart."""
         return self.position_of(_since_entry(clusters) if self.from_entry else clusters.times)
 
     def position_of(self, times: Array) -> Array:
+        """Return the visit number of each time.
+
+        It is constant within a window and linear between windows. Before the first window and
+        after the last, it changes by 1 for each step.
+        """
         if not len(self.numbers):
             return times / self.step
         edges = np.column_stack([self.starts, self.ends]).ravel()
@@ -55,174 +74,199 @@ class VisitPlan:
 
     @property
     def missed_by_all(self) -> Array:
-        """The usual times of the visits after which the plan has one that nobody had."""
+        """The usual time of each visit that is followed by one that no subject attended."""
         return self.usual[:-1][np.diff(self.numbers) > 1]
 
     def including(self, times: Array) -> "VisitPlan":
-        """Working days follow no rule, so other times add their own."""
+        """Return a plan of working days with `times` added as visits, or any other plan as it is.
+
+        Holidays follow no rule, so only new times can tell which further days are working days.
+        """
         if not self.skips_weekends:
             return self
         days = np.union1d(self.usual, times)
-        numbers = _working_days(np.round(np.diff(days) / self.step))
+        numbers = _number_working_days(np.round(np.diff(days) / self.step))
         return replace(self, starts=days, ends=days, usual=days, numbers=numbers)
 
 
 def find_plan(panel: Panel, statistics: PanelStatistics) -> VisitPlan | None:
-    """None if the times follow no plan."""
-    gaps = statistics.gaps
-    if not gaps.counts[gaps.values > 0].sum():
+    """Return the plan that the times follow, or None if they follow none.
+
+    Windows are sought in calendar time, and then in time since entry. The latter win only if they
+    put clearly more of the gaps at one visit. If neither fits, even spacing is tried.
+    """
+    is_positive = statistics.gaps.values > 0
+    gaps, counts = statistics.gaps.values[is_positive], statistics.gaps.counts[is_positive]
+    if not counts.sum():
         return VisitPlan(1.0)
-    values, counts = gaps.values[gaps.values > 0], gaps.counts[gaps.values > 0]
-    # The shortest gap that is planned: a fifth of the subjects could have it.
+    # The shortest planned gap is the shortest that a fifth of the subjects could have.
     rank = min(statistics.n_clusters, counts.sum()) / 5
-    shortest = float(values[counts.cumsum().searchsorted(rank)])
+    shortest_gap = float(gaps[counts.cumsum().searchsorted(rank)])
+    resolution = shortest_gap / 64
 
-    best, best_share = None, 0.0
+    best, best_consecutive = None, 0.0
     for from_entry in (False, True):
-        tally = panel.sum(partial(_tally, from_entry, shortest / 64))
-        if (plan := _windows(tally, shortest, from_entry)) is None:
+        times, n_rows, _ = panel.sum(partial(_count_times, from_entry, resolution)).value
+        if (plan := _plan_from_windows(times, n_rows, shortest_gap, from_entry)) is None:
             continue
-        pace = panel.sum(partial(_pace, plan))
-        if pace.is_planned and pace.share_next > best_share + 0.05:
-            best, best_share = replace(plan, share_unclear=pace.share_unclear), pace.share_next
-        if best_share > 0.95:
+        fits, consecutive, unclear = _assess_plan(panel, plan)
+        if fits and consecutive > best_consecutive + 0.05:
+            best, best_consecutive = replace(plan, share_unclear=unclear), consecutive
+        if best_consecutive > 0.95:
             break
-    return best or _even_pace(panel, values, counts)
+    return best or _evenly_spaced_plan(panel, gaps, counts)
 
 
-class _Tally(NamedTuple):
-    times: Array
-    counts: Array
-    grain: float
-    is_rounded: bool = False
-
-    def merge(self, other: "_Tally") -> "_Tally":
-        times, counts = np.append(self.times, other.times), np.append(self.counts, other.counts)
-        return _Tally(times, counts, self.grain, self.is_rounded or other.is_rounded).distinct()
-
-    def distinct(self) -> "_Tally":
-        times = np.round(self.times / self.grain) * self.grain if self.is_rounded else self.times
-        times, which = np.unique(times, return_inverse=True)
-        found = self._replace(times=times, counts=np.bincount(which, self.counts))
-        if len(times) > _MOST_TIMES and not self.is_rounded:
-            return found._replace(is_rounded=True).distinct()
-        return found
-
-
-def _tally(from_entry: bool, grain: float, block: Block) -> _Tally:
+def _count_times(from_entry: bool, resolution: float, block: Block) -> Reduction[_TimeCounts]:
+    """Count one block's rows at each distinct time."""
     times = _since_entry(block.clusters) if from_entry else block.clusters.times
-    return _Tally(times, np.ones(len(times)), grain).distinct()
+    time_counts = _tabulate(times, np.ones(len(times)), resolution, rounds=False)
+    return Reduction(time_counts, partial(_merge_time_counts, resolution))
+
+
+def _merge_time_counts(resolution: float, left: _TimeCounts, right: _TimeCounts) -> _TimeCounts:
+    """Combine the counts of two blocks. If the times of either were rounded, all are."""
+    left_times, left_counts, left_is_rounded = left
+    right_times, right_counts, right_is_rounded = right
+    times, counts = np.append(left_times, right_times), np.append(left_counts, right_counts)
+    return _tabulate(times, counts, resolution, rounds=left_is_rounded or right_is_rounded)
+
+
+def _tabulate(times: Array, counts: Array, resolution: float, rounds: bool) -> _TimeCounts:
+    """Add up `counts` by time. The times are rounded to `resolution` if asked, or if too many."""
+    if rounds:
+        times = np.round(times / resolution) * resolution
+    times, codes = np.unique(times, return_inverse=True)
+    counts = np.bincount(codes, counts)
+    if len(times) > _MAX_DISTINCT_TIMES and not rounds:
+        return _tabulate(times, counts, resolution, rounds=True)
+    return times, counts, rounds
 
 
 def _since_entry(clusters: ClusterIndex) -> Array:
+    """Return each row's time since the first row of its cluster."""
     return clusters.times - clusters.times[clusters.starts].repeat(clusters.sizes)
 
 
-def _windows(tally: _Tally, shortest: float, from_entry: bool) -> VisitPlan | None:
-    times, counts = tally.times, tally.counts
-    is_first = np.append(True, np.diff(times) > VISIT_TOLERANCE * shortest)
-    first, window = is_first.nonzero()[0], is_first.cumsum() - 1
+def _plan_from_windows(
+    times: Array, counts: Array, shortest_gap: float, from_entry: bool
+) -> VisitPlan | None:
+    """Group the sorted distinct times into visit windows. Return None if they form no plan.
+
+    `counts` is the number of rows at each time. A new window starts at each break that is wide
+    in relation to `shortest_gap`.
+    """
+    is_first = np.append(True, np.diff(times) > VISIT_TOLERANCE * shortest_gap)
+    window = is_first.cumsum() - 1
+    # For each window, these are the positions of its first, last and most frequent time.
+    first = is_first.nonzero()[0]
     last = np.append(first[1:], len(times)) - 1
-    commonest = np.lexsort((-counts, window))[first]
-    attendance = np.add.reduceat(counts, first)
-    kept = ~is_stray(attendance)
-    # Times with no plan have a few narrow breaks by chance. A plan has room between its visits.
+    mode = np.lexsort((-counts, window))[first]
+    n_rows = np.add.reduceat(counts, first)
+    kept = ~is_stray(n_rows)
+    # Unplanned times have a few narrow breaks by chance, so their windows fill most of the range.
     if kept.sum() < 2 or (times[last] - times[first]).sum() > 0.7 * np.ptp(times):
         return None
-    usual = times[commonest[kept]]
-    # Under jitter the commonest time is luck, and the mean says better where the visit lies.
-    means = (np.add.reduceat(counts * (times - times[0]), first) / attendance)[kept]
-    is_shared = bool(np.median(attendance[kept]) >= 2)
-    numbering = _number(np.diff(means), is_shared)
+    # Under jitter the most frequent time is arbitrary, so the means give the spacing.
+    means = (np.add.reduceat(counts * (times - times[0]), first) / n_rows)[kept]
+    is_shared = bool(np.median(n_rows[kept]) >= 2)
+    numbering = _number_visits(np.diff(means), is_shared)
     if numbering is None:
         return None
     step, numbers, skips_weekends = numbering
-    on_time = float(counts[commonest[kept]].sum() / counts.sum())
-    starts, ends = times[first[kept]], times[last[kept]]
     return VisitPlan(
-        step, starts, ends, usual, numbers, from_entry, is_shared, skips_weekends, on_time
+        step,
+        starts=times[first[kept]],
+        ends=times[last[kept]],
+        usual=times[mode[kept]],
+        numbers=numbers,
+        from_entry=from_entry,
+        is_shared=is_shared,
+        skips_weekends=skips_weekends,
+        share_on_time=float(counts[mode[kept]].sum() / counts.sum()),
     )
 
 
-def is_stray(attendance: Array) -> Array:
-    """Which of these successive visits are too rare, beside those around them, to be planned."""
-    around = maximum_filter1d(attendance, 7, mode="constant")
-    return (attendance < around / 20) | ((attendance == 1) & (around >= 8))
+def is_stray(n_rows: Array) -> Array:
+    """Return a mask of the visits that have too few rows to be planned ones.
+
+    `n_rows` counts the rows of successive visits. Each is compared with three on either side.
+    """
+    largest_nearby = maximum_filter1d(n_rows, 7, mode="constant")
+    return (n_rows < largest_nearby / 20) | ((n_rows == 1) & (largest_nearby >= 8))
 
 
-def _number(gaps: Array, is_shared: bool) -> tuple[float, Array, bool] | None:
-    """The step, each window's number and whether weekends are skipped, from the gaps between."""
-    is_one = gaps < 1.4 * gaps.min()  # so months of 28 and 31 days are alike
-    step = float(gaps[is_one].mean())
-    steps = np.round(gaps / step)
-    numbers, in_turn = np.append(0.0, steps.cumsum()), np.arange(len(gaps) + 1.0)
-    if not (abs(gaps / step - steps) < _CLEAR).all():
-        return (float(np.median(gaps)), in_turn, False) if is_shared else None
-    weekdays = len(np.unique(numbers % _WEEK))
-    if numbers[-1] >= 2 * _WEEK and 4 <= weekdays < _WEEK and is_one.mean() >= 0.5:
-        return step, _working_days(steps), True
-    if is_shared and is_one.mean() < 0.5:  # an uneven plan, such as months 0, 1, 3, 6 and 12
-        return float(np.median(gaps)), in_turn, False
+def _number_visits(gaps: Array, is_shared: bool) -> tuple[float, Array, bool] | None:
+    """Return the step, the number of each window, and whether weekends are skipped.
+
+    `gaps` are the times between successive windows. If they are not near multiples of one step,
+    shared windows are numbered consecutively, and others give None.
+    """
+    is_one_step = gaps < 1.4 * gaps.min()  # Months of 28 and of 31 days are both one step.
+    step = float(gaps[is_one_step].mean())
+    n_steps = np.round(gaps / step)
+    numbers = np.append(0.0, n_steps.cumsum())
+    consecutive = np.arange(len(gaps) + 1.0)
+    if not (abs(gaps / step - n_steps) < _CLEAR_TOLERANCE).all():
+        return (float(np.median(gaps)), consecutive, False) if is_shared else None
+    n_weekdays = len(np.unique(numbers % _WEEK))
+    if numbers[-1] >= 2 * _WEEK and 4 <= n_weekdays < _WEEK and is_one_step.mean() >= 0.5:
+        return step, _number_working_days(n_steps), True
+    if is_shared and is_one_step.mean() < 0.5:  # The plan is uneven, as months 0, 1, 3, 6, 12 are.
+        return float(np.median(gaps)), consecutive, False
     return step, numbers, False
 
 
-def _working_days(days_between: Array) -> Array:
-    """Weekends and holidays are skipped, but not a longer absence."""
-    return np.append(
-        0.0, np.where(days_between <= _WEEK, days_between.clip(0, 1), days_between).cumsum()
-    )
+def _number_working_days(days_between: Array) -> Array:
+    """Number days so that a break of up to a week, such as a weekend or holiday, is one step."""
+    n_steps = np.where(days_between <= _WEEK, days_between.clip(0, 1), days_between)
+    return np.append(0.0, n_steps.cumsum())
 
 
-class _Pace(NamedTuple):
-    """Of the gaps between a subject's rows, in visits of a plan."""
+def _evenly_spaced_plan(panel: Panel, gaps: Array, counts: Array) -> VisitPlan | None:
+    """Return a plan without windows, or None if no step fits the gaps.
 
-    n_gaps: int
-    n_same: int
-    n_next: int
-    n_unclear: int
-
-    @property
-    def share_next(self) -> float:
-        return self.n_next / self.n_gaps
-
-    @property
-    def share_unclear(self) -> float:
-        return self.n_unclear / self.n_gaps
-
-    @property
-    def is_planned(self) -> bool:
-        """Times with no plan leave a third of the gaps unclear."""
-        return self.share_next >= 0.2 and self.n_same + self.n_unclear <= 0.2 * self.n_gaps
-
-
-def _pace(plan: VisitPlan, block: Block) -> _Pace:
-    gaps = np.diff(plan.positions(block.clusters))[block.clusters.linked > 0]
-    whole = gaps.round()
-    counts = (whole == 0, whole == 1, abs(gaps - whole) > _CLEAR)
-    return _Pace(len(gaps), *(int(one.sum()) for one in counts))
-
-
-def _even_pace(panel: Panel, gaps: Array, counts: Array) -> VisitPlan | None:
-    """With the shortest gap as the step if it divides the others, and else with the usual one."""
+    `gaps` are the sorted distinct gaps, and `counts` their frequencies. The shortest gap is tried
+    as the step, and then the median gap.
+    """
     median = gaps[counts.cumsum().searchsorted(counts.sum() / 2)]
     for step in (gaps[0], median):
-        is_exact = abs(gaps / step - np.round(gaps / step)) <= 1e-6
-        if counts[is_exact].sum() < counts.sum() / 2:  # jitter: take the mean pace
-            step = counts @ gaps / (counts @ np.round(gaps / step))
-            is_exact[:] = False
-        pace = panel.sum(partial(_pace, VisitPlan(float(step))))
-        if pace.is_planned or (is_exact.any() and pace.share_next >= 0.2):
-            return VisitPlan(float(step), share_unclear=pace.share_unclear)
+        n_steps = np.round(gaps / step)
+        is_multiple = abs(gaps / step - n_steps) <= 1e-6
+        has_jitter = counts[is_multiple].sum() < counts.sum() / 2
+        if has_jitter:  # The mean time per step is then a better estimate.
+            step = counts @ gaps / (counts @ n_steps)
+        fits, consecutive, unclear = _assess_plan(panel, VisitPlan(float(step)))
+        if fits or (not has_jitter and consecutive >= 0.2):
+            return VisitPlan(float(step), share_unclear=unclear)
     return None
 
 
-_MOSTLY = 0.9  # of the rows, that must be at their visit's usual time
-_EVEN = 0.1  # of a step: the months' lengths move their first days by less
-_SURVEYED = 5000
+def _assess_plan(panel: Panel, plan: VisitPlan) -> tuple[bool, float, float]:
+    """Return whether the plan fits, and the proportions of consecutive and of unclear gaps.
+
+    A gap between two rows of a subject is consecutive if it rounds to one visit. The limit on
+    unclear gaps is well below the third that times without any plan would give.
+    """
+    n_gaps, n_same_visit, n_consecutive, n_unclear = panel.sum(partial(_count_gaps, plan))
+    fits = n_consecutive / n_gaps >= 0.2 and n_same_visit + n_unclear <= 0.2 * n_gaps
+    return fits, n_consecutive / n_gaps, n_unclear / n_gaps
+
+
+def _count_gaps(plan: VisitPlan, block: Block) -> tuple[int, int, int, int]:
+    """Count a block's gaps: all, those of no visit, those of one visit, and the unclear ones."""
+    gaps = np.diff(plan.positions(block.clusters))[block.clusters.linked > 0]
+    n_visits = gaps.round()
+    is_unclear = abs(gaps - n_visits) > _CLEAR_TOLERANCE
+    return len(gaps), int((n_visits == 0).sum()), int((n_visits == 1).sum()), int(is_unclear.sum())
 
 
 def may_be_untidy(times: Array, sizes: Array) -> bool:
-    """A quick look at rows in order, which spares whole steps and real times the search."""
+    """Return whether snapping might change the times, by a check far cheaper than `find_plan`.
+
+    The rows are sorted by cluster and time, and `sizes` are those of the clusters. The answer is
+    False for times that have ties, are already whole steps apart, or are continuous.
+    """
     is_within = np.ones(max(len(times) - 1, 0), dtype=bool)
     is_within[sizes.cumsum()[:-1] - 1] = False
     gaps = np.diff(times)[is_within]
@@ -231,39 +275,44 @@ def may_be_untidy(times: Array, sizes: Array) -> bool:
     steps = gaps / gaps.min()
     if abs(steps - steps.round()).max() < 1e-9 and np.mean(steps < 1.5) >= 0.2:
         return False
-    some = times[:_SURVEYED]
-    return len(np.unique(some)) <= 0.6 * len(some)
+    sample = times[:_N_INSPECTED]
+    return len(np.unique(sample)) <= 0.6 * len(sample)
 
 
 def plan_to_snap_to(panel: Panel) -> VisitPlan | None:
+    """Return the plan to which the times should be snapped, or None to leave them as they are.
+
+    It must be in calendar time and not skip weekends. Most rows must be on time, and no two rows
+    of a subject may fall on the same visit.
+    """
     plan = find_plan(panel, PanelStatistics(panel))
-    if plan is None or plan.from_entry or plan.skips_weekends or plan.share_on_time < _MOSTLY:
+    if plan is None or plan.from_entry or plan.skips_weekends or plan.share_on_time < _MIN_ON_TIME:
         return None
-    return None if panel.sum(partial(_count_misfits, plan)) else plan
+    return None if panel.sum(partial(_count_ties, plan)) else plan
 
 
-def planned_times(plan: VisitPlan) -> Array:
-    """Of its visits: evenly spaced, if they nearly are."""
-    even = np.interp(plan.numbers, plan.numbers[[0, -1]], plan.usual[[0, -1]])
-    return even if (abs(even - plan.usual) <= _EVEN * plan.step).all() else plan.usual
+def snapped_block(plan: VisitPlan, block: Block) -> Block:
+    """Return the block with its times snapped to the plan."""
+    clusters = block.clusters
+    times = snapped(plan, clusters.times)
+    index = ClusterIndex(clusters.sizes, times, clusters.weights, subgroups=clusters.subgroups)
+    return replace(block, clusters=index)
 
 
 def snapped(plan: VisitPlan, times: Array) -> Array:
-    """A time that belongs to none of the plan's visits stays as it is."""
+    """Replace each time by that of its planned visit. A time that belongs to none is unchanged."""
     positions = plan.position_of(times)
     nearest = plan.numbers.searchsorted(positions - 0.5).clip(0, len(plan.numbers) - 1)
     belongs = abs(plan.numbers[nearest] - positions) <= VISIT_TOLERANCE
     return np.where(belongs, planned_times(plan)[nearest], times)
 
 
-def snapped_block(plan: VisitPlan, block: Block) -> Block:
-    old = block.clusters
-    clusters = ClusterIndex(
-        old.sizes, snapped(plan, old.times), old.weights, subgroups=old.subgroups
-    )
-    return replace(block, clusters=clusters)
+def planned_times(plan: VisitPlan) -> Array:
+    """Return the usual times of the visits, made evenly spaced if they nearly are."""
+    even = np.interp(plan.numbers, plan.numbers[[0, -1]], plan.usual[[0, -1]])
+    return even if (abs(even - plan.usual) <= _EVEN_TOLERANCE * plan.step).all() else plan.usual
 
 
-def _count_misfits(plan: VisitPlan, block: Block) -> int:
-    """Rows that would fall on the same visit as the row before."""
+def _count_ties(plan: VisitPlan, block: Block) -> int:
+    """Count the rows that snapping would put on the same visit as the subject's previous row."""
     return int(np.count_nonzero(snapped_block(plan, block).clusters.gaps() <= 0))
