@@ -1,1 +1,1 @@
-"""Reading one table or column as numbers, labels or times, and saying what is wrong with it."""
+"""Reading a table's columns as numbers, labels or times, with messages that locate bad values."""

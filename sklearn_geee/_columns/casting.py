@@ -1,4 +1,8 @@
-"""Handing a formula its columns: the same type for the same column, whatever table it came in."""
+"""Casting the columns that a formula reads to the types that they had in fit.
+
+An expression can give different values for integers, floats and categories. So each column gets
+the same type in fit and in predict, whatever kind of table it comes in.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -12,42 +16,44 @@ from sklearn_geee._columns.audit import Audit
 from sklearn_geee._columns.numbers import as_floats, is_numeric
 from sklearn_geee._typing import Array
 
-_LARGEST = 2.0**63
-_NUMBERS = ("float", "float32", "whole", "bool")
+_INT64_LIMIT = 2.0**63
+_NUMERIC_KINDS = ("float", "float32", "whole", "bool")
 
 
 @dataclass(frozen=True)
 class ColumnType:
-    """What a column held in training."""
+    """The type that a column had in fit."""
 
-    kind: str  # one of _NUMBERS, "text", "category", or "other" for what is passed on as it is
-    categories: list[Hashable] | None = None  # kept only where an expression could tell
+    kind: str  # one of _NUMERIC_KINDS, "text", "category", or "other" for a type that is not cast
+    categories: list[Hashable] | None = None  # kept only if an expression could depend on them
     ordered: bool = False
 
     @property
     def is_numeric(self) -> bool:
-        return self.kind in _NUMBERS
+        return self.kind in _NUMERIC_KINDS
 
     def cast(self, column: pd.Series, audit: Audit) -> pd.Series:
-        """A column with no missing value, in this type."""
+        """Return `column`, which must have no missing value, in this type."""
         name, values = column.name, column.array
         if self.is_numeric:
             numbers = self._numbers(column, audit)
-            return (Whole if numbers.dtype.kind in "iu" else pd.Series)(numbers, copy=False)
+            series_class = Whole if numbers.dtype.kind in "iu" else pd.Series
+            return series_class(numbers, copy=False)
         if self.categories is not None:
             codes = codes_among(column, self.categories, f"Column {name!r}", audit)
             values = pd.Categorical.from_codes(codes, self.categories, self.ordered)
-        elif self.kind == "text" or (column.dtype.kind == "O" and not _is_pandas_kind(column)):
+        elif self.kind == "text" or (column.dtype.kind == "O" and not _has_pandas_dtype(column)):
             return pd.Series(column.to_numpy(object), dtype=object)
         return pd.Series(values, copy=False)
 
     def _numbers(self, column: pd.Series, audit: Audit) -> Array:
+        """Return the values in this numeric type if that loses nothing, and else as float64."""
         if self.kind == "whole" and _kind_of(column) == "whole":
             exact = column.infer_objects()
             if exact.dtype.kind in "iu":
-                return exact.to_numpy(np.uint64 if exact.max() >= _LARGEST else np.int64)
+                return exact.to_numpy(np.uint64 if exact.max() >= _INT64_LIMIT else np.int64)
         floats = as_floats(column, f"Column {column.name!r}", "Give it as it was in fit.", audit)
-        if self.kind == "whole" and ((floats % 1 == 0) & (abs(floats) < _LARGEST)).all():
+        if self.kind == "whole" and ((floats % 1 == 0) & (abs(floats) < _INT64_LIMIT)).all():
             return floats.astype(np.int64)
         if self.kind == "bool" and ((floats == 0) | (floats == 1)).all():
             return floats.astype(bool)
@@ -57,6 +63,7 @@ class ColumnType:
 
 
 def type_of(column: pd.Series, keeps_categories: bool) -> ColumnType:
+    """Return the type of a column, with its categories if `keeps_categories` is set."""
     kind = _kind_of(column)
     if kind == "category" and keeps_categories:
         return ColumnType(kind, list(column.cat.categories), bool(column.cat.ordered))
@@ -64,25 +71,27 @@ def type_of(column: pd.Series, keeps_categories: bool) -> ColumnType:
 
 
 def codes_among(values: pd.Series, levels: list[Hashable], what: str, audit: Audit) -> Array:
-    """The position of each value among `levels`, or an error that names the one that has none."""
+    """Return the position of each value among `levels`. Raise if a value is not among them."""
     codes, distinct = pd.factorize(values)
-    positions = {level: position for position, level in enumerate(levels)}
-    found = np.array([*(positions.get(value, -1) for value in distinct), -1])[codes]
-    if (found < 0).any():
-        row = int(found.argmin())
+    position_of = {level: position for position, level in enumerate(levels)}
+    # A missing value has the code −1, which selects the −1 that is appended here.
+    positions = np.array([*(position_of.get(value, -1) for value in distinct), -1])[codes]
+    if (positions < 0).any():
+        row = int(positions.argmin())
         raise ValueError(
             f"{what} has the level {quoted(values.iloc[row])}, which was not seen in fit or is not "
             f"among the levels given ({audit.where(row)}). Use one of {listed(levels, 8)}, or "
             "refit on data that has it."
         )
-    return found
+    return positions
 
 
 def _kind_of(column: pd.Series) -> str:
+    """Return the `ColumnType.kind` of a column."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "category"
     if not is_numeric(column):
-        return "text" if column.dtype.kind in "OU" and not _is_pandas_kind(column) else "other"
+        return "text" if column.dtype.kind in "OU" and not _has_pandas_dtype(column) else "other"
     if column.dtype == object:
         return {"integer": "whole", "boolean": "bool"}.get(infer_dtype(column), "float")
     if getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32:
@@ -90,26 +99,19 @@ def _kind_of(column: pd.Series) -> str:
     return {"i": "whole", "u": "whole", "b": "bool"}.get(column.dtype.kind, "float")
 
 
-def _is_pandas_kind(column: pd.Series) -> bool:
+def _has_pandas_dtype(column: pd.Series) -> bool:
+    """Return whether the dtype is one that pandas reports as object, though it is not text."""
     return isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype)
 
 
-def _widened(values: object) -> object:
-    is_whole = isinstance(values, pd.Series) and values.dtype.kind in "iu"
-    return pd.Series(values, dtype=float) if is_whole else values
-
-
-def _overflows(in_floats: pd.Series, values: pd.Series) -> bool:
-    lowest = 0 if values.dtype.kind == "u" else -_LARGEST
-    return not ((in_floats > lowest) & (in_floats < _LARGEST)).all()
-
-
-def _guarded(name: str) -> Callable[..., pd.Series]:
+def _without_overflow(name: str) -> Callable[..., pd.Series]:
+    """Return the Series method `name`, changed to give floats where integers would overflow."""
     operation = getattr(pd.Series, name)
 
     def method(self: pd.Series, *others: object, **options: object) -> pd.Series:
         if self.dtype.kind in "iub":
-            in_floats = operation(pd.Series(self, dtype=float), *map(_widened, others), **options)
+            operands = map(_float_if_integer, others)
+            in_floats = operation(pd.Series(self, dtype=float), *operands, **options)
             if _overflows(in_floats, self):
                 return Whole(in_floats)
         return operation(self, *others, **options)
@@ -118,20 +120,32 @@ def _guarded(name: str) -> Callable[..., pd.Series]:
 
 
 class Whole(pd.Series):
-    """Integers that turn into floats where arithmetic on them would wrap around."""
+    """A Series of integers whose arithmetic switches to floats where it would overflow."""
 
     @property
     def _constructor(self) -> type:
         return Whole
 
-    __add__, __radd__, add = map(_guarded, ("__add__", "__radd__", "add"))
-    __sub__, __rsub__, sub = map(_guarded, ("__sub__", "__rsub__", "sub"))
-    __mul__, __rmul__, mul = map(_guarded, ("__mul__", "__rmul__", "mul"))
-    __pow__, __rpow__, pow = map(_guarded, ("__pow__", "__rpow__", "pow"))
+    __add__, __radd__, add = map(_without_overflow, ("__add__", "__radd__", "add"))
+    __sub__, __rsub__, sub = map(_without_overflow, ("__sub__", "__rsub__", "sub"))
+    __mul__, __rmul__, mul = map(_without_overflow, ("__mul__", "__rmul__", "mul"))
+    __pow__, __rpow__, pow = map(_without_overflow, ("__pow__", "__rpow__", "pow"))
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
     ) -> object:
         if ufunc in (np.square, np.reciprocal):
-            inputs = tuple(map(_widened, inputs))
+            inputs = tuple(map(_float_if_integer, inputs))
         return super().__array_ufunc__(ufunc, method, *inputs, **options)
+
+
+def _float_if_integer(operand: object) -> object:
+    """Convert a Series of integers to floats, and return any other operand unchanged."""
+    is_integer = isinstance(operand, pd.Series) and operand.dtype.kind in "iu"
+    return pd.Series(operand, dtype=float) if is_integer else operand
+
+
+def _overflows(in_floats: pd.Series, integers: pd.Series) -> bool:
+    """Return whether a result computed in floats may be out of range for the type of `integers`."""
+    lowest = 0 if integers.dtype.kind == "u" else -_INT64_LIMIT
+    return not ((in_floats > lowest) & (in_floats < _INT64_LIMIT)).all()

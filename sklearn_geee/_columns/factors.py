@@ -1,4 +1,7 @@
-"""Evaluating one factor of a formula, such as `age`, `np.log(dose)` or `C(site)`."""
+"""Evaluating one factor of a formula, such as `age`, `np.log(dose)` or `C(site)`.
+
+"Factor" has formulaic's meaning here: any operand of a formula's terms, numeric or categorical.
+"""
 
 import ast
 import re
@@ -19,52 +22,61 @@ from sklearn_geee._typing import Array
 
 Columns: TypeAlias = Mapping[str, pd.Series]
 Values: TypeAlias = Any  # whatever the user's expression gives: a vector, a matrix, a record
-_PROBED = 48  # rows on which a factor is tried apart from the others
+
+_N_TEST_ROWS = 48  # the number of rows on which a factor is tested for dependence on other rows
 
 
-class Marked(NamedTuple):
-    """Values that are categorical, with the arguments of `C` if that said so."""
+class CategoricalValues(NamedTuple):
+    """The values of a categorical factor, with any arguments that the formula gave to `C`."""
 
     data: Values
     contrasts: object = None
     levels: Iterable[Hashable] | None = None
     spans_intercept: bool = True
-    is_meant: bool = True
+    is_explicit: bool = True  # True if the formula says C(...), False if inferred from the dtype
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A factor and what it learnt, as plain data, so that a pickle outlives formulaic's changes."""
+    """A factor, with what it learnt in fit.
+
+    It holds only plain data, so that a pickle still loads after formulaic's classes change.
+    """
 
     text: str
-    method: str  # "lookup", "python" or "literal"
-    columns: tuple[str, ...]  # of X, that it reads
-    state: dict[str, Any] = field(default_factory=dict)  # knots, means and the like
-    levels: list[Hashable] | None = None  # if it is categorical
-    is_rowwise: bool | None = True  # a row's value does not depend on the others; None if unknown
+    method: str  # "lookup" for a bare column, "python" for an expression, or "literal"
+    columns: tuple[str, ...]  # the columns of X that it reads
+    state: dict[str, Any] = field(default_factory=dict)  # the learnt knots, means and the like
+    levels: list[Hashable] | None = None  # None unless it is categorical
+    is_rowwise: bool | None = True  # whether a row's value depends on it alone; None if untested
 
     def fit(self, columns: Columns, n_rows: int, audit: Audit) -> tuple["Factor", Values]:
+        """Learn the state and the levels. Return the fitted factor and its values."""
         fitted = replace(self, state={})
         values = fitted._compute(columns, fitted.state, n_rows, audit)
-        if isinstance(values, Marked):
+        if isinstance(values, CategoricalValues):
             fitted = replace(fitted, levels=self._learn_levels(values, audit))
-        fitted = replace(fitted, is_rowwise=fitted._probe(columns, values, n_rows, audit))
-        return fitted, fitted._finish(values, audit)
+        fitted = replace(fitted, is_rowwise=fitted._test_rowwise(columns, values, n_rows, audit))
+        return fitted, fitted._encode(values, audit)
 
     def evaluate(self, columns: Columns, n_rows: int, audit: Audit) -> Values:
-        """Floats, or formulaic's own record of values that have several columns or levels."""
+        """Return the values as floats, or as formulaic's record if they have columns or levels."""
         values = self._compute(columns, deepcopy(self.state), n_rows, audit)
         if self.is_rowwise is None:
-            is_rowwise = self._probe(columns, values, n_rows, audit)
-            return replace(self, is_rowwise=is_rowwise)._finish(values, audit)
-        return self._finish(values, audit)
+            is_rowwise = self._test_rowwise(columns, values, n_rows, audit)
+            return replace(self, is_rowwise=is_rowwise)._encode(values, audit)
+        return self._encode(values, audit)
 
     def representative_rows(
         self, columns: Columns, n_rows: int, audit: Audit, n_values: int
     ) -> Array:
-        """One row for each of its levels, or for up to `n_values` numbers spread over its own."""
+        """Return the positions of rows that cover the factor's values.
+
+        A categorical factor gets one row for each level. A numeric one gets up to `n_values` rows,
+        evenly spaced among its sorted distinct values.
+        """
         values = self._compute(columns, {}, n_rows, audit)
-        if isinstance(values, Marked):
+        if isinstance(values, CategoricalValues):
             return np.flatnonzero(~_series(values.data).duplicated().to_numpy())
         if not n_values or np.ndim(values) != 1:
             return np.arange(0)
@@ -74,9 +86,10 @@ class Factor:
     def _compute(
         self, columns: Columns, state: dict[str, Any], n_rows: int, audit: Audit
     ) -> Values:
-        own = {name: columns[name] for name in self.columns}
-        values = own[self.text] if self.method == "lookup" else self._run(own, state, audit)
-        if isinstance(values, Marked) or _has_encoder(values):
+        """Return the values before any encoding. A stateful transform fills in `state`."""
+        inputs = {name: columns[name] for name in self.columns}
+        values = inputs[self.text] if self.method == "lookup" else self._run(inputs, state, audit)
+        if isinstance(values, CategoricalValues) or _has_encoder(values):
             return values
         inner = getattr(values, "__wrapped__", values)
         if isinstance(inner, dict | pd.DataFrame) or np.ndim(inner) == 2:
@@ -91,17 +104,19 @@ class Factor:
             )
         is_categorical = isinstance(series.dtype, pd.CategoricalDtype) or not is_numeric(series)
         if is_categorical or self.levels is not None:
-            return Marked(series, is_meant=False)
+            return CategoricalValues(series, is_explicit=False)
         return series.to_numpy(dtype=float, na_value=np.nan)
 
     def _run(self, columns: Columns, state: dict[str, Any], audit: Audit) -> Values:
-        if not _compares(self.text):  # arithmetic is done in full precision
+        """Evaluate the Python expression, or raise a ValueError that gives the likely cause."""
+        # Arithmetic is done in float64. A comparison keeps float32, in which x == 0.1 still holds.
+        if not _compares(self.text):
             columns = _as_floats(columns, (np.float32,))
         try:
             return _run_python(self.text, columns, state)
         except Exception as error:
             failure = error
-        try:  # floats allow what booleans and integers do not, such as a - b and t ** -1
+        try:  # Floats allow what booleans and integers do not, such as a - b and t ** -1.
             return _run_python(self.text, _as_floats(columns, (bool, np.int64, np.uint64)), state)
         except Exception:
             problem = f"{type(failure).__name__}: {str(failure)[:200]}"
@@ -110,9 +125,10 @@ class Factor:
                 problem = f"Column {name!r} is not numeric: {reason}"
         raise ValueError(f"The formula's term {self.text!r} cannot be evaluated on X. {problem}")
 
-    def _learn_levels(self, values: Marked, audit: Audit) -> list[Hashable]:
+    def _learn_levels(self, values: CategoricalValues, audit: Audit) -> list[Hashable]:
+        """Return the levels given to `C`, or else those that occur. Warn of numbers as text."""
         series = _series(values.data)
-        if not values.is_meant and (reason := why_not_numbers(series, audit)):
+        if not values.is_explicit and (reason := why_not_numbers(series, audit)):
             audit.add_warning(
                 "text",
                 self._what,
@@ -131,57 +147,67 @@ class Factor:
             )
         return levels
 
-    def _finish(self, values: Values, audit: Audit) -> Values:
+    def _encode(self, values: Values, audit: Audit) -> Values:
+        """Encode categorical values by the learnt levels, and warn if rows affect each other."""
         if not self.is_rowwise:
             audit.add_warning(
                 "batch",
                 self.text,
-                f"The formula's term {self.text!r} depends on the other rows that it is given "
-                "with, so a row's prediction changes with the rows beside it. Use center(x) or "
+                f"The formula's term {self.text!r} depends on the other rows of X, so a row's "
+                "prediction changes with the rows that are passed along with it. Use center(x) or "
                 "scale(x), which keep what they learnt in fit, or make the column beforehand.",
             )
-        if self.levels is None or not isinstance(values, Marked):
+        if self.levels is None or not isinstance(values, CategoricalValues):
             return values
         series = _series(values.data)
         if (is_missing := series.isna().to_numpy()).any():
             raise ValueError(
                 f"The formula's term {self.text!r} has no value in "
-                f"{audit.where(is_missing.argmax())}. Make it cover every row."
+                f"{audit.where(is_missing.argmax())}. Define it for every row."
             )
         codes = codes_among(series, self.levels, self._what, audit)
-        levels = [_Visible(one) if str(one).startswith("__") else one for one in self.levels]
+        levels = [
+            _EscapedLevel(level) if str(level).startswith("__") else level for level in self.levels
+        ]
         data = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
         return formulaic("transforms").C(
             pd.Series(data), values.contrasts, spans_intercept=values.spans_intercept
         )
 
-    def _probe(self, columns: Columns, values: Values, n_rows: int, audit: Audit) -> bool:
-        """Whether some rows, taken alone or in another order, keep their values."""
+    def _test_rowwise(self, columns: Columns, values: Values, n_rows: int, audit: Audit) -> bool:
+        """Return whether sample rows keep their values when evaluated alone or in another order.
+
+        The single rows that are tried are the first, the last, and those with the extremes of the
+        factor and of its inputs.
+        """
         if self.method == "lookup" or re.fullmatch(r"C\((\w+|`[^`]*`)\)", self.text):
             return True
-        whole = _parts(values)
-        rows = np.linspace(n_rows - 1, 0, min(n_rows, _PROBED)).astype(int)
-        numbers = [*whole, *(columns[name].to_numpy() for name in self.columns)]
-        ends = {
-            int(find(one))
-            for one in numbers[:1] + numbers[len(whole) :]
+        outputs = _columns_of(values)
+        inputs = [columns[name].to_numpy() for name in self.columns]
+        extreme_rows = {
+            int(find(column))
+            for column in outputs[:1] + inputs
             for find in (np.argmin, np.argmax)
-            if one.dtype.kind in "fiub"
+            if column.dtype.kind in "fiub"
         }
-        for chosen in (rows, rows[::3], *(np.array([row]) for row in {0, n_rows - 1, *ends})):
-            few = {name: columns[name].iloc[chosen].reset_index(drop=True) for name in self.columns}
+        single_rows = [np.array([row]) for row in {0, n_rows - 1, *extreme_rows}]
+        reversed_rows = np.linspace(n_rows - 1, 0, min(n_rows, _N_TEST_ROWS)).astype(int)
+        for rows in (reversed_rows, reversed_rows[::3], *single_rows):
+            subset = {
+                name: columns[name].iloc[rows].reset_index(drop=True) for name in self.columns
+            }
             try:
-                alone = _parts(self._compute(few, deepcopy(self.state), len(chosen), audit))
+                actual = _columns_of(self._compute(subset, deepcopy(self.state), len(rows), audit))
             except ValueError:
                 return False
-            if len(alone) != len(whole) or not all(
-                map(_same, alone, (one[chosen] for one in whole))
-            ):
+            expected = (column[rows] for column in outputs)
+            if len(actual) != len(outputs) or not all(map(_are_equal, actual, expected)):
                 return False
         return True
 
     @property
     def _what(self) -> str:
+        """The factor's name in a message: that of its column if it is `x` or `C(x, ...)`."""
         is_column = self.method == "lookup" or re.match(r"C\((\w+|`[^`]*`)[,)]", self.text)
         if is_column and self.columns:
             return f"Column {self.columns[0]!r}"
@@ -189,11 +215,12 @@ class Factor:
 
 
 def formulaic(module: str = "") -> ModuleType:
+    """Import the optional package formulaic, or one of its modules."""
     return import_extra(f"formulaic.{module}".rstrip("."), "formula")
 
 
 def names_in(expression: str) -> Iterator[str]:
-    """The names that a Python expression reads, other than the functions it calls."""
+    """Yield the names that a Python expression reads, other than the functions that it calls."""
     yield from re.findall(r"`([^`]*)`", expression)
     nodes = _nodes(expression)
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
@@ -205,74 +232,88 @@ def names_in(expression: str) -> Iterator[str]:
 
 
 def width_of(factor: Factor, values: Values) -> int:
-    """The most columns that the factor can give."""
-    return len(factor.levels) if factor.levels is not None else len(_parts(values))
+    """Return the largest number of design columns that the factor can give."""
+    return len(factor.levels) if factor.levels is not None else len(_columns_of(values))
 
 
 def _nodes(expression: str) -> list[ast.AST]:
+    """Return the syntax nodes of an expression. Each name in backticks is replaced by None."""
     return list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", expression).strip())))
 
 
 def _compares(expression: str) -> bool:
-    lookups = ("isin", "map", "replace", "between", "eq", "ne", "lt", "le", "gt", "ge")
+    """Return whether the expression compares values, by an operator or by a pandas method."""
+    methods = ("isin", "map", "replace", "between", "eq", "ne", "lt", "le", "gt", "ge")
     return any(
-        isinstance(node, ast.Compare) or getattr(node, "attr", None) in lookups
+        isinstance(node, ast.Compare) or getattr(node, "attr", None) in methods
         for node in _nodes(expression)
     )
 
 
 def _as_floats(columns: Columns, types: tuple[type, ...]) -> Columns:
-    return {name: one.astype(float) if one.dtype in types else one for name, one in columns.items()}
+    """Convert the columns that have one of these dtypes to float64."""
+    return {
+        name: column.astype(float) if column.dtype in types else column
+        for name, column in columns.items()
+    }
 
 
 def _run_python(expression: str, columns: Columns, state: dict[str, Any]) -> Values:
-    def mark(data: Values, contrasts: object = None, **options: Any) -> Marked:
+    """Evaluate an expression with formulaic's transforms, but with our own `C` and `Q`."""
+
+    def mark(data: Values, contrasts: object = None, **options: Any) -> CategoricalValues:
         # The levels of a boolean column are named 0.0 and 1.0, like those of any other flag.
         if any(data is column for column in columns.values()) and data.dtype == bool:
             data = data.astype(float)
-        return Marked(data, contrasts, **options)
+        return CategoricalValues(data, contrasts, **options)
 
     names = {**formulaic("transforms").TRANSFORMS, "C": mark, "Q": columns.__getitem__, **columns}
-    if expression.startswith("offset("):  # which may well hold a column called offset
+    if expression.startswith("offset("):  # Drop the call, because a column may be named offset too.
         expression = expression.removeprefix("offset")
-    spec = formulaic().ModelSpec(formula=[], output="numpy")
+    model_spec = formulaic().ModelSpec(formula=[], output="numpy")
     with np.errstate(all="ignore"):
         run = formulaic("utils.stateful_transforms").stateful_eval
-        return run(expression, names, {}, state, spec)
+        return run(expression, names, {}, state, model_spec)
 
 
 def _in_code(text: str, method: str) -> str:
+    """Return a factor as it is typed in a formula, in backticks if its name needs them."""
     return text if method == "python" or text.isidentifier() else f"`{text}`"
 
 
 def _has_encoder(values: Values) -> bool:
+    """Return whether a formulaic transform has attached its own encoding to the values."""
     return bool(getattr(getattr(values, "__formulaic_metadata__", None), "encoder", None))
 
 
 def _series(data: Values) -> pd.Series:
+    """Return the data as a Series, without formulaic's wrapper."""
     return pd.Series(getattr(data, "__wrapped__", data), copy=False)
 
 
-def _parts(values: Values) -> list[Array]:
-    """A factor's values, column by column."""
-    if isinstance(values, Marked):
+def _columns_of(values: Values) -> list[Array]:
+    """Return a factor's values as a list of columns."""
+    if isinstance(values, CategoricalValues):
         return [_series(values.data).to_numpy(object)]
     inner = getattr(values, "__wrapped__", values)
     if isinstance(inner, dict):
-        return [np.asarray(one) for name, one in inner.items() if not str(name).startswith("__")]
+        return [
+            np.asarray(column) for name, column in inner.items() if not str(name).startswith("__")
+        ]
     array = np.asarray(inner)
     return list(array.T) if array.ndim == 2 else [array]
 
 
-def _same(first: Array, second: Array) -> bool:
+def _are_equal(first: Array, second: Array) -> bool:
+    """Return whether two columns are equal, up to rounding if they are floats."""
     if first.dtype.kind == second.dtype.kind == "f":
-        slack = 1e-12 * np.nan_to_num(abs(second)).max()
-        return np.allclose(first, second, rtol=1e-6, atol=slack, equal_nan=True)
+        tolerance = 1e-12 * np.nan_to_num(abs(second)).max()
+        return np.allclose(first, second, rtol=1e-6, atol=tolerance, equal_nan=True)
     return pd.Series(first, dtype=object).equals(pd.Series(second, dtype=object))
 
 
-class _Visible:
-    """A level such as "__missing__", which formulaic would take for a key of its own and drop."""
+class _EscapedLevel:
+    """A wrapper for a level such as "__missing__", which formulaic would drop as a private key."""
 
     def __init__(self, level: Hashable) -> None:
         self.level = level

@@ -1,4 +1,4 @@
-"""Bringing every kind of table and vector to pandas or NumPy, with as few copies as can be."""
+"""Converting any table or vector to pandas or NumPy with few copies, and finding its columns."""
 
 import re
 import sys
@@ -18,15 +18,19 @@ from sklearn_geee._typing import Array, Data
 
 Table: TypeAlias = pd.DataFrame | Array
 Vector: TypeAlias = pd.Series | Array
-_ARGUMENTS = {"group_column": "groups", "time_column": "time"}  # of fit, that can stand for these
+
+# Each parameter that names a column, and the argument of fit that takes the values instead.
+_FIT_ARGUMENTS = {"group_column": "groups", "time_column": "time"}
 
 
 def is_dask(data: Data) -> bool:
+    """Return whether `data` is a Dask collection, without importing Dask."""
     dask = sys.modules.get("dask")
     return dask is not None and not isinstance(data, np.ndarray) and dask.is_dask_collection(data)
 
 
 def as_table(X: Data) -> Table:
+    """Return any data frame as a pandas DataFrame, and other input as a dense 2-D array."""
     if isinstance(X, pd.DataFrame):
         return X
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind == "f" and X.size:
@@ -44,21 +48,25 @@ def as_table(X: Data) -> Table:
             {name: _from_narwhals(frame[name]) for name in frame.columns}, copy=False
         )
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
-        X = np.array(X, dtype=object)  # or text ids would turn the numbers beside them into text
+        # Otherwise a column of text ids would make NumPy turn the numbers into text too.
+        X = np.array(X, dtype=object)
     return check_array(_unmask(X), dtype=None, ensure_all_finite=False, input_name="X")
 
 
 def as_vector(values: Data, name: str) -> Vector:
+    """Return the argument `name`, which has one value per row, as a Series or a 1-D array."""
     if isinstance(values, pd.Series) or (type(values) is np.ndarray and values.ndim == 1):
         return values
     if isinstance(values, str):
-        column = next((one for one, argument in _ARGUMENTS.items() if argument == name), None)
-        remedy = f"set {column}={values!r} on the estimator" if column else f"pass X[{values!r}]"
+        remedy = f"pass X[{values!r}]"
+        for parameter, argument in _FIT_ARGUMENTS.items():
+            if argument == name:
+                remedy = f"set {parameter}={values!r} on the estimator"
         raise TypeError(f"{name} takes one value per row, not a name. To use a column, {remedy}.")
     if is_dask(values):
         raise TypeError(f"{name} is a Dask collection and X is not. Compute it, or make both Dask.")
     if isinstance(values, list | tuple | range):
-        # Object first: NumPy would turn [1, "1"] into equal strings, and round large integers.
+        # Without dtype=object, NumPy would turn [1, "1"] into equal strings and round large ids.
         exact = pd.Series(values, dtype=object)
         if not len(exact) or not isinstance(values[0], list | np.ndarray):
             return exact if name == "groups" else exact.infer_objects()
@@ -67,10 +75,10 @@ def as_vector(values: Data, name: str) -> Vector:
     if _is_arrow(values, "Array", "ChunkedArray"):
         return _from_arrow(values)
     is_frame = isinstance(values, pd.DataFrame)
-    other = None if is_frame else nw.from_native(values, pass_through=True, allow_series=True)
-    if isinstance(other, nw.Series):
-        return _from_narwhals(other)
-    is_frame = is_frame or isinstance(other, nw.DataFrame)
+    wrapped = None if is_frame else nw.from_native(values, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.Series):
+        return _from_narwhals(wrapped)
+    is_frame = is_frame or isinstance(wrapped, nw.DataFrame)
     array = as_table(values) if is_frame else np.asarray(_unmask(values))
     if array.ndim == 2 and array.shape[1] == 1:
         return column_at(array, 0)
@@ -84,21 +92,22 @@ def column_at(table: Table, position: int) -> Vector:
 
 
 def without_columns(table: Table, positions: list[int]) -> Table:
+    """Return the table without the columns at these positions."""
     if not positions:
         return table
     if isinstance(table, np.ndarray):
         return np.delete(table, positions, axis=1)
-    # Column by column, so that pandas shares the data instead of copying it.
+    # The frame is built column by column, so that pandas shares the data instead of copying it.
     kept = [k for k in range(table.shape[1]) if k not in positions]
     frame = pd.DataFrame({k: table.iloc[:, k].array for k in kept}, index=table.index, copy=False)
     return frame.set_axis(table.columns[kept], axis=1) if kept else frame
 
 
 def locate(table: Table, column: Hashable, parameter: str) -> int:
-    """The position of a column given by label or, failing that, by number."""
+    """Return the position of the column that `parameter` names. A label wins over a position."""
     is_frame, width = isinstance(table, pd.DataFrame), table.shape[1]
     if not isinstance(column, Hashable) or isinstance(column, bool):
-        argument = _ARGUMENTS.get(parameter)
+        argument = _FIT_ARGUMENTS.get(parameter)
         remedy = f"pass {argument}= to fit" if argument else "add them to X as a column"
         raise TypeError(
             f"{parameter} must be a column's name or position. To give the values themselves, "
@@ -113,20 +122,26 @@ def locate(table: Table, column: Hashable, parameter: str) -> int:
             f"{parameter}={column!r} needs X with column names, and X is an array. In a Pipeline, "
             "call set_output(transform='pandas') and pass the column through; or give its position."
         )
-    names = table.columns.tolist() if isinstance(table, pd.DataFrame) else []
-    prefixed = [name for name in names if str(name).endswith(f"__{column}")]
-    hint = (
-        f" Did you mean {prefixed[0]!r}?"
-        if prefixed
-        else suggest_name(column, names + index_names(table))
-    )
-    if width == 1 and str(column) in re.split(r"[;,\t|]", "".join(map(str, names))):
-        hint = " The file was read as one column: give read_csv its separator, as in sep=';'."
+    hint = _missing_column_hint(table, column)
     raise ValueError(f"{parameter}={column!r} is not among the {width} columns of X.{hint}")
 
 
+def _missing_column_hint(table: Table, column: Hashable) -> str:
+    """Return a sentence with the likely reason why the table lacks `column`, or ""."""
+    names = table.columns.tolist() if isinstance(table, pd.DataFrame) else []
+    if table.shape[1] == 1 and str(column) in re.split(r"[;,\t|]", "".join(map(str, names))):
+        return " The file was read as one column: give read_csv its separator, as in sep=';'."
+    # A ColumnTransformer puts the name of its step before that of each column.
+    if prefixed := [name for name in names if str(name).endswith(f"__{column}")]:
+        return f" Did you mean {prefixed[0]!r}?"
+    return suggest_name(column, names + index_names(table))
+
+
 def check_aligned(inputs: Mapping[str, Data]) -> None:
-    """Rows are matched by position. Refuse pandas inputs whose labels show that to be wrong."""
+    """Raise if two pandas inputs have the same index labels in different orders.
+
+    Rows are matched by position, which would pair the wrong rows of such inputs.
+    """
     indexes = [
         (name, data.index)
         for name, data in inputs.items()
@@ -147,50 +162,53 @@ def check_aligned(inputs: Mapping[str, Data]) -> None:
 
 
 def value_at(vector: Vector, row: int) -> object:
+    """Return the value at a position, as a Python scalar."""
     return as_python_scalar(vector.iloc[row] if isinstance(vector, pd.Series) else vector[row])
 
 
 def index_names(table: Table) -> list[Hashable]:
-    """The named levels of the index that no column hides."""
+    """Return the names of the index levels, except those that are also names of columns."""
     if not isinstance(table, pd.DataFrame):
         return []
     return [name for name in table.index.names if name is not None and name not in table.columns]
 
 
 def by_name(table: pd.DataFrame, name: Hashable) -> pd.Series:
-    """A column or, failing that, a level of the index."""
+    """Return the column of this name or, if there is none, the index level of this name."""
     if name in table.columns:
         return table[name]
     return pd.Series(table.index.get_level_values(name), table.index, name=name)
 
 
 def _is_arrow(data: Data, *kinds: str) -> bool:
+    """Return whether `data` has one of the named pyarrow classes, without importing pyarrow."""
     arrow = sys.modules.get("pyarrow")
     return arrow is not None and isinstance(data, tuple(getattr(arrow, kind) for kind in kinds))
 
 
 def _from_arrow_table(table: Data) -> pd.DataFrame:
-    """pandas leaves its index among a table's columns. An unnamed one is no predictor."""
+    """Convert an Arrow table, without the columns in which pandas stored an unnamed index."""
     columns = zip(table.column_names, table.columns, strict=True)
-    kept = [(name, one) for name, one in columns if not name.startswith("__index_level_")]
-    frame = pd.DataFrame({k: _from_arrow(one) for k, (_, one) in enumerate(kept)}, copy=False)
-    return frame.set_axis([name for name, _ in kept], axis=1)
+    kept = [(name, column) for name, column in columns if not name.startswith("__index_level_")]
+    by_position = {k: _from_arrow(column) for k, (_, column) in enumerate(kept)}
+    return pd.DataFrame(by_position, copy=False).set_axis([name for name, _ in kept], axis=1)
 
 
 def _from_arrow(column: Data) -> pd.Series:
+    """Convert an Arrow column. Integers stay exact even if some are missing."""
     return column.to_pandas(integer_object_nulls=True, date_as_object=False)
 
 
 def _unmask(data: Data) -> Data:
+    """Replace the masked entries of a masked array by NaN."""
     if not np.ma.is_masked(data):
         return data
-    return np.where(
-        data.mask, np.nan, data.data if data.dtype.kind == "f" else data.data.astype(object)
-    )
+    values = data.data if data.dtype.kind == "f" else data.data.astype(object)
+    return np.where(data.mask, np.nan, values)
 
 
 def _from_narwhals(series: "nw.Series[Any]") -> pd.Series:
-    """Without pyarrow, which polars' own conversion would need."""
+    """Convert a column of polars or the like. Unlike polars' `to_pandas`, it needs no pyarrow."""
     dtype = series.dtype
     if isinstance(dtype, nw.Enum):
         return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), ordered=True))

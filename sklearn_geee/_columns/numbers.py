@@ -1,6 +1,7 @@
-"""Reading columns as numbers, and saying which cell is in the way.
+"""Reading columns as numbers.
 
-Recognising text that was meant as numbers.
+Where a column is text that was probably meant as numbers, the message names the first offending
+cell, the likely cause and the remedy.
 """
 
 import re
@@ -17,13 +18,61 @@ from sklearn_geee._columns.audit import Audit
 from sklearn_geee._columns.frames import Table, Vector
 from sklearn_geee._typing import Array
 
-_IF_MEANT = " If categories are meant, use OneHotEncoder or a formula."
-_ENCODE = (
-    "Encode it with OneHotEncoder, or use a formula; name an id in group_column or time_column."
+_IF_CATEGORIES = " If categories are meant, use OneHotEncoder or a formula."
+_ENCODING_REMEDY = (
+    "Encode it with OneHotEncoder, or use a formula. If it holds the ids or the times, name it in "
+    "group_column or time_column."
 )
+
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_DIGITS = r"[+\-−–]?\s?\d[\d.,' ’]*([eE][+-]?\d+)?"
+_UNITS = r"%|[$€£¥]|[kmµμ]?[gml]|cm|lbs?|mmHg|EUR|USD|GBP"
+# Ways of writing a number that pandas reads as text, each with its description and remedy.
+_FORMATTED_NUMBERS = (
+    (
+        re.compile(r"[+-]?\d{1,3}(,\d{3})+(\.\d+)?"),
+        "a thousands separator or a decimal comma. Read the file with thousands=',' or decimal=','",
+    ),
+    (
+        re.compile(r"[+\-−]?\d*,\d+([eE][+-]?\d+)?"),
+        "a decimal comma. Read the file with decimal=','",
+    ),
+    (
+        re.compile(rf"[<>≤≥]=?\s?{_DIGITS}"),
+        "a limit of detection. Decide what value it stands for, then use pd.to_numeric",
+    ),
+    (
+        re.compile(rf"[(\-−']?[$€£¥]?\s?{_DIGITS}\s?({_UNITS})?[)*\-]?"),
+        "a number with a unit, separator or special sign. Strip that, then use pd.to_numeric",
+    ),
+)
+# Common codes for a missing value, including those of Stata, SAS and Excel.
+_MISSING_CODE = re.compile(
+    r"|\.[a-z]?|[-–—?*.]+|#.*|n\.?/?[ad]\.?|nan|<na>|null|none|missing|unknown", re.IGNORECASE
+)
+_CLASS_LABEL = re.compile(r"\d+\s?(\+|or more|[-–]\s?\d+)")  # classes such as "3+" or "1-5"
+_N_INSPECTED = 2000  # This many distinct values are enough to judge a column.
+
+
+def numeric_columns(table: Table, names: Sequence[str], audit: Audit) -> Array | list[Array]:
+    """Return the table as a numeric matrix, or as a list of columns where that avoids a copy."""
+    numbers: Array | list[Array]
+    if isinstance(table, np.ndarray) and table.dtype.kind in "fiub":
+        numbers = table
+    else:
+        columns = (
+            table.T if isinstance(table, np.ndarray) else (column for _, column in table.items())
+        )
+        numbers = [
+            as_floats(column, f"Column {name!r}", _ENCODING_REMEDY, audit)
+            for name, column in zip(names, columns, strict=True)
+        ]
+    audit.add_columns(numbers, names)
+    return numbers
 
 
 def is_numeric(vector: Vector) -> bool:
+    """Return whether all the values that are not missing are numbers or booleans."""
     if vector.dtype == object:
         kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
         return infer_dtype(np.asarray(vector)[~np.asarray(pd.isna(vector))]) in kinds
@@ -33,7 +82,10 @@ def is_numeric(vector: Vector) -> bool:
 def as_floats(
     vector: Vector, what: str, remedy: str = "Convert it to numbers.", audit: Audit | None = None
 ) -> Array:
-    """Floats, with NaN for what is missing. They may share memory with `vector`."""
+    """Return the values as floats, with NaN where missing. They may share memory with `vector`.
+
+    If they are not numbers, the error ends with `remedy`, unless a more specific one is known.
+    """
     if isinstance(vector.dtype, np.dtype) and vector.dtype.kind in "fiub":
         return np.asarray(vector, dtype=float)
     if is_complex_dtype(vector.dtype):
@@ -55,10 +107,12 @@ def as_floats(
 
 
 def not_numeric(vector: Vector, what: str, remedy: str, audit: Audit | None) -> str:
+    """Return the message for a column that is not numeric, with a cell that shows it."""
     series = pd.Series(vector)
-    audit = audit or Audit(series.to_frame(), False)
+    audit = audit or Audit(series.to_frame(), drops_missing=False)
     if reason := why_not_numbers(series, audit):
-        return f"{what} is not numeric: {reason}" + _IF_MEANT * (remedy == _ENCODE)
+        alternative = _IF_CATEGORIES if remedy == _ENCODING_REMEDY else ""
+        return f"{what} is not numeric: {reason}{alternative}"
     rows = series.notna().to_numpy().nonzero()[0]
     row = next((row for row in rows if isinstance(series.iloc[row], str)), rows[0])
     return (
@@ -67,118 +121,86 @@ def not_numeric(vector: Vector, what: str, remedy: str, audit: Audit | None) -> 
     )
 
 
-def numeric_columns(table: Table, names: Sequence[str], audit: Audit) -> Array | list[Array]:
-    """The table as a numeric matrix, or as a list of columns where that avoids a copy."""
-    found: Array | list[Array]
-    if isinstance(table, np.ndarray) and table.dtype.kind in "fiub":
-        found = table
-    else:
-        columns = table.T if isinstance(table, np.ndarray) else (one for _, one in table.items())
-        found = [
-            as_floats(column, f"Column {name!r}", _ENCODE, audit)
-            for name, column in zip(names, columns, strict=True)
-        ]
-    audit.add_columns(found, names)
-    return found
-
-
 def rounding_of(vector: Vector) -> float:
-    """The relative rounding of a column that came in short floats; zero for any other."""
+    """Return the relative rounding error of a float32 or float16 column, and 0 for any other."""
     dtype = getattr(vector.dtype, "numpy_dtype", vector.dtype)
     if not isinstance(dtype, np.dtype) or dtype.kind != "f" or dtype.itemsize >= 8:
         return 0.0
     limits = np.finfo(dtype)
-    for part in (pd.Series(vector).head(100), vector):  # small whole numbers were never rounded
+    # Small whole numbers are stored exactly. The first rows usually show if there are others.
+    for part in (pd.Series(vector).head(100), vector):
         values = as_floats(part, "X")
-        if (abs(np.modf(values)[0]) > 0).any() or (abs(values) > 2.0 ** (limits.nmant + 1)).any():
+        has_fractions = (abs(np.modf(values)[0]) > 0).any()
+        if has_fractions or (abs(values) > 2.0 ** (limits.nmant + 1)).any():
             return float(limits.eps)
     return 0.0
 
 
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_DIGITS = r"[+\-−–]?\s?\d[\d.,' ’]*([eE][+-]?\d+)?"
-_UNITS = r"%|[$€£¥]|[kmµμ]?[gml]|cm|lbs?|mmHg|EUR|USD|GBP"
-# Numbers as people write them, each with the likely cause and its remedy.
-_DRESSED = (
-    (
-        re.compile(r"[+-]?\d{1,3}(,\d{3})+(\.\d+)?"),
-        "a thousands separator or a decimal comma. Read the file with thousands=',' or decimal=','",
-    ),
-    (
-        re.compile(r"[+\-−]?\d*,\d+([eE][+-]?\d+)?"),
-        "a decimal comma. Read the file with decimal=','",
-    ),
-    (
-        re.compile(rf"[<>≤≥]=?\s?{_DIGITS}"),
-        "a limit of detection. Decide what value it stands for, then use pd.to_numeric",
-    ),
-    (
-        re.compile(rf"[(\-−']?[$€£¥]?\s?{_DIGITS}\s?({_UNITS})?[)*\-]?"),
-        "a number with a unit, separator or special sign. Strip that, then use pd.to_numeric",
-    ),
-)
-_MISSING = re.compile(
-    r"|\.[a-z]?|[-–—?*.]+|#.*|n\.?/?[ad]\.?|nan|<na>|null|none|missing|unknown", re.IGNORECASE
-)
-_OPEN_RANGE = re.compile(r"\d+\s?(\+|or more|[-–]\s?\d+)")
-_SURVEYED = 2000  # distinct values, which are plenty to judge a column by
-
-
 def is_blank(value: object) -> bool:
+    """Return whether the value is text that is empty or holds only spaces."""
     return isinstance(value, str) and not value.strip().strip("\u200b\ufeff")
 
 
 def why_not_numbers(column: pd.Series, audit: Audit) -> str | None:
-    """If the column seems meant as numbers: the cell that spoils it, the cause and the remedy."""
+    """Explain why a column that seems meant as numbers is not numeric.
+
+    Return a clause that names an offending cell, its likely cause and the remedy. Return None if
+    the column seems to hold real categories, or dates.
+    """
     if column.dtype.kind in "mM":
         return None
     codes, distinct = pd.factorize(column)
-    values = list(distinct[:_SURVEYED])
+    values = list(distinct[:_N_INSPECTED])
     texts = [_tidy(value) for value in values]
-    is_plain = np.array([bool(_PLAIN.fullmatch(text)) for text in texts], dtype=bool)
-    causes = [None if plain else _dress(text) for plain, text in zip(is_plain, texts, strict=True)]
-    is_number = is_plain | np.array([cause is not None for cause in causes], dtype=bool)
-    words = [k for k, text in enumerate(texts) if not is_number[k] and not _MISSING.fullmatch(text)]
-    n_numbers = int(is_number.sum())
+    is_plain = np.array([bool(_PLAIN_NUMBER.fullmatch(text)) for text in texts], dtype=bool)
+    others = [text for text, plain in zip(texts, is_plain, strict=True) if not plain]
+    non_numbers = [text for text in others if _formatting_of(text) is None]
+    n_numbers = len(texts) - len(non_numbers)
+    n_words = sum(not _MISSING_CODE.fullmatch(text) for text in non_numbers)
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    # Stata and SPSS files give such a column where only some of the numbers have value labels.
     is_labelled = is_categorical and any(isinstance(value, Number) for value in values)
 
     if is_plain.all():
         if is_categorical or not values:
             return None
-        culprit = next((k for k, value in enumerate(values) if isinstance(value, str)), 0)
-        if len(distinct) > _SURVEYED:
-            rest = (_PLAIN.fullmatch(_tidy(value)) is None for value in distinct[_SURVEYED:])
-            culprit = next((k for k, is_odd in enumerate(rest, _SURVEYED) if is_odd), culprit)
-    elif n_numbers < 2 or (len(words) > n_numbers / 2 and not is_labelled):
+        offender = next((k for k, value in enumerate(values) if isinstance(value, str)), 0)
+        for k, value in enumerate(distinct[_N_INSPECTED:], _N_INSPECTED):
+            if not _PLAIN_NUMBER.fullmatch(_tidy(value)):
+                offender = k
+                break
+    elif n_numbers < 2 or (n_words > n_numbers / 2 and not is_labelled):
         return None
-    elif len(values) <= 12 and any(_OPEN_RANGE.fullmatch(text) for text in texts):
-        return None  # classes such as 0, 1, 2 and 3+
+    elif len(values) <= 12 and any(_CLASS_LABEL.fullmatch(text) for text in texts):
+        return None  # These are classes, such as 0, 1, 2 and 3+.
     else:
-        culprit = int((~is_plain).argmax())
-    cell = f"it has {quoted(distinct[culprit])} in {audit.where((codes == culprit).argmax())}"
-    return f"{cell}, which is {_cause(_tidy(distinct[culprit]), is_labelled)}."
+        offender = int((~is_plain).argmax())
+    cell = f"it has {quoted(distinct[offender])} in {audit.where((codes == offender).argmax())}"
+    return f"{cell}, which is {_cause(_tidy(distinct[offender]), is_labelled)}."
 
 
 def _cause(text: str, is_labelled: bool) -> str:
-    if _PLAIN.fullmatch(text):
+    """Return what a cell of text among numbers probably is, followed by the remedy."""
+    if _PLAIN_NUMBER.fullmatch(text):
         return "a number stored as text. Convert the column with pd.to_numeric"
     if is_labelled:
         return (
             "probably a labelled code among numbers. Read the file with "
             "convert_categoricals=False, and set such codes to NaN"
         )
-    if _MISSING.fullmatch(text):
+    if _MISSING_CODE.fullmatch(text):
         return f"probably a code for a missing value. Read the file with na_values=[{text!r}]"
-    return _dress(text) or (
+    return _formatting_of(text) or (
         "a word among numbers. Correct it, or make it missing with "
         "pd.to_numeric(column, errors='coerce')"
     )
 
 
-def _dress(text: str) -> str | None:
-    return next((cause for pattern, cause in _DRESSED if pattern.fullmatch(text)), None)
+def _formatting_of(text: str) -> str | None:
+    """Return the description and remedy if the text is a formatted number, and else None."""
+    return next((cause for pattern, cause in _FORMATTED_NUMBERS if pattern.fullmatch(text)), None)
 
 
 def _tidy(value: object) -> str:
+    """Return the value as text in Unicode NFKC form, without surrounding spaces."""
     return unicodedata.normalize("NFKC", str(value)).strip()
