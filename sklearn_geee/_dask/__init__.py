@@ -1,1 +1,1 @@
-"""Fitting, predicting and scoring on a Dask DataFrame."""
+"""Fit, predict and score on a Dask DataFrame."""

@@ -1,1 +1,1 @@
-"""From the user's table and arguments to training data, or to rows for a fitted model."""
+"""Turn the user's table and arguments into training data, or into rows for a fitted model."""

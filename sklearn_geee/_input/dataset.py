@@ -1,6 +1,7 @@
-"""The last step of reading training data: rows in order of cluster and time.
+"""The entry points for data: a `Dataset` to fit, and `Cases` for a fitted model to work on.
 
-The doors of the input layer: data to fit, wherever it lives, and data for a fitted model.
+`reading.py` parses the table. For training, this module then sorts the rows by cluster and time,
+and summarises them. Each partition of a Dask DataFrame goes through the same `order_table`.
 """
 
 from collections.abc import Collection, Hashable
@@ -33,7 +34,7 @@ from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.reading import read_again, read_first
 from sklearn_geee._input.roles import (
     Arguments,
-    Reading,
+    ParsedTable,
     check_features,
     is_the_cluster,
     role_positions,
@@ -45,20 +46,21 @@ from sklearn_geee.exceptions import DataWarning
 
 
 class DataSummary(NamedTuple):
-    """What reading the data showed. Those of several partitions merge."""
+    """What was learnt about the data while reading it. The summaries of partitions merge."""
 
     has_groups: bool
     has_weights: bool
     has_time: bool
-    may_be_untidy: bool  # the times
+    may_be_untidy: bool  # whether the times may be inexact records of planned visits
     n_rows: int
     n_dropped: int
-    repeat: str | None  # a time that occurs twice in one group, in words
+    repeat: str | None  # a description of a time that occurs twice in one group
     empty: list[str]  # the columns that have no value at all
     data_warnings: dict[Hashable, str]
-    rounding: Array  # of each column that came in short floats
+    rounding: Array  # the rounding error of each column that came in low-precision floats
 
     def merge(self, other: "DataSummary") -> "DataSummary":
+        """Return the summary of both partitions together."""
         return DataSummary(
             self.has_groups,
             self.has_weights,
@@ -73,75 +75,6 @@ class DataSummary(NamedTuple):
         )
 
 
-def order_table(reading: Reading) -> tuple[Rows, DataSummary]:
-    values, audit = reading.values, reading.audit
-    weights = values.get("sample_weight")
-    codes = values["groups"] if "groups" in values else np.arange(len(reading.table))
-    usable = audit.usable(weights)
-    _check_range(reading, usable)
-    check_roles(reading, usable)
-    clusters = order_rows(codes, values.get("time"), usable)
-    auxiliary = {EFFECT_CODES: values.get("effects"), DROPOUT_PREDICTORS: reading.dropout_design}
-    rows = Rows(
-        reading.design,
-        values["y"],
-        weights,
-        *clusters,
-        offset=values.get("offset"),
-        subgroups=values.get("subgroups"),
-        auxiliary={key: columns for key, columns in auxiliary.items() if columns is not None},
-    )
-    rows = rows.take(np.arange(len(rows.sizes)))
-    n_dropped = 0 if audit.incomplete is None else int(audit.incomplete.sum())
-    return rows, DataSummary(
-        "groups" in values,
-        weights is not None,
-        "time" in values,
-        "time" in values and may_be_untidy(*clusters[1:3]),
-        len(rows.order),
-        n_dropped,
-        repeated_time(reading, *clusters[:3]),
-        audit.empty,
-        audit.data_warnings,
-        _rounding(reading),
-    )
-
-
-def _check_range(reading: Reading, usable: Array | None) -> None:
-    y, response = reading.values["y"], reading.reader.family
-    is_out, allowed = response.distribution.refuses(y)
-    if (is_out := is_out if usable is None else is_out & usable).any():
-        raise ValueError(
-            f"The response is {y[is_out.argmax()]:g} in {reading.audit.where(is_out.argmax())}, "
-            f"one of {is_out.sum()} out of range. The {response} family needs responses {allowed}."
-        )
-
-
-def repeated_time(reading: Reading, rows: Array, times: Array, sizes: Array) -> str | None:
-    """A time that occurs twice in one group, in words, from the rows in order."""
-    if "time" not in reading.values:
-        return None
-    is_repeat = times[1:] == times[:-1]
-    is_repeat[sizes.cumsum()[:-1] - 1] = False
-    if not is_repeat.any():
-        return None
-    row = int(rows[is_repeat.argmax() + 1])
-    group = ", ".join(quoted(value_at(part, row)) for part in reading.vectors["groups"])
-    return f"group {group} has the time {value_at(reading.vectors['time'][0], row)} more than once"
-
-
-def _rounding(reading: Reading) -> Array:
-    reader, table = reading.reader, reading.table
-    if reader.predictors is not None:
-        return reader.predictors.rounding(table)
-    types = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
-    if all(getattr(dtype, "itemsize", 8) >= 8 for dtype in types):
-        return np.zeros(reader.n_features)
-    taken = role_positions(reader, table)
-    features = (k for k in range(table.shape[1]) if k not in taken)
-    return np.array([rounding_of(column_at(table, k)) for k in features])
-
-
 @dataclass(frozen=True)
 class Dataset:
     """Training data, ready for the solver."""
@@ -153,7 +86,7 @@ class Dataset:
     group_labels: pd.Index | Array | None = None
 
     def in_memory(self) -> tuple[Rows, pd.Index | Array]:
-        """The rows, and the label of each group's code."""
+        """Return the rows and the label of each group's code. Raise if the data are on Dask."""
         if self.rows is None or self.group_labels is None:
             raise TypeError(
                 "This needs the data in memory. Call .compute() on some whole clusters."
@@ -161,22 +94,42 @@ class Dataset:
         return self.rows, self.group_labels
 
 
+class Cases(NamedTuple):
+    """Rows for a fitted model, in their original order. An incomplete row has NaN in the design."""
+
+    design: Array  # (rows, columns), without the intercept
+    values: dict[str, Array]  # the values of each role
+    usable: Array | None  # a mask of the usable rows, or None if all are
+
+    def with_offset(self) -> Array:
+        """Return the design with the offset appended as its last column."""
+        offset = self.values.get("offset", np.zeros(len(self.design)))
+        return np.column_stack([self.design, offset])
+
+    def complete(self) -> "Cases":
+        """Return only the usable rows."""
+        if self.usable is None:
+            return self
+        values = {role: column[self.usable] for role, column in self.values.items()}
+        return Cases(self.design[self.usable], values, None)
+
+
 def read_in_memory(
     reader: Reader, given: Arguments, n_expectiles: int, n_jobs: int | None
 ) -> Dataset:
     """Read training data that is not a Dask collection."""
-    reading = read_first(reader, given, n_expectiles)
-    if (table := resplit_for_fit(reading)) is not None:
-        reading = read_first(reader, given._replace(X=table), n_expectiles)
-    rows, summary = order_table(reading)
-    labels, table = reading.group_labels, reading.table
-    if labels is None:
+    parsed = read_first(reader, given, n_expectiles)
+    if (recentred := resplit_for_fit(parsed)) is not None:
+        parsed = read_first(reader, given._replace(X=recentred), n_expectiles)
+    rows, summary = order_table(parsed)
+    labels, table = parsed.group_labels, parsed.table
+    if labels is None:  # Without groups, each row is its own cluster.
         labels = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
-    return Dataset(reading.reader, summary, MemoryPanel(rows.block_makers(), n_jobs), rows, labels)
+    return Dataset(parsed.reader, summary, MemoryPanel(rows.block_makers(), n_jobs), rows, labels)
 
 
 def finish_reading(dataset: Dataset) -> Dataset:
-    """Refuse empty data, give the data warnings, and note in the reader what the data had."""
+    """Refuse empty data, issue the data warnings, and record in the reader what the data had."""
     summary = dataset.summary
     if not summary.n_rows:
         raise no_rows_error(summary.empty)
@@ -192,72 +145,138 @@ def finish_reading(dataset: Dataset) -> Dataset:
 
 
 def on_planned_visits(dataset: Dataset) -> Dataset:
-    """With its times read as the visits that they stand for, if they spell those untidily."""
+    """Return the dataset with its times moved to the planned visits that they record inexactly.
+
+    The panel is changed in place. Times that follow no such plan are left as they are.
+    """
     if not dataset.summary.may_be_untidy or (plan := plan_to_snap_to(dataset.panel)) is None:
         return dataset
     dataset.panel.replace(partial(snapped_block, plan))
-    reader = replace(
-        dataset.reader, time_scale=replace(dataset.reader.time_scale or TimeScale(), plan=plan)
-    )
+    time_scale = replace(dataset.reader.time_scale or TimeScale(), plan=plan)
     rows = dataset.rows and replace(dataset.rows, times=snapped(plan, dataset.rows.times))
-    return replace(dataset, reader=reader, rows=rows)
+    return replace(dataset, reader=replace(dataset.reader, time_scale=time_scale), rows=rows)
 
 
 def absorption_of(dataset: Dataset) -> AbsorptionPlan | None:
-    """How its fixed effects are to be fitted, if it has any."""
+    """Return the plan for fitting the fixed effects, or None if there are none."""
     reader, summary = dataset.reader, dataset.summary
     if not reader.effects:
         return None
-    found = plan_absorption(
+    plan = plan_absorption(
         dataset.panel, effect_names(reader.effects), is_the_cluster(reader), summary.has_time
     )
-    if found.crossed:
+    if plan.crossed:
         n_rows = summary.n_rows if dataset.rows else 0
-        n_columns = 2 * (found.n_columns + len(reader.names))  # each comes with the units' means
-        check_memory(
-            n_rows, n_columns, 1, too_many_dummies_message(found, "they take that much").rstrip(".")
-        )
-    return found
-
-
-class Cases(NamedTuple):
-    """Rows for a fitted model. An incomplete one has NaN in the design."""
-
-    design: Array  # with no intercept
-    values: dict[str, Array]  # by role
-    usable: Array | None
-
-    def with_offset(self) -> Array:
-        """The design, and the offset as its last column."""
-        return np.column_stack([self.design, self.values.get("offset", np.zeros(len(self.design)))])
-
-    def complete(self) -> "Cases":
-        if self.usable is None:
-            return self
-        values = {name: one[self.usable] for name, one in self.values.items()}
-        return Cases(self.design[self.usable], values, None)
+        # The fit adds the units' means of every column, which doubles their number.
+        n_columns = 2 * (plan.n_columns + len(reader.names))
+        cause = too_many_dummies_message(plan, "they do not fit in memory").rstrip(".")
+        check_memory(n_rows, n_columns, 1, cause)
+    return plan
 
 
 def read_cases(
     reader: Reader, estimator_name: str, given: Arguments, roles: Collection[str] = ()
 ) -> Cases:
+    """Read new rows for a fitted model: the predictors, any offset, and the values of `roles`."""
     table = as_table(given.X)
     check_features(reader, table, estimator_name)
-    reading = read_again(reader, table, given, roles)
-    if "y" in roles and reading.audit.incomplete is not None and has_pairs(reader):
+    parsed = read_again(reader, table, given, roles)
+    if "y" in roles and parsed.audit.incomplete is not None and has_pairs(reader):
+        # As in training, the within and between columns must be centred on the rows that are kept.
         with_ids = read_again(reader, table, given, {*roles, "groups", "subgroups"})
-        if (again := resplit_for_fit(with_ids)) is not None:
-            reading = read_again(reader, again, given, roles)
-    reading.audit.warn()
-    design = reading.design
+        if (recentred := resplit_for_fit(with_ids)) is not None:
+            parsed = read_again(reader, recentred, given, roles)
+    parsed.audit.warn()
+    design = parsed.design
     if isinstance(design, list):
-        design = np.array(design).reshape(len(design), len(reading.table)).T
-    weights = reading.values.get("sample_weight") if reader.predictors else None
-    return Cases(np.asarray(design, dtype=float), reading.values, reading.audit.usable(weights))
+        design = np.array(design).reshape(len(design), len(parsed.table)).T
+    weights = parsed.values.get("sample_weight") if reader.predictors else None
+    return Cases(np.asarray(design, dtype=float), parsed.values, parsed.audit.usable(weights))
 
 
 def refuse_dask(X: Data, what: str) -> None:
+    """Raise if X is a Dask collection. `what` names the tool that needs it in memory."""
     if is_dask(X):
         raise TypeError(
             f"{what} needs the data in memory. Select some whole clusters and call .compute()."
         )
+
+
+def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
+    """Check the usable rows, and return them in order of cluster and time, with their summary."""
+    values, audit = parsed.values, parsed.audit
+    weights = values.get("sample_weight")
+    codes = values["groups"] if "groups" in values else np.arange(len(parsed.table))
+    usable = audit.usable(weights)
+    _check_response_range(parsed, usable)
+    check_roles(parsed, usable)
+    order, times, sizes, cluster_codes = order_rows(codes, values.get("time"), usable)
+    auxiliary = {EFFECT_CODES: values.get("effects"), DROPOUT_PREDICTORS: parsed.dropout_design}
+    rows = Rows(
+        parsed.design,
+        values["y"],
+        weights,
+        order,
+        times,
+        sizes,
+        cluster_codes,
+        offset=values.get("offset"),
+        subgroups=values.get("subgroups"),
+        auxiliary={key: columns for key, columns in auxiliary.items() if columns is not None},
+    )
+    rows = rows.take(np.arange(len(rows.sizes)))
+    return rows, DataSummary(
+        has_groups="groups" in values,
+        has_weights=weights is not None,
+        has_time="time" in values,
+        may_be_untidy="time" in values and may_be_untidy(times, sizes),
+        n_rows=len(rows.order),
+        n_dropped=0 if audit.incomplete is None else int(audit.incomplete.sum()),
+        repeat=repeated_time(parsed, order, times, sizes),
+        empty=audit.empty,
+        data_warnings=audit.data_warnings,
+        rounding=_rounding(parsed),
+    )
+
+
+def repeated_time(parsed: ParsedTable, order: Array, times: Array, sizes: Array) -> str | None:
+    """Describe the first time that occurs twice in one group, or return None if none does.
+
+    `order`, `times` and `sizes` are those that `order_rows` returns.
+    """
+    if "time" not in parsed.values:
+        return None
+    is_repeat = times[1:] == times[:-1]
+    is_repeat[sizes.cumsum()[:-1] - 1] = False  # These pairs of rows straddle two clusters.
+    if not is_repeat.any():
+        return None
+    row = int(order[is_repeat.argmax() + 1])
+    group = ", ".join(quoted(value_at(part, row)) for part in parsed.vectors["groups"])
+    return f"group {group} has the time {value_at(parsed.vectors['time'][0], row)} more than once"
+
+
+def _check_response_range(parsed: ParsedTable, usable: Array | None) -> None:
+    """Raise if the response of a usable row is outside the family's range."""
+    y, family = parsed.values["y"], parsed.reader.family
+    is_out, allowed = family.distribution.refuses(y)
+    if usable is not None:
+        is_out = is_out & usable
+    if is_out.any():
+        row = is_out.argmax()
+        raise ValueError(
+            f"The response is {y[row]:g} in {parsed.audit.where(row)}, one of {is_out.sum()} out "
+            f"of range. The {family} family needs responses {allowed}."
+        )
+
+
+def _rounding(parsed: ParsedTable) -> Array:
+    """Return the relative rounding error of each design column, from low-precision floats."""
+    reader, table = parsed.reader, parsed.table
+    if reader.predictors is not None:
+        return reader.predictors.rounding(table)
+    dtypes = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
+    if all(getattr(dtype, "itemsize", 8) >= 8 for dtype in dtypes):
+        return np.zeros(reader.n_features)
+    with_role = role_positions(reader, table)
+    features = (k for k in range(table.shape[1]) if k not in with_role)
+    return np.array([rounding_of(column_at(table, k)) for k in features])

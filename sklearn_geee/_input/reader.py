@@ -1,4 +1,4 @@
-"""How tables are read: what the estimator's parameters say, and what training adds."""
+"""The record of how an estimator reads tables, in training and afterwards."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -15,38 +15,47 @@ from sklearn_geee._typing import Array, ColumnNames
 
 @dataclass(frozen=True)
 class Reader:
+    """All that is needed to read a table: the estimator's parameters, and what training learnt.
+
+    It holds no rows. A fitted estimator stores it, so the fields' names are part of the pickle
+    format.
+    """
+
+    # These fields come from the estimator's parameters.
     has_intercept: bool
     drops_missing: bool
     formula: str | None = None
-    wanted: dict[str, ColumnNames] = field(default_factory=dict)  # by role, as it was named
+    wanted: dict[str, ColumnNames] = field(default_factory=dict)  # each role's columns, as named
     family: Family = field(default_factory=Family)
     dropout_formula: str | None = None
-    # What training adds:
+
+    # These fields are filled in during training.
     effects: tuple[tuple[Hashable, ...], ...] = ()  # the columns of each fixed effect
-    labels: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)  # by role, in a frame
-    positions: dict[str, tuple[int, ...]] = field(default_factory=dict)  # by role, of its columns
-    names: tuple[str, ...] = ()  # of the terms: the intercept first, if there is one
-    features: tuple[str, ...] | None = None  # the columns that predictions need, if named
+    labels: dict[str, tuple[Hashable, ...]] = field(default_factory=dict)  # of each role's columns
+    positions: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of each role's columns
+    names: tuple[str, ...] = ()  # the coefficients' names, with any intercept first
+    features: tuple[str, ...] | None = None  # the columns that predictions need, if X has names
     n_features: int = 0
     has_groups: bool = False
     has_time: bool | None = None  # None if it is not known
-    n_dropped: int = 0  # rows, for missing values
-    given_name: str | None = None  # of a response that came with one
+    n_dropped: int = 0  # the number of rows left out for missing values
+    given_name: str | None = None  # the name of y, if it came with one
     time_scale: TimeScale | None = None
-    response: TermList | None = None
-    predictors: TermList | None = None
-    offsets: TermList | None = None  # the formula's
+    response: TermList | None = None  # the formula's left side
+    predictors: TermList | None = None  # the formula's right side, without its offsets
+    offsets: TermList | None = None  # the formula's offset(...) terms
     dropout_terms: TermList | None = None
 
     @property
     def terms(self) -> Terms:
+        """The coefficients' names, and the coefficients that belong to each term of the formula."""
         if (side := self.predictors) is None:
             return Terms(self.names, self.has_intercept, {}, {}, frozenset())
         by_columns: dict[frozenset[str], list[int]] = {}
         for term, span in zip(side.factors_by_term, side.spans.values(), strict=True):
             columns = frozenset(name for factor in term for name in factor.columns)
             by_columns.setdefault(columns, []).extend(span)
-        # A smooth curve is shown by its first column. The others mean nothing one by one.
+        # Tables show only a smooth's first column, because the others mean nothing individually.
         hidden = frozenset(column for term in self.penalized_terms for column in term.columns[1:])
         return Terms(self.names, self.has_intercept, side.spans, by_columns, hidden)
 
@@ -60,21 +69,22 @@ class Reader:
         """The names that tables show, which leave out all but the first column of a smooth."""
         return tuple(self.names[column] for column in self.terms.shown)
 
-    def feature_attributes(self) -> dict[str, int | Array]:
-        """What scikit-learn expects a fitted estimator to say of its columns."""
-        found: dict[str, int | Array] = {"n_features_in_": self.n_features}
-        if self.features is not None:
-            found["feature_names_in_"] = np.array(self.features, dtype=object)
-        return found
-
     @property
     def sides(self) -> list[TermList]:
-        """All that the formulas read."""
+        """Every list of terms that the model's formula and the dropout formula have."""
         sides = (self.response, self.predictors, self.offsets, self.dropout_terms)
         return [side for side in sides if side is not None]
 
     @property
     def response_name(self) -> str | None:
+        """The formula's left side, or else the name that y came with."""
         if self.response is not None:
             return self.response.names[0]
         return self.given_name
+
+    def feature_attributes(self) -> dict[str, int | Array]:
+        """Return scikit-learn's `n_features_in_` and, if X had names, `feature_names_in_`."""
+        attributes: dict[str, int | Array] = {"n_features_in_": self.n_features}
+        if self.features is not None:
+            attributes["feature_names_in_"] = np.array(self.features, dtype=object)
+        return attributes

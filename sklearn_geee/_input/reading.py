@@ -1,8 +1,7 @@
-"""The one way in for data: find each role, read and diagnose it, mask rows, build the design.
+"""Parse a table: read and check each role, mark the incomplete rows, and build the design.
 
-Fitting, predicting, scoring and each partition on Dask all take these steps.
-
-Reading the id columns of a table, and nothing else of it.
+Fitting, predicting, scoring and each partition on Dask all take these same steps. `read_first`
+learns from training data, and `read_again` applies what was learnt.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -24,7 +23,7 @@ from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import (
     ROLES,
     Arguments,
-    Reading,
+    ParsedTable,
     from_argument,
     from_columns,
     place_roles,
@@ -34,11 +33,9 @@ from sklearn_geee._input.roles import (
 from sklearn_geee._input.term_list import TermList, as_frame
 from sklearn_geee._typing import Array, ColumnNames
 
-_FIRST_ROWS = 20  # of each part, on which to see whether a term depends on other rows
 
-
-def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
-    """Read training data, from which the reader learns."""
+def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> ParsedTable:
+    """Parse training data. The result's reader has learnt the columns, levels and time scale."""
     if given.y is None and reader.formula is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     if sparse.issparse(given.X) and given.X.ndim == 2:
@@ -48,12 +45,12 @@ def read_first(reader: Reader, given: Arguments, n_expectiles: int) -> Reading:
     reader = read_column_names(reader, table, given)
     if reader.formula is None:
         check_memory(len(table), reader.n_features, n_expectiles)
-    reading = _read(reader, table, given, ROLES, n_expectiles)
-    name = getattr(reading.vectors.get("y", [None])[0], "name", None)
+    parsed = _read(reader, table, given, ROLES, n_expectiles)
+    name = getattr(parsed.vectors.get("y", [None])[0], "name", None)
     if isinstance(name, str):
-        reading.reader = replace(reading.reader, given_name=name)
-    add_dropout_design(reading, learns=True)
-    return reading
+        parsed.reader = replace(parsed.reader, given_name=name)
+    add_dropout_design(parsed, learns=True)
+    return parsed
 
 
 def read_again(
@@ -62,13 +59,13 @@ def read_again(
     given: Arguments,
     roles: Collection[str],
     is_training: bool = False,
-) -> Reading:
-    """Read the predictors and `roles` as in training."""
+) -> ParsedTable:
+    """Parse the predictors and `roles` with a reader that has been trained already."""
     return _read(reader, table, given, roles, None, is_training)
 
 
 def read_column_names(reader: Reader, table: Table, given: Arguments) -> Reader:
-    """What the columns' names alone tell: the place of each role, and the formula's terms."""
+    """Return the reader with each role located and the formula parsed. No row is read."""
     reader = place_roles(with_effects(reader, given.groups is not None), table, given)
     if reader.formula is None:
         return reader
@@ -77,92 +74,22 @@ def read_column_names(reader: Reader, table: Table, given: Arguments) -> Reader:
     return replace(reader, response=left, predictors=right, offsets=offsets)
 
 
-def representative_rows(reader: Reader, given: Arguments, most: int) -> Array:
-    """Of one part of the data, a few usable rows from which its formulas learn as from all.
+def read_id_columns(
+    table: pd.DataFrame, columns: dict[str, ColumnNames], time_scale: TimeScale | None = None
+) -> ParsedTable:
+    """Parse only the id and time columns of a table, which `columns` names for each role.
 
-    A smooth needs its distinct values, of which it gets no more than `most`.
+    A missing id gets the code −1, and a missing time is NaN.
     """
-    table = as_frame(as_table(given.X))
-    reading = Reading(reader, table, Audit(table, reader.drops_missing))
-    for name in ROLES:
-        read_role(reading, name, given)
-    frame, sides = with_arguments(table, reading.vectors), reader.sides
-    for side in sides:
-        side.audit_columns(frame, reading.audit)
-    if reader.predictors is None:
-        _apply_columns(reading)
-    rows = _representative_rows(reading, frame, sides, most)
-    if reader.dropout_formula is not None:
-        side, reading.audit = _parse_dropout(reading, frame), reading.audit.lenient()
-        side.audit_columns(frame, reading.audit)
-        rows = np.union1d(rows, _representative_rows(reading, frame, [side], most))
-    return rows
-
-
-def _representative_rows(
-    reading: Reading, frame: pd.DataFrame, sides: list[TermList], most: int
-) -> Array:
-    keep, complete, audit = _usable_part(reading, frame)
-    rows = [np.arange(min(len(complete), _FIRST_ROWS))]
-    if len(complete):
-        rows += [
-            found for side in sides for found in side.representative_rows(complete, audit, most)
-        ]
-    usable = np.arange(len(frame)) if keep is None else keep.nonzero()[0]
-    return usable[np.unique(np.concatenate(rows))]
-
-
-def _parse_dropout(reading: Reading, frame: pd.DataFrame) -> TermList:
-    """Its `.` takes the response and the time, but no column with another role."""
-    reader, seen = reading.reader, ("y", "time")
-    reserved = [
-        label for role in reader.labels if role not in seen for label in reader.labels[role]
-    ]
-    # A vector that has a name is there under its role's too.
-    for role in filter(reading.vectors.__contains__, seen):
-        name = getattr(reading.vectors[role][0], "name", None)
-        if isinstance(name, str) and name != role and role not in as_frame(reading.table).columns:
-            reserved.append(role)
-    return parse_dropout(str(reader.dropout_formula), frame, reserved)
-
-
-def add_dropout_design(reading: Reading, learns: bool) -> None:
-    """The columns of a dropout formula. It sees the response and the time even if X lacks them."""
-    reader = reading.reader
-    if reader.dropout_formula is None:
-        return
-    frame = with_arguments(as_frame(reading.table), reading.vectors)
-    side = reader.dropout_terms or _parse_dropout(reading, frame)
-    # A value that only this formula lacks costs no row of the outcome, so it has its own audit.
-    own = replace(reading, audit=reading.audit.lenient())
-    side.audit_columns(frame, own.audit)
-    keep, complete, audit = _usable_part(own, frame)
-    if learns:
-        if not len(complete):
-            raise no_rows_error(audit.empty)
-        side, columns = side.fit(complete, audit, 1, n_other_columns=len(reader.names))
-        reading.reader = replace(reader, dropout_terms=side)
-    else:
-        columns = side.evaluate(complete, audit)
-    spread = [_spread(one, keep) for one in columns]
-    reading.dropout_design = np.reshape(spread, (len(spread), len(frame))).T
-
-
-def with_arguments(frame: pd.DataFrame, vectors: Mapping[str, Sequence[Vector]]) -> pd.DataFrame:
-    added: dict[str, Vector] = {}
-    for role in filter(vectors.__contains__, ("y", "time")):
-        vector = pd.Series(vectors[role][0])
-        names = (name for name in (role, vector.name) if isinstance(name, str))
-        added |= {name: vector.array for name in names if name not in frame.columns}
-    return frame.assign(**added)
-
-
-def _usable_part(reading: Reading, frame: pd.DataFrame) -> tuple[Array | None, pd.DataFrame, Audit]:
-    """Transforms and levels must learn from the rows that are fitted, and from no others."""
-    keep = reading.audit.usable(reading.values.get("sample_weight"))
-    if keep is None:
-        return None, frame, reading.audit
-    return keep, frame[keep], reading.audit.of(keep)
+    given = Arguments(table)
+    reader = Reader(
+        has_intercept=False, drops_missing=True, formula="", wanted=columns, time_scale=time_scale
+    )
+    parsed = ParsedTable(place_roles(reader, table, given), table, Audit(table, drops_missing=True))
+    for role in columns:
+        read_role(parsed, role, given)
+    parsed.audit.warn()
+    return parsed
 
 
 def _read(
@@ -172,139 +99,203 @@ def _read(
     roles: Collection[str],
     n_expectiles: int | None,
     is_training: bool = True,
-) -> Reading:
-    """A formula learns if `n_expectiles` is given, which tells how much room the fit will need."""
-    reading = Reading(reader, table, Audit(table, reader.drops_missing))
+) -> ParsedTable:
+    """Read `roles` and the roles that every prediction needs, and build the design.
+
+    A formula learns from the rows only if `n_expectiles` is given. That number determines how much
+    memory the fit will need.
+    """
+    parsed = ParsedTable(reader, table, Audit(table, reader.drops_missing))
     check_aligned(given._asdict())
     for name, role in ROLES.items():
         if name in roles or role.is_needed:
-            read_role(reading, name, given)
+            read_role(parsed, name, given)
     if reader.predictors is None:
-        _apply_columns(reading)
+        add_design_from_columns(parsed)
     else:
-        # In training a formula's left side must agree with y. In scoring, y takes its place.
-        with_response = "y" in roles and (is_training or "y" not in reading.values)
-        _apply_formula(reading, reader.predictors, with_response, n_expectiles)
+        # In training, a formula's left side must agree with y. In scoring, y takes its place.
+        with_response = "y" in roles and (is_training or "y" not in parsed.values)
+        _add_design_from_formula(parsed, reader.predictors, with_response, n_expectiles)
         if "y" in roles and not with_response:
-            check_response_scale(reading)
-    if "y" in roles and "y" not in reading.values:
+            check_response_scale(parsed)
+    if "y" in roles and "y" not in parsed.values:
         raise ValueError("y is None and the formula has no left side. Pass y, or write 'y ~ ...'.")
-    return reading
+    return parsed
 
 
-def read_role(reading: Reading, name: str, given: Arguments) -> None:
-    role, table = ROLES[name], reading.table
+def read_role(parsed: ParsedTable, name: str, given: Arguments) -> None:
+    """Add a role's values from its columns or its argument. If it has both, they must agree."""
+    role, table = ROLES[name], parsed.table
     argument = from_argument(role, getattr(given, name, None), table)
-    # A response that was named in training is found again; weights count only where asked for.
-    is_sought = role.parameter is not None or (name == "y" and argument is None)
-    columns = from_columns(role, reading.reader, table) if is_sought else None
-    if columns is None and role.is_needed and name in reading.reader.wanted:
-        raise ValueError(
-            f"X lacks the {name} ({role.parameter}={reading.reader.wanted[name]!r}), which every "
-            "prediction needs. Add that column."
-        )
+    # A response column that was named in training is looked for again. A weight column is not,
+    # because weights apply only to the call that asks for them.
+    looks_in_table = role.parameter is not None or (name == "y" and argument is None)
+    columns = from_columns(role, parsed.reader, table) if looks_in_table else None
     if columns is not None:
         label = getattr(columns[0], "name", None)
         what = f"The {role.parameter or name}" if label is None else f"Column {label!r}"
-        reading.vectors[name], reading.values[name] = columns, role.read(columns, what, reading)
-    if argument is not None and columns is None:
-        reading.vectors[name], reading.values[name] = argument, role.read(argument, name, reading)
+        parsed.vectors[name], parsed.values[name] = columns, role.read(columns, what, parsed)
+        if argument is not None:
+            # The argument is read into a copy, so that the columns' group labels are kept.
+            argument_values = role.read(argument, name, replace(parsed))
+            parsed.audit.check_same(parsed.values[name], argument_values, name, str(role.parameter))
+    elif role.is_needed and name in parsed.reader.wanted:
+        raise ValueError(
+            f"X lacks the {name} ({role.parameter}={parsed.reader.wanted[name]!r}), which every "
+            "prediction needs. Add that column."
+        )
     elif argument is not None:
-        other = role.read(argument, name, replace(reading))
-        reading.audit.check_same(reading.values[name], other, name, str(role.parameter))
+        parsed.vectors[name], parsed.values[name] = argument, role.read(argument, name, parsed)
 
 
-def _apply_columns(reading: Reading) -> None:
-    reader, table = reading.reader, reading.table
+def add_design_from_columns(parsed: ParsedTable) -> None:
+    """Set the design of a model without a formula: the columns of X that have no role."""
+    reader, table = parsed.reader, parsed.table
     features = without_columns(table, role_positions(reader, table))
-    reading.design = numeric_columns(features, reader.names[reader.has_intercept :], reading.audit)
+    parsed.design = numeric_columns(features, reader.names[reader.has_intercept :], parsed.audit)
 
 
-def _apply_formula(
-    reading: Reading, right: TermList, with_response: bool, n_expectiles: int | None
+def _add_design_from_formula(
+    parsed: ParsedTable, right: TermList, with_response: bool, n_expectiles: int | None
 ) -> None:
-    reader, frame, learns = reading.reader, as_frame(reading.table), n_expectiles is not None
-    left, offsets = reader.response if with_response else None, reader.offsets
+    """Set the design, the offset and, if `with_response`, the response from the formula."""
+    reader, frame, learns = parsed.reader, as_frame(parsed.table), n_expectiles is not None
+    left = reader.response if with_response else None
+    offsets = reader.offsets
     for side in filter(None, (left, right, offsets)):
-        side.audit_columns(frame, reading.audit)
-    keep, complete, audit = _usable_part(reading, frame)
+        side.audit_columns(frame, parsed.audit)
+    keep, complete, audit = usable_part(parsed, frame)
     if learns and not len(complete):
         raise no_rows_error(audit.empty)
 
-    def apply(side: TermList) -> tuple[TermList, list[Array]]:
+    def evaluate(side: TermList) -> tuple[TermList, list[Array]]:
         if n_expectiles is None:
-            return side, [_spread(one, keep) for one in side.evaluate(complete, audit)]
-        side, columns = side.fit(complete, audit, n_expectiles)
-        return side, [_spread(one, keep) for one in columns]
+            columns = side.evaluate(complete, audit)
+        else:
+            side, columns = side.fit(complete, audit, n_expectiles)
+        return side, [_on_all_rows(column, keep) for column in columns]
 
     if left is not None:
         left.check_numeric(complete, audit)
-        left, columns = apply(left)
-        _set_response(reading, left, columns, keep)
-    right, reading.design = apply(right)
+        left, columns = evaluate(left)
+        _set_response(parsed, left, columns, keep)
+    right, parsed.design = evaluate(right)
     if offsets is not None:
-        offsets, columns = apply(offsets)
-        if len(columns) != len(offsets.terms) or any(
-            one.levels for one in offsets.factors.values()
-        ):
+        offsets, columns = evaluate(offsets)
+        is_categorical = any(factor.levels for factor in offsets.factors.values())
+        if len(columns) != len(offsets.terms) or is_categorical:
             raise ValueError(f"An offset must be one numeric column; got {listed(offsets.names)}.")
-        _add_offsets(reading, columns, learns)
+        _add_offsets(parsed, columns, learns)
     if learns:
-        needed = tuple(dict.fromkeys(right.columns + (offsets.columns if offsets else ())))
-        reading.reader = replace(
+        features = tuple(dict.fromkeys(right.columns + (offsets.columns if offsets else ())))
+        parsed.reader = replace(
             reader,
             names=right.names,
             has_intercept=right.has_intercept,
-            features=needed,
-            n_features=len(needed),
+            features=features,
+            n_features=len(features),
             response=left,
             predictors=right,
             offsets=offsets,
         )
 
 
-def _add_offsets(reading: Reading, columns: list[Array], learns: bool) -> None:
-    own = reading.values.get("offset")
-    if learns and own is not None and any(not (abs(own - one) > 1e-9).any() for one in columns):
-        reading.audit.add_warning(
+def _set_response(
+    parsed: ParsedTable, left: TermList, columns: list[Array], keep: Array | None
+) -> None:
+    """Take the response from the formula's left side. If y was given too, they must agree."""
+    if len(left.names) != 1 or any(factor.levels is not None for factor in left.factors.values()):
+        raise ValueError(
+            f"The formula's left side must be one numeric column; got {listed(left.names)}."
+        )
+    if (y := parsed.values.get("y")) is not None:
+        y = y if keep is None else np.where(keep, y, np.nan)
+        parsed.audit.check_same(y, columns[0], "y", "the formula's left side")
+    parsed.values["y"] = columns[0]
+
+
+def _add_offsets(parsed: ParsedTable, columns: list[Array], learns: bool) -> None:
+    """Add the formula's offsets to that of `offset_column`, and warn if one repeats it."""
+    offset = parsed.values.get("offset")
+    if offset is None:
+        offset = np.zeros(len(columns[0]))
+    elif learns and any(not (abs(offset - column) > 1e-9).any() for column in columns):
+        parsed.audit.add_warning(
             "twice",
             "offset",
             "offset_column and the formula's offset(...) are the same, so it is added twice. Give "
             "only one of them.",
         )
-    reading.values["offset"] = sum(columns, np.zeros(len(columns[0])) if own is None else own)
+    parsed.values["offset"] = sum(columns, offset)
 
 
-def _set_response(
-    reading: Reading, left: TermList, columns: list[Array], keep: Array | None
-) -> None:
-    if len(left.names) != 1 or any(one.levels is not None for one in left.factors.values()):
-        raise ValueError(
-            f"The formula's left side must be one numeric column; got {listed(left.names)}."
-        )
-    if (y := reading.values.get("y")) is not None:
-        y = y if keep is None else np.where(keep, y, np.nan)
-        reading.audit.check_same(y, columns[0], "y", "the formula's left side")
-    reading.values["y"] = columns[0]
+def add_dropout_design(parsed: ParsedTable, learns: bool) -> None:
+    """Evaluate any dropout formula. It can use the response and the time even if X lacks them."""
+    reader = parsed.reader
+    if reader.dropout_formula is None:
+        return
+    frame = with_arguments(as_frame(parsed.table), parsed.vectors)
+    side = reader.dropout_terms or parse_dropout_terms(parsed, frame)
+    # A row that lacks only a dropout predictor stays in the outcome model, so audit it apart.
+    for_dropout = replace(parsed, audit=parsed.audit.lenient())
+    side.audit_columns(frame, for_dropout.audit)
+    keep, complete, audit = usable_part(for_dropout, frame)
+    if learns:
+        if not len(complete):
+            raise no_rows_error(audit.empty)
+        side, columns = side.fit(complete, audit, 1, n_other_columns=len(reader.names))
+        parsed.reader = replace(reader, dropout_terms=side)
+    else:
+        columns = side.evaluate(complete, audit)
+    padded = [_on_all_rows(column, keep) for column in columns]
+    parsed.dropout_design = np.reshape(padded, (len(padded), len(frame))).T
 
 
-def _spread(values: Array, keep: Array | None) -> Array:
-    """The values of the kept rows among all rows, with NaN in the others."""
+def parse_dropout_terms(parsed: ParsedTable, frame: pd.DataFrame) -> TermList:
+    """Parse the dropout formula. Its `.` includes the response and the time, but no other role."""
+    reader, included = parsed.reader, ("y", "time")
+    reserved = [
+        label for role, labels in reader.labels.items() if role not in included for label in labels
+    ]
+    # `with_arguments` adds a named vector under its role's name too, but `.` must take it once.
+    for role in included:
+        name = getattr(parsed.vectors[role][0], "name", None) if role in parsed.vectors else None
+        if isinstance(name, str) and name != role and role not in as_frame(parsed.table).columns:
+            reserved.append(role)
+    return parse_dropout(str(reader.dropout_formula), frame, reserved)
+
+
+def with_arguments(frame: pd.DataFrame, vectors: Mapping[str, Sequence[Vector]]) -> pd.DataFrame:
+    """Return the frame with the response and the time added, as "y" and "time" and by their names.
+
+    A column that the frame has already is never replaced.
+    """
+    added: dict[str, Vector] = {}
+    for role in ("y", "time"):
+        if role in vectors:
+            vector = pd.Series(vectors[role][0])
+            names = (name for name in (role, vector.name) if isinstance(name, str))
+            added |= {name: vector.array for name in names if name not in frame.columns}
+    return frame.assign(**added)
+
+
+def usable_part(
+    parsed: ParsedTable, frame: pd.DataFrame
+) -> tuple[Array | None, pd.DataFrame, Audit]:
+    """Return the mask of usable rows (None if all are), those rows, and an audit for them.
+
+    Transforms and levels must be learnt from the rows that are fitted, and from no others.
+    """
+    keep = parsed.audit.usable(parsed.values.get("sample_weight"))
+    if keep is None:
+        return None, frame, parsed.audit
+    return keep, frame[keep], parsed.audit.of(keep)
+
+
+def _on_all_rows(values: Array, keep: Array | None) -> Array:
+    """Return the kept rows' values at their places among all rows, with NaN in the others."""
     if keep is None:
         return values
-    spread = np.full(len(keep), np.nan)
-    spread[keep] = values
-    return spread
-
-
-def read_id_columns(
-    table: pd.DataFrame, wanted: dict[str, ColumnNames], time_scale: TimeScale | None = None
-) -> Reading:
-    """`wanted` names each role's column. A missing id has the code −1, and a missing time NaN."""
-    given = Arguments(table)
-    reader = place_roles(Reader(False, True, "", wanted, time_scale=time_scale), table, given)
-    reading = Reading(reader, table, Audit(table, drops_missing=True))
-    for role in wanted:
-        read_role(reading, role, given)
-    reading.audit.warn()
-    return reading
+    padded = np.full(len(keep), np.nan)
+    padded[keep] = values
+    return padded

@@ -1,4 +1,4 @@
-"""One side of a formula: from the columns of X to those of the design."""
+"""One side of a formula, which turns columns of X into columns of the design."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -19,29 +19,34 @@ from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._smooths.term import Smooth
 from sklearn_geee._typing import Array
 
+_MANY_LEVELS = 100  # A memory error names the widest factor if it has at least this many columns.
+
 
 @dataclass(frozen=True)
 class TermList:
-    """Terms, and what they learnt in training. The intercept is a name, but never a column.
+    """The terms of one side of a formula, and what they learnt in training.
 
-    The columns of the terms come first, then the line of each smooth curve, then all their bends.
+    A term is a product of factors. The parametric terms' columns come first, then the unpenalised
+    columns of every smooth, and then their penalised columns. The intercept counts in `names` and
+    `spans`, but no column is built for it.
     """
 
     terms: tuple[tuple[Factor, ...], ...]
-    types: dict[str, ColumnType] = field(default_factory=dict)  # of the columns that are read
-    names: tuple[str, ...] = ()  # of the columns that come out
-    spans: dict[str, list[int]] = field(default_factory=dict)  # of those, by term
+    types: dict[str, ColumnType] = field(default_factory=dict)  # the type of each column read
+    names: tuple[str, ...] = ()  # the names of the design's columns
+    spans: dict[str, list[int]] = field(default_factory=dict)  # each term's positions in `names`
     smooths: tuple[Smooth, ...] = ()
 
     @property
     def factors_by_term(self) -> list[tuple[Factor, ...]]:
-        """In the order of `spans`."""
-        return [*self.terms, *(one.factors for one in self.smooths)]
+        """The factors of each term and then of each smooth, in the order of `spans`."""
+        return [*self.terms, *(smooth.factors for smooth in self.smooths)]
 
     @property
     def factors(self) -> dict[str, Factor]:
-        found = (one for term in self.factors_by_term for one in term)
-        return {one.text: one for one in found if one.method != "literal"}
+        """The distinct factors by their text, without literals such as the intercept's 1."""
+        factors = (factor for term in self.factors_by_term for factor in term)
+        return {factor.text: factor for factor in factors if factor.method != "literal"}
 
     @property
     def penalized_terms(self) -> tuple[PenalizedTerm, ...]:
@@ -54,15 +59,66 @@ class TermList:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Of X, that the terms read."""
-        return tuple(dict.fromkeys(name for one in self.factors.values() for name in one.columns))
+        """The columns of X that the terms read."""
+        names = (name for factor in self.factors.values() for name in factor.columns)
+        return tuple(dict.fromkeys(names))
 
     @property
     def has_intercept(self) -> bool:
-        return any(map(_is_intercept, self.terms))
+        return any(map(is_intercept, self.terms))
+
+    def fit(
+        self, frame: pd.DataFrame, audit: Audit, n_expectiles: int = 0, n_other_columns: int = 0
+    ) -> tuple["TermList", list[Array]]:
+        """Learn from complete rows, and return the fitted terms and the columns of the design.
+
+        `n_expectiles` and `n_other_columns` serve only to check that the fit has enough memory.
+        """
+        computed = filter(_may_see_categories, self.factors.values())
+        in_code = {name for factor in computed for name in factor.columns}
+        types = {name: type_of(by_name(frame, name), name in in_code) for name in self.columns}
+        columns = replace(self, types=types)._cast(frame, audit)
+
+        fits = {
+            text: factor.fit(columns, len(frame), audit) for text, factor in self.factors.items()
+        }
+        fitted = {text: factor for text, (factor, _) in fits.items()}
+        values = {text: factor_values for text, (_, factor_values) in fits.items()}
+        terms = tuple(
+            tuple(factor if factor.method == "literal" else fitted[factor.text] for factor in term)
+            for term in self.terms
+        )
+        smooths = tuple(smooth.fit(fits) for smooth in self.smooths)
+
+        widths = {text: width_of(fitted[text], values[text]) for text in fits}
+        width = sum(prod(widths.get(factor.text, 1) for factor in term) for term in terms)
+        width += sum(smooth.n_columns for smooth in smooths)
+        check_memory(len(frame), width + n_other_columns, n_expectiles, _why_so_wide(widths, audit))
+
+        side = replace(self, terms=terms, types=types, smooths=smooths)
+        names, spans, design = side._encode(values, len(frame), audit)
+        return replace(side, names=names, spans=spans), design
+
+    def evaluate(self, frame: pd.DataFrame, audit: Audit) -> list[Array]:
+        """Return the columns of the design for complete rows, as they were learnt in `fit`."""
+        if not len(frame):
+            return [np.empty(0)] * (len(self.names) - self.has_intercept)
+        check_memory(len(frame), len(self.names), 0)
+        columns = self._cast(frame, audit)
+        values = {
+            text: factor.evaluate(columns, len(frame), audit)
+            for text, factor in self.factors.items()
+        }
+        names, _, design = self._encode(values, len(frame), audit)
+        if names != self.names:
+            raise ValueError(
+                f"The formula gives the columns {listed(names)} here, and gave "
+                f"{listed(self.names)} in fit. Use terms whose columns do not depend on the rows."
+            )
+        return design
 
     def audit_columns(self, table: Table, audit: Audit) -> None:
-        """Tell `audit` of the missing values and doubtful labels in the columns that are read."""
+        """Report to `audit` the missing values and suspect labels in the columns that are read."""
         frame = as_frame(table)
         levels = (level for factor in self.factors.values() for level in factor.levels or ())
         blank_is_level = any(map(is_blank, levels))
@@ -77,56 +133,6 @@ class TermList:
             elif column.hasnans:
                 audit.add_missing(column.isna().to_numpy(), what)
 
-    def fit(
-        self, frame: pd.DataFrame, audit: Audit, n_expectiles: int = 0, n_other_columns: int = 0
-    ) -> tuple["TermList", list[Array]]:
-        """Learn from complete rows. The other arguments tell how much memory the fit will need."""
-        computed = [one for one in self.factors.values() if _may_see_categories(one)]
-        in_code = {name for one in computed for name in one.columns}
-        types = {name: type_of(by_name(frame, name), name in in_code) for name in self.columns}
-        columns = replace(self, types=types)._cast(frame, audit)
-        fitted = {text: one.fit(columns, len(frame), audit) for text, one in self.factors.items()}
-        terms = tuple(
-            tuple(one if one.method == "literal" else fitted[one.text][0] for one in term)
-            for term in self.terms
-        )
-        smooths = tuple(one.fit(fitted) for one in self.smooths)
-        widths = {text: width_of(*found) for text, found in fitted.items()}
-        width = sum(prod(widths.get(one.text, 1) for one in term) for term in terms)
-        width += sum(smooth.n_columns for smooth in smooths)
-        check_memory(len(frame), width + n_other_columns, n_expectiles, _widest(widths, audit))
-        side = replace(self, terms=terms, types=types, smooths=smooths)
-        values = {text: found[1] for text, found in fitted.items()}
-        names, spans, design = side._encode(values, len(frame), audit)
-        return replace(side, names=names, spans=spans), design
-
-    def representative_rows(self, frame: pd.DataFrame, audit: Audit, most: int) -> list[Array]:
-        """Rows of a complete frame with every level, and `most` of the values of each smooth."""
-        types = {name: type_of(by_name(frame, name), False) for name in self.columns}
-        columns = replace(self, types=types)._cast(frame, audit)
-        smoothed = [one.x.text for one in self.smooths]
-        return [
-            one.representative_rows(columns, len(frame), audit, most * (text in smoothed))
-            for text, one in self.factors.items()
-        ]
-
-    def evaluate(self, frame: pd.DataFrame, audit: Audit) -> list[Array]:
-        """The columns of the design, on complete rows."""
-        if not len(frame):
-            return [np.empty(0)] * (len(self.names) - self.has_intercept)
-        check_memory(len(frame), len(self.names), 0)
-        columns = self._cast(frame, audit)
-        values = {
-            text: one.evaluate(columns, len(frame), audit) for text, one in self.factors.items()
-        }
-        names, _, design = self._encode(values, len(frame), audit)
-        if names != self.names:
-            raise ValueError(
-                f"The formula gives the columns {listed(names)} here, and gave "
-                f"{listed(self.names)} in fit. Use terms whose columns do not depend on the rows."
-            )
-        return design
-
     def check_numeric(self, frame: pd.DataFrame, audit: Audit) -> None:
         """Refuse a left side that is a column of text, before it is made into dummies."""
         for factor in self.factors.values():
@@ -135,60 +141,79 @@ class TermList:
                 problem = not_numeric(column, f"Column {factor.text!r}", "Convert it.", audit)
                 raise ValueError(f"The formula's left side must be one numeric column. {problem}")
 
+    def representative_rows(self, frame: pd.DataFrame, audit: Audit, n_values: int) -> list[Array]:
+        """Return, for each factor, the positions of a few complete rows to learn it from.
+
+        They have every level of a categorical factor, and up to `n_values` values of a smooth's x.
+        """
+        types = {name: type_of(by_name(frame, name), False) for name in self.columns}
+        columns = replace(self, types=types)._cast(frame, audit)
+        smoothed = [smooth.x.text for smooth in self.smooths]
+        return [
+            factor.representative_rows(columns, len(frame), audit, n_values * (text in smoothed))
+            for text, factor in self.factors.items()
+        ]
+
     def rounding(self, frame: pd.DataFrame) -> Array:
-        """Per column of the design, the rounding that it has from columns of short floats."""
+        """Return the relative rounding error of each design column, from low-precision floats."""
         by_column = {name: rounding_of(by_name(frame, name)) for name in self.columns}
-        found = np.zeros(len(self.names))
+        rounding = np.zeros(len(self.names))
         for term, span in zip(self.terms, self.spans.values(), strict=False):
             # Powers and splines of rounded values are exact functions of those values.
-            linear = (one for one in term if one.levels is None and "**" not in one.text)
-            if len(span) == 1 or all(one.method == "lookup" for one in term):
-                found[span] = max((by_column[n] for one in linear for n in one.columns), default=0)
+            if len(span) == 1 or all(factor.method == "lookup" for factor in term):
+                numeric = (factor for factor in term if factor.levels is None)
+                linear = (factor for factor in numeric if "**" not in factor.text)
+                errors = (by_column[name] for factor in linear for name in factor.columns)
+                rounding[span] = max(errors, default=0)
         for smooth in self.smooths:
             curves = smooth.penalized_terms(self.spans[smooth.text])
-            lines = [column for curve in curves for column in curve.unpenalized]
-            found[lines] = max((by_column[name] for name in smooth.x.columns), default=0)
-        return found[self.has_intercept :]
+            unpenalized = [column for curve in curves for column in curve.unpenalized]
+            rounding[unpenalized] = max((by_column[name] for name in smooth.x.columns), default=0)
+        return rounding[self.has_intercept :]
 
     def _cast(self, frame: pd.DataFrame, audit: Audit) -> Columns:
+        """Return the columns that are read, each in the type that it had in training."""
         return {name: self.types[name].cast(by_name(frame, name), audit) for name in self.columns}
 
     def _encode(
         self, values: dict[str, Values], n_rows: int, audit: Audit
     ) -> tuple[tuple[str, ...], dict[str, list[int]], list[Array]]:
-        """The names, spans and columns. Plain numbers bypass formulaic, which would copy them."""
-        uses = Counter(one.text for term in self.terms for one in term)
+        """Return the design's names, spans and columns, from the values of each factor.
+
+        A numeric main effect that is in no interaction bypasses formulaic, which would copy it.
+        """
+        n_uses = Counter(factor.text for term in self.terms for factor in term)
 
         def is_plain(term: tuple[Factor, ...]) -> bool:
-            found = values.get(term[0].text)
-            is_vector = type(found) is np.ndarray and found.ndim == 1
-            return len(term) == 1 and uses[term[0].text] == 1 and is_vector
+            column = values.get(term[0].text)
+            is_vector = type(column) is np.ndarray and column.ndim == 1
+            return len(term) == 1 and n_uses[term[0].text] == 1 and is_vector
 
         others = [term for term in self.terms if not is_plain(term)]
-        encoded = iter(_through_formulaic(others, values, n_rows))
-        parts = [
-            (
-                ":".join(one.text for one in term),
-                {term[0].text: values[term[0].text]} if is_plain(term) else next(encoded),
-            )
-            for term in self.terms
-        ]
+        encoded = iter(_encode_with_formulaic(others, values, n_rows))
+        parts = []  # Each part is a term's name, and some of its columns by name.
+        for term in self.terms:
+            name = term_name(term)
+            parts.append((name, {name: values[name]} if is_plain(term) else next(encoded)))
         for smooth in self.smooths:
-            _finite(smooth.x.text, values[smooth.x.text], audit)
-        of_smooths = {smooth.text: smooth.columns(values) for smooth in self.smooths}
-        parts += [(text, unpenalized) for text, (unpenalized, _) in of_smooths.items()]
-        parts += [(text, penalized) for text, (_, penalized) in of_smooths.items()]
+            _require_finite(smooth.x.text, values[smooth.x.text], audit)
+        bases = {smooth.text: smooth.columns(values) for smooth in self.smooths}
+        parts += [(text, unpenalized) for text, (unpenalized, _) in bases.items()]
+        parts += [(text, penalized) for text, (_, penalized) in bases.items()]
 
         spans: dict[str, list[int]] = {}
         columns: list[tuple[str, Array]] = []
-        for text, found in parts:
-            spans.setdefault(text, []).extend(range(len(columns), len(columns) + len(found)))
-            columns += found.items()
-        design = [_finite(name, one, audit) for name, one in columns[self.has_intercept :]]
+        for text, part in parts:
+            spans.setdefault(text, []).extend(range(len(columns), len(columns) + len(part)))
+            columns += part.items()
+        design = [
+            _require_finite(name, column, audit) for name, column in columns[self.has_intercept :]
+        ]
         return tuple(name for name, _ in columns), spans, design
 
 
 def as_frame(table: Table) -> pd.DataFrame:
+    """Return the table if it is a DataFrame, which a formula needs. Otherwise raise."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             "A formula needs X with column names. Pass a DataFrame; in a Pipeline, call "
@@ -197,59 +222,69 @@ def as_frame(table: Table) -> pd.DataFrame:
     return table
 
 
-def _through_formulaic(
+def term_name(term: tuple[Factor, ...]) -> str:
+    """Return the term as a formula writes it, such as "arm:time"."""
+    return ":".join(factor.text for factor in term)
+
+
+def is_intercept(term: tuple[Factor, ...]) -> bool:
+    return all(factor.method == "literal" for factor in term)
+
+
+def _encode_with_formulaic(
     terms: list[tuple[Factor, ...]], values: dict[str, Values], n_rows: int
 ) -> list[dict[str, Array]]:
-    """Each term's columns by name, from factors that have been evaluated already."""
-    if all(map(_is_intercept, terms)):
+    """Return each term's columns by name, with formulaic's contrasts and interactions.
+
+    The factors have been evaluated already, so formulaic only looks them up in `values`.
+    """
+    if all(map(is_intercept, terms)):
         return [{"Intercept": np.empty(0)}] * len(terms)
     types = formulaic("parser.types")
-    parsed = [
+    formulaic_terms = [
         types.Term(
-            types.Factor(one.text, eval_method=one.method.replace("python", "lookup"))
-            for one in term
+            types.Factor(factor.text, eval_method=factor.method.replace("python", "lookup"))
+            for factor in term
         )
         for term in terms
     ]
-    spec = formulaic().ModelSpec(
-        formula=formulaic().SimpleFormula(parsed, _ordering="none"),
+    model_spec = formulaic().ModelSpec(
+        formula=formulaic().SimpleFormula(formulaic_terms, _ordering="none"),
         output="pandas",
         na_action="ignore",
     )
     try:
         with np.errstate(all="ignore"):
-            matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
+            matrix = model_spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
     except formulaic().errors.FormulaicError as error:
         raise ValueError(f"The formula cannot be evaluated on X: {error}") from None
     names = matrix.model_spec.column_names
     if len(set(names)) < len(names):
-        twice = Counter(names).most_common(1)[0][0]
-        raise ValueError(f"The formula gives two columns named {twice!r}. Rename one in X.")
+        duplicate = Counter(names).most_common(1)[0][0]
+        raise ValueError(f"The formula gives two columns named {duplicate!r}. Rename one in X.")
     return [
         {names[k]: matrix[names[k]].to_numpy(dtype=float) for k in span}
         for span in matrix.model_spec.term_indices.values()
     ]
 
 
-def _is_intercept(term: tuple[Factor, ...]) -> bool:
-    return all(one.method == "literal" for one in term)
-
-
 def _may_see_categories(factor: Factor) -> bool:
-    return factor.method == "python" and factor.text.replace("`", "") not in (
-        f"C({name})" for name in factor.columns
-    )
+    """Return whether the factor is code, other than a bare C(x), that could use a categorical."""
+    bare_calls = (f"C({name})" for name in factor.columns)
+    return factor.method == "python" and factor.text.replace("`", "") not in bare_calls
 
 
-def _widest(widths: dict[str, int], audit: Audit) -> str:
+def _why_so_wide(widths: dict[str, int], audit: Audit) -> str:
+    """Return the likely cause of a memory error: a factor with many levels. It may be empty."""
     text = max(widths, key=widths.__getitem__, default="")
-    if widths.get(text, 0) < 100:
+    if widths.get(text, 0) < _MANY_LEVELS:
         return ""
     message = audit.data_warnings.get(("text", f"Column {text!r}"), "").removesuffix(".")
     return message or f"{text!r} has {widths[text]:,} levels; an id belongs in group_column"
 
 
-def _finite(name: str, column: Array, audit: Audit) -> Array:
+def _require_finite(name: str, column: Array, audit: Audit) -> Array:
+    """Return the column, or raise if the formula has made one of its values NaN or infinite."""
     if not surely_finite(column) and (is_bad := ~np.isfinite(column)).any():
         row = is_bad.argmax()
         raise ValueError(

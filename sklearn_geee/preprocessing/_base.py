@@ -1,4 +1,4 @@
-"""What the transformers share: finding their columns, and giving back the same kind of frame."""
+"""The transformers' base class, which checks their columns and keeps the kind of frame."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
@@ -20,31 +20,35 @@ from sklearn_geee._typing import Array, Data
 
 
 class Taken(NamedTuple):
-    """A new column that is an old one at other rows, and keeps its type."""
+    """A new column that copies an existing one from other rows, and so keeps its type."""
 
     column: str
-    rows: Array  # −1 for a missing value
+    rows: Array  # the source of each row, or −1 for a missing value
 
 
 class BySubject(Stored, TransformerMixin, BaseEstimator):
+    """A transformer that derives new columns from `columns`, subject by subject."""
+
     columns: str | Iterable[str]
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """The names of the columns of `transform`."""
+        """Return the names of the columns that `transform` gives."""
         check_is_fitted(self)
         names = self.feature_names_in_ if input_features is None else input_features
         return np.array(self._arrange(np.array(names, dtype=object).tolist()), dtype=object)
 
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
-        """The columns that come out, from those that go in."""
+        """Return the names of the output columns in order, given those of the input columns."""
         raise NotImplementedError
 
     def _chosen(self) -> list[str]:
+        """Return `columns` as a list without repeats."""
         if isinstance(self.columns, str) or not isinstance(self.columns, Iterable):
             return [self.columns]
         return list(dict.fromkeys(self.columns))
 
     def _table(self, X: Data) -> pd.DataFrame:
+        """Return X as a pandas frame. Raise if it lacks a column, or an output name is taken."""
         name = type(self).__name__
         refuse_dask(X, name)
         table = as_table(X)
@@ -59,8 +63,8 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
                 raise ValueError(f"columns has {column!r}, which is not a column of X.{hint}")
         names = pd.Index(self._arrange(list(table.columns)), tupleize_cols=False)
         if not names.is_unique:
-            twice = names[names.duplicated()][0]
-            raise ValueError(f"{name} would give two columns named {twice!r}. Rename one in X.")
+            duplicate = names[names.duplicated()][0]
+            raise ValueError(f"{name} would give two columns named {duplicate!r}. Rename one in X.")
         return table
 
     def _remember_features(self, table: pd.DataFrame) -> None:
@@ -68,9 +72,10 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
         self.feature_names_in_ = np.asarray(table.columns, dtype=object)
 
     def _table_to_transform(self, X: Data) -> pd.DataFrame:
-        """With the columns of `fit` in their order, as `set_output` names them by position.
+        """Return X with its columns in the order of `fit`, as `set_output` names them by position.
 
-        Without it, columns that only pass through may come and go, as a response does.
+        Without `set_output`, the columns that only pass through may differ from those of `fit`. For
+        example, the response may be absent.
         """
         check_is_fitted(self)
         table = self._table(X)
@@ -81,17 +86,19 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
         return table
 
     def _output(self) -> str:
-        chosen = getattr(self, "_sklearn_output_config", {})  # where set_output leaves its choice
-        return chosen.get("transform", get_config()["transform_output"])
+        """Return the kind of output that `set_output`, or else the global setting, asks for."""
+        config = getattr(self, "_sklearn_output_config", {})
+        return config.get("transform", get_config()["transform_output"])
 
     def _with_columns(self, X: Data, table: pd.DataFrame, added: dict[str, Array | Taken]) -> Data:
+        """Return the output with the `added` columns, in the same kind of frame as X."""
         order: list[Any] = self._arrange(list(table.columns))
         if isinstance(X, pd.DataFrame) or self._output() == "pandas":
-            columns = {name: _in_pandas(table, one) for name, one in added.items()}
+            columns = {name: _in_pandas(table, values) for name, values in added.items()}
             return table.assign(**columns)[order]
         frame = nw.from_native(X, eager_only=True)
-        made = (_in_narwhals(frame, one).alias(name) for name, one in added.items())
-        return frame.with_columns(*made).select(order).to_native()
+        series = (_in_narwhals(frame, values).alias(name) for name, values in added.items())
+        return frame.with_columns(*series).select(order).to_native()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -100,17 +107,19 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
 
 
 def _in_pandas(table: pd.DataFrame, values: Array | Taken) -> ArrayLike:
+    """Return a new column for a pandas frame."""
     if isinstance(values, Taken):
         return table[values.column].array.take(values.rows, allow_fill=True)
     return values
 
 
 def _in_narwhals(frame: "nw.DataFrame[Any]", values: Array | Taken) -> "nw.Series[Any]":
+    """Return a new column in the frame's own library, with nulls for its missing values."""
     backend = frame.implementation
     if isinstance(values, Taken):
         column, is_known = frame[values.column][values.rows.clip(0)], values.rows >= 0
     else:
         column, is_known = nw.new_series("", values, backend=backend), ~np.isnan(values)
-    both = column.alias("value").to_frame()
-    both = both.with_columns(nw.new_series("is_known", is_known, backend=backend))
-    return both.select(nw.when(nw.col("is_known")).then(nw.col("value")))["value"]
+    pair = column.alias("value").to_frame()
+    pair = pair.with_columns(nw.new_series("is_known", is_known, backend=backend))
+    return pair.select(nw.when(nw.col("is_known")).then(nw.col("value")))["value"]

@@ -1,4 +1,4 @@
-"""A subject's earlier values, as predictors."""
+"""The transformer that adds a subject's earlier values as predictors."""
 
 from collections.abc import Hashable, Iterable
 
@@ -15,20 +15,21 @@ from sklearn_geee._core.panel import MemoryPanel
 from sklearn_geee._core.panel_statistics import PanelStatistics
 from sklearn_geee._input.dataset import repeated_time
 from sklearn_geee._input.reading import read_id_columns
-from sklearn_geee._input.roles import Reading
+from sklearn_geee._input.roles import ParsedTable
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import DataWarning
 from sklearn_geee.preprocessing._base import BySubject, Taken
 
-_FEW = 0.02
+# `fit` warns if more than this proportion of the gaps are far from a whole number of visits.
+_MAX_UNCLEAR = 0.02
 _REMEDY = "Give the number of the visit as time_column."
 
 
 class Lagged(BySubject):
     """Add x_lag1, x_lag2, ...: each column's value one, two, ... planned visits earlier.
 
-    A lag is missing where that visit is, so it never reaches across a gap or into another subject.
+    If that visit was missed, so is the lag: it never reaches across a gap or into another subject.
     Visits may come a little early or late, follow an uneven plan, or skip weekends and holidays.
     It looks only among the rows that `transform` is given: to predict later visits, give the
     earlier ones with them. A lagged response needs `correlation="independence"`, and
@@ -55,7 +56,7 @@ class Lagged(BySubject):
     [nan, 10.0, nan]
     """
 
-    _plan: VisitPlan | None = None  # one that release 0.2.0 stored has only its step
+    _plan: VisitPlan | None = None  # A transformer pickled by release 0.2.0 has only `step_`.
 
     def __init__(
         self,
@@ -73,8 +74,8 @@ class Lagged(BySubject):
     def fit(self, X: Data, y: Data = None) -> "Lagged":
         """Learn the planned visits."""
         table = self._table(X)
-        reading, _, clusters = self._order(table, None)
-        time_scale, plan = reading.reader.time_scale or TimeScale(), _plan_of(clusters)
+        parsed, _, clusters = self._order(table, None)
+        time_scale, plan = parsed.reader.time_scale or TimeScale(), _plan_of(clusters)
         if plan is None:
             raise ValueError(
                 "A lag needs visits that follow a plan, such as whole steps apart, and these do "
@@ -86,31 +87,33 @@ class Lagged(BySubject):
         return self
 
     def transform(self, X: Data) -> Data:
-        """X with the lags as its last columns."""
+        """Return X with the lags as its last columns."""
         table = self._table_to_transform(X)
         added: dict[str, Array | Taken] = {}
         _, rows, clusters = self._order(table, self._time_scale)
         plan = (self._plan or VisitPlan(self.step_)).including(clusters.times)
         visits = pd.DataFrame(
-            {"owner": clusters.owner, "place": plan.positions(clusters), "row": rows}
+            {"subject": clusters.owner, "visit": plan.positions(clusters), "row": rows}
         )
-        visits = visits.sort_values("place", kind="stable")
+        visits = visits.sort_values("visit", kind="stable")
         for lag in self._lags():
-            wanted = visits.assign(place=visits["place"] - lag)
-            found = pd.merge_asof(
-                wanted,
+            earlier = visits.assign(visit=visits["visit"] - lag)
+            matches = pd.merge_asof(
+                earlier,
                 visits,
-                on="place",
-                by="owner",
+                on="visit",
+                by="subject",
+                suffixes=("", "_earlier"),
                 direction="nearest",
                 tolerance=VISIT_TOLERANCE,
             )
             source = np.full(len(table), -1)
-            source[found["row_x"]] = found["row_y"].fillna(-1)
+            source[matches["row"]] = matches["row_earlier"].fillna(-1)
             added |= {f"{name}_lag{lag}": _take(table, name, source) for name in self._chosen()}
         return self._with_columns(X, table, added)
 
     def _lags(self) -> list[int]:
+        """Return `lags` as a checked list."""
         if isinstance(self.lags, Iterable):
             return [check_count("Each of lags", lag) for lag in self.lags]
         return list(range(1, check_count("lags", self.lags) + 1))
@@ -120,18 +123,22 @@ class Lagged(BySubject):
 
     def _order(
         self, table: pd.DataFrame, time_scale: TimeScale | None
-    ) -> tuple[Reading, Array, ClusterIndex]:
-        """The rows that have a subject and a time, in order of both, and their layout."""
-        wanted = {"groups": self.group_column, "time": self.time_column}
-        reading = read_id_columns(table, wanted, time_scale)
-        values, usable = reading.values, reading.audit.usable()
+    ) -> tuple[ParsedTable, Array, ClusterIndex]:
+        """Return the parsed ids, the rows in order of subject and time, and their cluster index.
+
+        Rows that lack a subject or a time are left out.
+        """
+        id_columns = {"groups": self.group_column, "time": self.time_column}
+        parsed = read_id_columns(table, id_columns, time_scale)
+        values, usable = parsed.values, parsed.audit.usable()
         rows, times, sizes, _ = order_rows(values["groups"], values["time"], usable)
-        if repeat := repeated_time(reading, rows, times, sizes):
+        if repeat := repeated_time(parsed, rows, times, sizes):
             raise ValueError(f"A lag needs distinct times, but {repeat}. Remove or average those.")
-        return reading, rows, ClusterIndex(sizes, times)
+        return parsed, rows, ClusterIndex(sizes, times)
 
 
 def _plan_of(clusters: ClusterIndex) -> VisitPlan | None:
+    """Return the plan of visits that the times follow, or None if they follow none."""
     if not len(clusters.times):
         return VisitPlan(1.0)
     panel = MemoryPanel([Block(np.empty((0, len(clusters.times))), clusters.times, clusters)])
@@ -139,7 +146,8 @@ def _plan_of(clusters: ClusterIndex) -> VisitPlan | None:
 
 
 def _warn_if_ambiguous(plan: VisitPlan, time_scale: TimeScale) -> None:
-    if plan.share_unclear > _FEW:
+    """Warn if the plan leaves it unclear which visit is the previous one."""
+    if plan.share_unclear > _MAX_UNCLEAR:
         warn(
             f"{plan.share_unclear:.0%} of the gaps between visits are far from a whole number of "
             f"planned visits, so their lags may be missing or off by one. {_REMEDY}",
@@ -148,14 +156,15 @@ def _warn_if_ambiguous(plan: VisitPlan, time_scale: TimeScale) -> None:
     elif plan.is_shared and len(plan.missed_by_all) and not time_scale.levels:
         after = "their entry" if plan.from_entry else time_scale.labels(plan.missed_by_all[:1])[0]
         warn(
-            f"Nobody has the visit that the others' spacing implies after {after}. It is taken as "
-            f"missed, so no lag reaches across it. If it was never planned: {_REMEDY}",
+            f"Nobody has the visit that would be expected after {after}, given the spacing of the "
+            "other visits. It is taken as missed, so no lag reaches across it. If it was never "
+            "planned, give the number of the visit as time_column.",
             DataWarning,
         )
 
 
 def _take(table: pd.DataFrame, name: str, rows: Array) -> Array | Taken:
-    """Numbers become floats, which can be missing."""
+    """Return the column at `rows`, where −1 is missing. Numbers become floats, to allow NaN."""
     column = table[name]
     if is_numeric(column) and not isinstance(column.dtype, pd.CategoricalDtype):
         return np.where(rows < 0, np.nan, as_floats(column, "X")[rows])

@@ -1,4 +1,4 @@
-"""Splitting a predictor into its change within a subject and its level between subjects."""
+"""The transformer that splits a predictor into its parts within and between subjects."""
 
 from collections.abc import Hashable, Iterable
 
@@ -51,18 +51,17 @@ class WithinBetween(BySubject):
         return self
 
     def transform(self, X: Data) -> Data:
-        """The split columns, in the place of the whole ones."""
+        """Return X with each chosen column replaced by its two parts."""
         table = self._table_to_transform(X)
-        reading = read_id_columns(table, {"groups": self.group_column})
-        codes = reading.values["groups"]
+        parsed = read_id_columns(table, {"groups": self.group_column})
+        codes = parsed.values["groups"]
         added: dict[str, Array | Taken] = {}
         for name in self._chosen():
             remedy = "Encode it first, with OneHotEncoder or as 0 and 1."
-            values = as_floats(table[name], f"Column {name!r}", remedy, reading.audit)
-            reading.audit.add_numbers(values, f"Column {name!r}")
-            added[f"{name}{WITHIN}"], added[f"{name}{BETWEEN}"] = split_within_between(
-                values, codes
-            )
+            values = as_floats(table[name], f"Column {name!r}", remedy, parsed.audit)
+            parsed.audit.add_numbers(values, f"Column {name!r}")
+            within, between = split_within_between(values, codes)
+            added[f"{name}{WITHIN}"], added[f"{name}{BETWEEN}"] = within, between
         return self._with_columns(X, table, added)
 
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
