@@ -1,1 +1,1 @@
-"""What a pickle holds, and how those of earlier releases are opened."""
+"""The pickle format, and the migrations that open the pickles of earlier releases."""

@@ -1,8 +1,8 @@
-"""Records as plain data, and back.
+"""Convert this package's records to plain data for pickling, and back.
 
 The plain form has only Python's own types, NumPy's arrays and numbers, and the public correlation
-structures. A record is a tuple ("record", name, fields), so its class is free to move; a field
-that is added later needs only a default.
+structures. A record is a tuple ("record", name, fields), so its class can be moved or
+renamed. A field that is added later needs only a default.
 """
 
 import datetime
@@ -58,21 +58,22 @@ _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
 def record(name: str, /, **values: Any) -> tuple[Any, ...]:
-    """The plain form of a record, from fields that are plain already."""
+    """Return the plain form of a record, from fields that are plain already."""
     return "record", name, values
 
 
 def to_plain(value: Any) -> Any:
-    """Every tuple in what comes out starts with the name of its kind."""
+    """Return the plain form of a value. Every tuple in it starts with a key of `_BUILDERS`."""
     if type(value) in _NAMES:
-        names = [one.name for one in fields(value)] if is_dataclass(value) else value._fields
-        return record(_NAMES[type(value)], **{one: to_plain(getattr(value, one)) for one in names})
+        names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
+        plain_fields = {name: to_plain(getattr(value, name)) for name in names}
+        return record(_NAMES[type(value)], **plain_fields)
     if isinstance(value, tuple):
         return "tuple", *map(to_plain, value)
     if isinstance(value, list):
         return list(map(to_plain, value))
     if isinstance(value, dict):
-        return {key: to_plain(one) for key, one in value.items()}
+        return {key: to_plain(item) for key, item in value.items()}
     if isinstance(value, datetime.tzinfo):
         return "zone", _zone_key(value)
     if isinstance(value, datetime.datetime):
@@ -85,27 +86,29 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, pd.Interval):
         return "interval", to_plain(value.left), to_plain(value.right), value.closed
     if isinstance(value, np.ndarray) and value.size > 1 and not any(value.strides):
-        return "filled", value.flat[0], list(value.shape)  # which pickle would write out in full
+        # The array is one number broadcast to a shape, which pickle would write out in full.
+        return "filled", value.flat[0], list(value.shape)
     if isinstance(value, pd.Index):
         return "index", to_plain(value.tolist()), list(value.names)
     return value
 
 
 def from_plain(value: Any) -> Any:
+    """Rebuild a value from the plain form that `to_plain` gave it."""
     if isinstance(value, list):
         return list(map(from_plain, value))
     if isinstance(value, dict):
-        return {key: from_plain(one) for key, one in value.items()}
+        return {key: from_plain(item) for key, item in value.items()}
     if not isinstance(value, tuple):
         return value
-    kind, *parts = value[0], *map(from_plain, value[1:])
-    return _BUILDERS[kind](*parts)
+    kind, *parts = value
+    return _BUILDERS[kind](*map(from_plain, parts))
 
 
 def _zone_key(zone: datetime.tzinfo) -> str | float:
-    """Its name in the time zone database, or else its offset in seconds."""
+    """Return the zone's name in the time zone database, or else its offset in seconds."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    path = str(getattr(zone, "_filename", ""))  # dateutil's zones know only their file
+    path = str(getattr(zone, "_filename", ""))  # A dateutil zone knows only its file.
     if name or path:
         return name or path.rpartition("zoneinfo/")[2]
     offset = zone.utcoffset(None) or zone.utcoffset(datetime.datetime(2000, 1, 1))
@@ -113,9 +116,10 @@ def _zone_key(zone: datetime.tzinfo) -> str | float:
 
 
 def _zone(key: str | float) -> datetime.tzinfo:
+    """Return the time zone that `_zone_key` described."""
     if not isinstance(key, str):
         return datetime.timezone(datetime.timedelta(seconds=key))
-    if key.startswith("/"):  # the machine's own zone, from a file outside the database
+    if key.startswith("/"):  # This is the machine's own zone, from a file outside the database.
         with open(key, "rb") as file:
             return ZoneInfo.from_file(file, key)
     return ZoneInfo(key)
@@ -130,6 +134,7 @@ def _index(labels: list[Any], names: list[Any]) -> pd.Index:
     return pd.Index(labels).set_names(names)
 
 
+# Each function rebuilds one kind of value from the other items of its tuple.
 _BUILDERS: dict[str, Any] = {
     "record": lambda name, values: _CLASSES[name](**values),
     "tuple": lambda *parts: parts,

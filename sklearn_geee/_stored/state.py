@@ -1,6 +1,6 @@
-"""The stored form of an estimator: plain data under a format version.
+"""How estimators are pickled: as plain data with a format version, under their public paths.
 
-Giving public classes their public address.
+A pickle then names no private module or class, so those are free to change between releases.
 """
 
 import inspect
@@ -11,35 +11,45 @@ from sklearn_geee._stored.migrations import FORMAT, migrate
 from sklearn_geee._stored.plain import from_plain, to_plain
 
 _VERSION = "_format"
-# The fitted state that is made of this package's own records, or that pickle would store badly.
+# These attributes are converted to plain data. They hold this package's own records, or values that
+# pickle would store badly.
 _RECORDS = ("_reader", "_result", "_index", "_curves", "_time_scale", "_plan", "covariance_")
 
 
 class Stored:
-    """A mixin for whatever holds records such as a `Reader` or a `Result`."""
+    """A mixin that pickles an object's records, such as a `Reader` or a `Result`, as plain data."""
 
     def __getstate__(self) -> dict[str, Any]:
         state = {
-            name: to_plain(one) if name in _RECORDS else one for name, one in vars(self).items()
+            name: to_plain(value) if name in _RECORDS else value
+            for name, value in vars(self).items()
         }
         return state | {_VERSION: FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         state = migrate(state, state.pop(_VERSION, 1))
-        state = {name: from_plain(one) if name in _RECORDS else one for name, one in state.items()}
+        state = {
+            name: from_plain(value) if name in _RECORDS else value for name, value in state.items()
+        }
         vars(self).update(_defaults(type(self)) | state)
 
 
 def _defaults(kind: type) -> dict[str, Any]:
-    """A parameter that is newer than the pickle takes its default, which means what it did then."""
-    ours = next(one for one in kind.__mro__ if one.__module__.partition(".")[0] == "sklearn_geee")
-    parameters = inspect.signature(ours).parameters.values()
-    return {one.name: one.default for one in parameters if one.default is not one.empty}
+    """Return the default parameters of the class, or of its nearest base in this package.
+
+    A parameter that is newer than a pickle takes its default, which keeps the earlier behaviour.
+    """
+    base = next(cls for cls in kind.__mro__ if cls.__module__.partition(".")[0] == "sklearn_geee")
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(base).parameters.items()
+        if parameter.default is not parameter.empty
+    }
 
 
 def publish(module_name: str) -> None:
-    """Make the module's classes say that they live there, so that pickles name no private path."""
+    """Give a public module's classes its name as `__module__`, so pickles name no private path."""
     module = sys.modules[module_name]
     for name in module.__all__:
         if isinstance(member := getattr(module, name), type):
