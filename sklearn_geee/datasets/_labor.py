@@ -1,4 +1,4 @@
-"""The labor pain trial."""
+"""Download and load the labor pain trial of Davis (1991)."""
 
 import hashlib
 import os
@@ -20,7 +20,7 @@ _URL = (
     "1e67c5514e05670ff93dfb381ec8c31da44ecb1d/data/labor.rda"
 )
 _SHA256 = "3955271fe52bcd2a63f23a2af7ba65bcd5f32e34a84537d374f62204401411c6"
-_TIMEOUT = 30
+_TIMEOUT = 30  # seconds
 _DESCRIPTION = """\
 The labor pain trial: 83 women, randomised to pain medication (treatment = 1) or placebo, rated
 their pain from 0 to 100 every 30 minutes for up to three hours. There are 358 ratings.
@@ -87,6 +87,7 @@ def fetch_labor_pain(
 
 
 def _download(path: Path) -> None:
+    """Download the data, verify their checksum, and save them at `path`."""
     remedy = f"On a machine with access, save {_URL} and copy it to {path}."
     try:
         with urlopen(_URL, timeout=_TIMEOUT) as response:
@@ -99,10 +100,10 @@ def _download(path: Path) -> None:
         )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        # Renamed into place, so that no reader ever sees half a file.
+        # The file is renamed into place, so that no other process sees it half written.
         with TemporaryDirectory(dir=path.parent) as folder:
-            partial = Path(folder, path.name)
-            partial.write_bytes(content)
-            partial.replace(path)
+            temporary = Path(folder, path.name)
+            temporary.write_bytes(content)
+            temporary.replace(path)
     except OSError as error:
         raise OSError(f"{path} could not be written ({error}). Give another data_home.") from error

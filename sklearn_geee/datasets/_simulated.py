@@ -1,4 +1,4 @@
-"""The generator of the paper's simulation study."""
+"""Simulate panels as in the study of Barry, Oualkacha and Charpentier (2022)."""
 
 from functools import partial
 from math import isfinite
@@ -34,14 +34,16 @@ def make_panel(
 ) -> Bunch:
     """Simulate y = 0.7 + 0.4·x1 + 1.2·x2 + (1 + γ·x2)·ε for repeated visits.
 
-    x1 is a fair coin per subject. x2 is standard normal per visit, cut off below −1/γ so that
-    the spread stays positive. Within a subject, ε follows a Gaussian copula with ar1 correlation.
+    x1 is 0 or 1 for each subject, with equal probability. x2 is standard normal at each visit,
+    truncated below −1/γ so that the spread stays positive. Within a subject, ε follows a Gaussian
+    copula with ar1 correlation.
 
     Parameters
     ----------
     n_groups : int, default=100
     errors : {"normal", "t3", "chi2"}, default="normal"
-        The law of ε: N(0, 1), Student's t or χ², both with 3 degrees of freedom and not centred.
+        The distribution of ε: N(0, 1), or Student's t or χ² with 3 degrees of freedom. It is not
+        centred.
     gamma : float, default=0.0
         The heteroscedasticity γ.
     rho : float, default=0.5
@@ -71,9 +73,8 @@ def make_panel(
     is_generator = isinstance(random_state, np.random.Generator)
     random = random_state if is_generator else check_random_state(random_state)
 
-    sizes = (
-        np.full(n_groups, 4) if check_flag("balanced", balanced) else random.choice(5, n_groups) + 3
-    )
+    is_balanced = check_flag("balanced", balanced)
+    sizes = np.full(n_groups, 4) if is_balanced else random.choice(5, n_groups) + 3
     groups, time = (np.arange(sizes.max()) < sizes[:, None]).nonzero()
     latent = random.standard_normal((n_groups, sizes.max()))
     for visit in range(1, sizes.max()):
@@ -83,11 +84,8 @@ def make_panel(
     while (redraw := 1 + gamma * x2 <= 0).any():
         x2[redraw] = random.standard_normal(redraw.sum())
     X = np.column_stack([x1, x2])
-    y = (
-        _COEFFICIENTS[0]
-        + X @ _COEFFICIENTS[1:]
-        + (1 + gamma * x2) * _to_law(latent[groups, time], errors)
-    )
+    epsilon = _from_normal(latent[groups, time], errors)
+    y = _COEFFICIENTS[0] + X @ _COEFFICIENTS[1:] + (1 + gamma * x2) * epsilon
 
     data = Bunch(X=X, y=y, groups=groups, time=time, true_coef=partial(_true_coef, errors, gamma))
     if check_flag("as_frame", as_frame):
@@ -102,13 +100,18 @@ def make_panel(
     return data
 
 
-def _to_law(normal: Array, errors: str) -> Array:
+def _from_normal(normal: Array, errors: str) -> Array:
+    """Return F⁻¹(Φ(z)) for standard normal values z, where F is the distribution of the errors."""
     if errors == "t3":
         return -np.sign(normal) * special.stdtrit(3, special.ndtr(-abs(normal)))
     return special.chdtri(3, special.ndtr(-normal)) if errors == "chi2" else normal
 
 
 def _true_coef(errors: str, gamma: float, tau: float) -> Array:
+    """Return the coefficients of the τ-expectile: β + e·(1, 0, γ), where e is the expectile of ε.
+
+    Each lambda is the distribution's expected excess over t, E max(ε − t, 0).
+    """
     tau = check_probability("tau", tau)
     if errors == "t3":
         shift = law_expectile(
