@@ -1,22 +1,25 @@
-"""The fits behind the fixed-effects estimate b + 2γ − γ′, as docs/method.md describes them.
+"""The regressions behind the fixed-effects estimate b + 2γ − γ′.
 
-b is least squares within units. γ is the expectile regression of its residuals, and γ′ that of the
-same residuals centred in each half of a unit's visits, less its value at τ = 0.5.
+b is least squares within units. γ is the expectile regression of its residuals, as in the two-step
+estimator of Canay (2011). γ′ is that of the same residuals centred in each half of a unit's visits,
+less its value at τ = 0.5. Taking 2γ − γ′ is the split-panel bias correction of Dhaene and Jochmans
+(2015). docs/method.md gives the steps.
 """
 
 from dataclasses import replace
 from functools import partial
 from math import sqrt
-from typing import NamedTuple
 
 import numpy as np
 
 from sklearn_geee._core.basis import Basis, orthonormalize
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.cluster_index import ClusterIndex
+from sklearn_geee._core.correlation.base import Independence
+from sklearn_geee._core.equation import Parameters
 from sklearn_geee._core.panel import Panel
 from sklearn_geee._core.panel_statistics import PanelStatistics
-from sklearn_geee._core.solver.iteration import Root
+from sklearn_geee._core.solver.iteration import Root, Stop
 from sklearn_geee._core.solver.problem import Problem, fit_mean
 from sklearn_geee._core.solver.solve import solve_equation, solve_independence
 from sklearn_geee._core.specification import Specification
@@ -26,165 +29,202 @@ from sklearn_geee._typing import Array
 # Keys in `Block.auxiliary` of the residuals' panel: the level of each row's unit, the number of its
 # half of that unit's visits, and its residual centred in that half.
 LEVEL, HALF, HALF_RESIDUAL = "unit level", "half", "residual in half"
-_NO_VARIATION = 1e-10  # of the units' means, as a share of a column's size
+
+# The units' means count as constant if they vary by less than this, relative to the column's size.
+_NO_VARIATION = 1e-10
 
 
 class FixedEffectsProblem:
-    """Least squares within units, and a panel with its residuals as the response.
+    """Least squares within units, and a panel on which to regress its residuals.
 
-    The columns of that panel are orthonormal: a constant, the variation within units of the crossed
-    effects and then of the terms, and, if a tail is wanted, the units' means of all those.
+    Attributes
+    ----------
+    within : Panel
+        The crossed effects' dummies, the terms and the response, centred within the absorbed units.
+    basis : Basis
+        The orthonormal basis of `within`. It has `rank` columns: a constant, the crossed effects,
+        and then the terms.
+    mean : MeanFit
+        Least squares on `within`. Its θ is b.
+    panel : Panel
+        The residuals of b as the response, with `width` orthonormal columns. They are those of
+        `basis` and, if some τ is not 0.5, the units' means of the dummies and the terms.
+    means : ndarray of shape (dummies + terms + 1,)
+        The overall mean of each column, with that of the response last.
+    n_rows_given : int
+        The number of rows before the singletons were dropped.
     """
 
     def __init__(
-        self,
-        panel: Panel,
-        statistics: PanelStatistics,
-        spec: Specification,
-        absorption: AbsorptionPlan,
+        self, panel: Panel, statistics: PanelStatistics, spec: Specification, plan: AbsorptionPlan
     ) -> None:
-        self.absorption, self.n_rows_given = absorption, statistics.n_rows
-        source = panel.derive(absorption.arranged)
-        if (totals := source.sum(partial(_totals, absorption))) is None:
+        self.plan, self.n_rows_given = plan, statistics.n_rows
+        arranged = panel.derive(plan.arrange)
+        if (totals := arranged.sum(partial(_totals, plan))) is None:
             raise ValueError(
-                "Every unit has one row, so the fixed effects explain everything. Name the unit "
-                "that is seen several times."
+                "Every unit has one row, so the fixed effects explain everything. Use a fixed "
+                "effect whose levels each have several rows."
             )
-        self.statistics = PanelStatistics(source)
-        self.n_units, self.means = int(totals[0]), totals[2:] / totals[1]  # the response is last
+        self.n_units, total_weight, column_sums = totals
+        self.statistics, self.means = PanelStatistics(arranged), column_sums / total_weight
+        n_rows = self.statistics.n_rows
 
-        self.within = source.derive(partial(_within, absorption))
+        self.within = arranged.derive(partial(_within_block, plan))
         rounding = spec.rounding
-        if rounding is not None:
-            rounding = np.append(np.zeros(absorption.n_columns), rounding)
+        if rounding is not None:  # The dummies are exact.
+            rounding = np.append(np.zeros(plan.n_columns), rounding)
         self.basis, _ = orthonormalize(self.within, True, rounding=rounding)
         self.rank = self.basis.transform.shape[1]
         self.mean = fit_mean(self.within, spec.family, self.rank, None)
 
-        has_tails = any(tau != 0.5 for tau in spec.taus) and bool(self.mean.residual_norm)
         between = np.empty((len(self.means) - 1, 0))
-        if has_tails and absorption.absorbed is not None:
-            scatter = source.sum(partial(_between_scatter, absorption, self.means))
-            between = _between_axes(scatter / totals[1], self.means, self.basis)
-        design = _Design(
-            absorption,
-            self.basis,
-            self.means,
-            self.mean.theta,
-            totals[1] / self.statistics.n_rows,
-            between / sqrt(self.statistics.n_rows),
+        if self._tail_taus(spec) and plan.absorbed is not None:
+            scatter = arranged.sum(partial(_between_scatter, plan, self.means))
+            between = _between_transform(scatter / total_weight, self.means, self.basis)
+        self.width = self.rank + between.shape[1]
+        self.panel = arranged.derive(
+            partial(
+                _residual_block,
+                plan=plan,
+                basis=self.basis,
+                between=between / sqrt(n_rows),
+                means=self.means,
+                b=self.mean.theta,
+                mean_weight=total_weight / n_rows,
+            )
         )
-        self.panel = source.derive(design.of)
-        self._width = self.rank + between.shape[1]
 
-    def tails(self, spec: Specification) -> list["Tail"]:
-        """The fits of the residuals and, if a unit is absorbed, of those centred in each half."""
-        taus = tuple(tau for tau in spec.taus if tau != 0.5)
-        if not taus or not self.mean.residual_norm:
-            return []
+    def solve_residuals(self, spec: Specification) -> tuple[dict[float, Root], dict[float, Root]]:
+        """Return the roots behind γ and those behind γ′, each by τ and with its exact B.
+
+        Both are empty if b is the estimate at every τ. The second is also empty if no effect is
+        absorbed. Otherwise it has a root at τ = 0.5 too, which γ′ is measured from.
+        """
+        if not (taus := self._tail_taus(spec)):
+            return {}, {}
         spec = replace(spec, taus=taus, cov_type="robust")
-        found = [self._tail(self.panel, spec)]
-        if self.absorption.absorbed is not None:
-            found.append(self._tail(self.panel.derive(in_halves), spec))
-        return found
+        whole_roots, _ = self._solve(self.panel, spec)
+        if self.plan.absorbed is None:
+            return whole_roots, {}
+        half_roots, least_squares = self._solve(self.panel.derive(in_halves), spec)
+        half_roots[0.5] = Root(Parameters(0.5, least_squares, Independence()), 0, Stop.CONVERGED)
+        return whole_roots, half_roots
 
-    def _tail(self, panel: Panel, spec: Specification) -> "Tail":
-        identity = np.eye(self._width)
-        identity[0, 0] = 1 / sqrt(self.statistics.n_rows)
-        basis = replace(Basis.empty(self._width, True), transform=identity)
+    def _tail_taus(self, spec: Specification) -> tuple[float, ...]:
+        """Return the τ at which the estimate is not b: all but 0.5, or none if b fits exactly."""
+        return tuple(tau for tau in spec.taus if tau != 0.5) if self.mean.residual_norm else ()
+
+    def _solve(self, panel: Panel, spec: Specification) -> tuple[dict[float, Root], Array]:
+        """Regress the response of `panel`. Return the root at each τ, and θ of least squares."""
+        transform = np.eye(self.width)  # The columns are orthonormal already.
+        transform[0, 0] = 1 / sqrt(self.statistics.n_rows)
+        basis = replace(Basis.empty(self.width, True), transform=transform)
         problem = Problem(panel, self.statistics, spec, basis)
-        solve_equation(problem, spec)  # which takes the short road if the panel is large
+        solve_equation(problem, spec)  # On a large panel, this warm-starts from a subsample.
         roots = dict(zip(spec.taus, solve_independence(problem, spec), strict=True))
-        return Tail(roots, problem.mean.theta)
-
-
-class Tail(NamedTuple):
-    roots: dict[float, Root]  # by τ, with their exact B
-    mean: Array  # θ at τ = 0.5
+        return roots, problem.mean.theta
 
 
 def in_halves(block: Block) -> Block:
-    """With the residuals that are centred in each half of a unit's visits as the response."""
+    """Return the block with the residuals centred in each half of a unit as its response."""
     return replace(block, y=block.auxiliary[HALF_RESIDUAL])
 
 
-def center_within(values: Array, runs: ClusterIndex) -> tuple[Array, Array]:
-    """Less the mean of each run, and those means. What never changes becomes exactly zero."""
-    first = values[..., runs.starts]
-    within = values - first.repeat(runs.sizes, axis=-1)
-    rest = runs.means(within)
-    within -= rest.repeat(runs.sizes, axis=-1)
-    return within, first + rest
-
-
-def _columns(absorption: AbsorptionPlan, block: Block) -> Array:
-    """The crossed effects' dummies, the terms and the response."""
-    y = block.y if block.offset is None else block.y - block.offset
-    return np.vstack([*absorption.dummies(block), block.X, y])
-
-
 def units_of(block: Block) -> ClusterIndex:
+    """Return an index of the block's rows in which each unit is a cluster."""
     return block.clusters.by_runs_of(block.auxiliary[UNIT])
 
 
-def _totals(absorption: AbsorptionPlan, block: Block) -> Array:
-    """The number of units, the weight, and the weighted sum of each column."""
+def center_within(values: Array, groups: ClusterIndex) -> tuple[Array, Array]:
+    """Return the values less the mean of their group, and those means.
+
+    Each group's first value is subtracted first, so that a constant becomes exactly zero.
+    """
+    first = values[..., groups.starts]
+    centered = values - first.repeat(groups.sizes, axis=-1)
+    remainder = groups.means(centered)
+    centered -= remainder.repeat(groups.sizes, axis=-1)
+    return centered, first + remainder
+
+
+def _columns(plan: AbsorptionPlan, block: Block) -> Array:
+    """Stack the crossed effects' dummies, the terms, and the response less its offset."""
+    y = block.y if block.offset is None else block.y - block.offset
+    return np.vstack([*plan.dummies(block), block.X, y])
+
+
+def _totals(plan: AbsorptionPlan, block: Block) -> tuple[int, float, Array]:
+    """Return the number of units, the total weight, and the weighted sum of each column."""
     weights = block.clusters.row_weights
-    return np.append(
-        [len(units_of(block).sizes), weights.sum()], _columns(absorption, block) @ weights
-    )
+    return len(units_of(block).sizes), weights.sum(), _columns(plan, block) @ weights
 
 
-def _within(absorption: AbsorptionPlan, block: Block) -> Block:
-    columns = _columns(absorption, block)
-    if absorption.absorbed is not None:
+def _within_block(plan: AbsorptionPlan, block: Block) -> Block:
+    """Add the dummies to a block and, if an effect is absorbed, centre it within the units."""
+    columns = _columns(plan, block)
+    if plan.absorbed is not None:
         columns, _ = center_within(columns, units_of(block))
     return Block(columns[:-1], columns[-1], block.clusters)
 
 
-def _between_scatter(absorption: AbsorptionPlan, means: Array, block: Block) -> Array:
+def _between_scatter(plan: AbsorptionPlan, means: Array, block: Block) -> Array:
+    """Return Σ wᵤ(x̄ᵤ − x̄)(x̄ᵤ − x̄)ᵀ over the units, where wᵤ is a unit's total weight."""
     units = units_of(block)
-    apart = units.means(_columns(absorption, block)[:-1]) - means[:-1, None]
-    return apart * units.sum(units.row_weights) @ apart.T
+    deviations = units.means(_columns(plan, block)[:-1]) - means[:-1, None]
+    return deviations * units.sum(units.row_weights) @ deviations.T
 
 
-def _between_axes(covariance: Array, means: Array, within: Basis) -> Array:
-    """From the units' means to uncorrelated columns of unit variance that span them."""
+def _between_transform(covariance: Array, means: Array, within: Basis) -> Array:
+    """Return the map from the units' means to uncorrelated columns of variance 1 that span them.
+
+    `covariance` is that of the units' means. The map has the shape (columns, their rank), and
+    leaves out the columns that are aliased within units.
+    """
     std = np.sqrt(covariance.diagonal())
-    varies = ~within.aliased[1:] & (std > _NO_VARIATION * np.hypot(means[:-1], within.spread[1:]))
-    variances, axes = np.linalg.eigh(
-        (covariance / np.outer(std, std).clip(1e-300))[np.ix_(varies, varies)]
-    )
+    column_sizes = np.hypot(means[:-1], within.spread[1:])
+    varies = ~within.aliased[1:] & (std > _NO_VARIATION * column_sizes)
+    correlation = covariance / np.outer(std, std).clip(1e-300)
+    variances, axes = np.linalg.eigh(correlation[np.ix_(varies, varies)])
     is_kept = variances > _NO_VARIATION
-    found = np.zeros((len(std), is_kept.sum()))
-    found[varies] = axes[:, is_kept] / np.sqrt(variances[is_kept]) / std[varies, None]
-    return found
+    transform = np.zeros((len(std), is_kept.sum()))
+    transform[varies] = axes[:, is_kept] / np.sqrt(variances[is_kept]) / std[varies, None]
+    return transform
 
 
-class _Design(NamedTuple):
-    absorption: AbsorptionPlan
-    basis: Basis  # of the variation within units
-    means: Array  # of the columns and the response
-    theta: Array  # b
-    mean_weight: float
-    between: Array  # from the units' means to orthonormal columns
+def _residual_block(
+    block: Block,
+    *,
+    plan: AbsorptionPlan,
+    basis: Basis,
+    between: Array,
+    means: Array,
+    b: Array,
+    mean_weight: float,
+) -> Block:
+    """Turn an arranged block into one of `FixedEffectsProblem.panel`.
 
-    def of(self, block: Block) -> Block:
-        columns, units = _columns(self.absorption, block), units_of(block)
-        apart = np.zeros((len(columns), len(units.sizes)))
-        if self.absorption.absorbed is not None:
-            columns, unit_means = center_within(columns, units)
-            apart = unit_means - self.means[:, None]
-        rank, transform = len(self.theta), self.basis.transform
-        X = np.empty((rank + self.between.shape[1], len(block.y)))
-        np.dot(transform[1:].T, columns[:-1], out=X[:rank])
-        X[:rank] += (transform[0] - self.basis.center @ transform)[:, None]
-        X[rank:] = (self.between.T @ apart[:-1]).repeat(units.sizes, axis=1)
-        residuals = columns[-1] - self.basis.y_center - self.theta @ X[:rank]
+    `basis` orthonormalises the variation within units, and `between` that of the units' means.
+    """
+    columns, units = _columns(plan, block), units_of(block)
+    deviations = np.zeros((len(columns), len(units.sizes)))  # of the units' means from `means`
+    if plan.absorbed is not None:
+        columns, unit_means = center_within(columns, units)
+        deviations = unit_means - means[:, None]
 
-        auxiliary = {UNIT: block.auxiliary[UNIT]}
-        auxiliary[LEVEL] = (apart[-1] - transform[1:] @ self.theta @ apart[:-1])[units.owner]
-        place = np.arange(len(residuals)) - units.starts[units.owner]
-        auxiliary[HALF] = 2 * units.owner + (place >= units.sizes[units.owner] // 2)
-        auxiliary[HALF_RESIDUAL] = center_within(residuals, units.by_runs_of(auxiliary[HALF]))[0]
-        return Block(X, residuals, block.clusters.normalized(self.mean_weight), auxiliary=auxiliary)
+    rank, transform = len(b), basis.transform
+    X = np.empty((rank + between.shape[1], len(block.y)))
+    np.dot(transform[1:].T, columns[:-1], out=X[:rank])
+    X[:rank] += (transform[0] - basis.center @ transform)[:, None]
+    X[rank:] = (between.T @ deviations[:-1]).repeat(units.sizes, axis=1)
+    residuals = columns[-1] - basis.y_center - b @ X[:rank]
+
+    unit_levels = deviations[-1] - transform[1:] @ b @ deviations[:-1]
+    visit = np.arange(len(residuals)) - units.starts[units.owner]
+    half = 2 * units.owner + (visit >= units.sizes[units.owner] // 2)
+    auxiliary = {
+        UNIT: block.auxiliary[UNIT],
+        LEVEL: unit_levels[units.owner],
+        HALF: half,
+        HALF_RESIDUAL: center_within(residuals, units.by_runs_of(half))[0],
+    }
+    return Block(X, residuals, block.clusters.normalized(mean_weight), auxiliary=auxiliary)
