@@ -1,4 +1,8 @@
-"""A formula's `s(x)` or `s(x, by=arm, k=20)`: what it reads, and the curves that it gives."""
+"""A formula's smooth term, such as `s(x)` or `s(x, by=arm, k=20)`: its syntax and its columns.
+
+A smooth has one curve, or with `by` one for each level. All its curves have the same basis, and
+each has its own penalty. `Spline` states what a basis must provide.
+"""
 
 import ast
 import re
@@ -14,111 +18,129 @@ from sklearn_geee._format import split_outside_brackets
 from sklearn_geee._smooths.spline import Spline
 from sklearn_geee._typing import Array
 
-_SIZE, _SMALLEST = 20, 4
-_MOST_CURVES = 50
+_DEFAULT_SIZE, _MIN_SIZE = 20, 4
+_MAX_CURVES = 50
 _USAGE = "Write s(x), s(x, k=30) or s(x, by=group)."
 
 
 @dataclass(frozen=True)
 class Smooth:
-    text: str
+    """One smooth term of a formula."""
+
+    text: str  # the term as it is written in the formula
     x: Factor
     by: Factor | None
-    size: int  # the most functions in a curve's basis, the constant included
-    spline: Spline | None = None
+    size: int  # k: the most functions in a curve's basis, the constant included
+    spline: Spline | None = None  # None until the term is fitted
 
     @property
     def factors(self) -> tuple[Factor, ...]:
+        """The expressions that the term reads from the data."""
         return (self.x,) if self.by is None else (self.x, self.by)
 
     @property
     def curves(self) -> list[str]:
+        """The name of each curve."""
         if self.by is None:
             return [self.text]
         return [f"{self.text}[{level}]" for level in self.by.levels or ()]
 
+    @property
+    def n_columns(self) -> int:
+        """The number of columns of all the curves together."""
+        assert self.spline is not None
+        return len(self.curves) * (self.spline.n_unpenalized + self.spline.n_penalized)
+
     def fit(self, fitted: Mapping[str, tuple[Factor, Values]]) -> "Smooth":
+        """Return a copy that has learnt its basis and the levels of `by`.
+
+        `fitted` maps the text of each factor to the fitted factor and its training values.
+        """
         x, values = fitted[self.x.text]
         if type(values) is not np.ndarray or values.ndim != 1:
             raise ValueError(
                 f"{self.text} needs one numeric column, and {x.text!r} is not one. {_USAGE}"
             )
         by = None if self.by is None else fitted[self.by.text][0]
-        if by is not None and (count := len(by.levels or ())) > _MOST_CURVES:
+        if by is not None and (n_curves := len(by.levels or ())) > _MAX_CURVES:
             raise ValueError(
-                f"{self.text} would have {count:,} curves, one for each value of `by`, and "
-                f"{_MOST_CURVES} is the most. Group the values. An id belongs in group_column."
+                f"{self.text} would have {n_curves:,} curves, one for each value of `by`, and at "
+                f"most {_MAX_CURVES} are allowed. Merge the values into fewer groups. If they "
+                "identify the subjects, name that column in group_column instead."
             )
-        finite = values[np.isfinite(values)]  # the others are refused with the columns
+        finite = values[np.isfinite(values)]  # The check of the design's columns refuses the rest.
         spline = Spline.learn(finite if len(finite) else np.zeros(1), self.size)
         return replace(self, x=x, by=by, spline=spline)
 
-    @property
-    def n_columns(self) -> int:
-        """The columns of all its curves together."""
-        assert self.spline is not None
-        return len(self.curves) * (self.spline.n_unpenalized + self.spline.n_penalized)
-
     def columns(self, values: Mapping[str, Values]) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Return the unpenalised and the penalised columns of all its curves, each by name."""
+        """Return the unpenalised and the penalised columns of all the curves, each by name."""
         assert self.spline is not None
-        x = values[self.x.text]
-        unpenalized: dict[str, Array] = {}
-        penalized: dict[str, Array] = {}
-        of_curves = zip(
+        x, n_unpenalized = values[self.x.text], self.spline.n_unpenalized
+        all_unpenalized: dict[str, Array] = {}
+        all_penalized: dict[str, Array] = {}
+        by_curve = zip(
             self.curves,
-            self._by_level(self.spline.unpenalized(x), values),
-            self._by_level(self.spline.penalized(x), values),
+            self._split_by_level(self.spline.unpenalized(x), values),
+            self._split_by_level(self.spline.penalized(x), values),
             strict=True,
         )
-        for curve, free, shrunk in of_curves:
-            names = [f"{curve}[trend {k + 1}]" for k in range(len(free))]
-            names += [f"{curve}[bend {k + 1}]" for k in range(len(shrunk))]
-            names[0] = curve  # the first column stands for the curve in tables
-            unpenalized.update(zip(names[: len(free)], free, strict=True))
-            penalized.update(zip(names[len(free) :], shrunk, strict=True))
-        return unpenalized, penalized
+        for curve, unpenalized, penalized in by_curve:
+            names = [f"{curve}[trend {k + 1}]" for k in range(len(unpenalized))]
+            names += [f"{curve}[bend {k + 1}]" for k in range(len(penalized))]
+            names[0] = curve  # The first column stands for the curve in tables.
+            all_unpenalized.update(zip(names[:n_unpenalized], unpenalized, strict=True))
+            all_penalized.update(zip(names[n_unpenalized:], penalized, strict=True))
+        return all_unpenalized, all_penalized
 
     def penalized_terms(self, positions: Sequence[int]) -> list[PenalizedTerm]:
-        """Divide the positions of its columns, in the order of `columns`, among its curves."""
-        assert self.spline is not None
-        n_curves, n_free = len(self.curves), self.spline.n_unpenalized
-        free = np.reshape(positions[: n_curves * n_free], (n_curves, n_free))
-        shrunk = np.reshape(positions[n_curves * n_free :], (n_curves, self.spline.n_penalized))
-        pairs = zip(free.tolist(), shrunk.tolist(), strict=True)
-        return [PenalizedTerm(tuple(first), tuple(second)) for first, second in pairs]
+        """Return a `PenalizedTerm` for each curve.
 
-    def _by_level(self, columns: Array, values: Mapping[str, Values]) -> list[Array]:
+        `positions` says where the term's columns are in the design, in the order of `columns`.
+        """
+        assert self.spline is not None
+        n_curves = len(self.curves)
+        split = n_curves * self.spline.n_unpenalized
+        unpenalized = np.reshape(positions[:split], (n_curves, self.spline.n_unpenalized)).tolist()
+        penalized = np.reshape(positions[split:], (n_curves, self.spline.n_penalized)).tolist()
+        return [PenalizedTerm(tuple(unpenalized[k]), tuple(penalized[k])) for k in range(n_curves)]
+
+    def _split_by_level(self, columns: Array, values: Mapping[str, Values]) -> list[Array]:
+        """Return the columns for each curve, with zeros in the rows of the other levels of `by`."""
         if self.by is None:
             return [columns]
         codes = pd.Series(values[self.by.text].__wrapped__).cat.codes.to_numpy()
         return [columns * (codes == code) for code in range(len(self.curves))]
 
 
+# The records of this package that a pickle can hold. Their keys are part of the stored format.
+SMOOTH_RECORDS: dict[str, type] = {"smooth": Smooth, "spline": Spline}
+
+
 def is_smooth(factor: Factor) -> bool:
+    """Return whether the factor is one call of `s`, and not an expression such as `s(x) * 2`."""
     if factor.method != "python" or not factor.text.startswith("s("):
         return False
-    call = ast.parse(re.sub(r"`[^`]*`", "name", factor.text), mode="eval").body
-    return isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
+    python = re.sub(r"`[^`]*`", "name", factor.text)  # Python cannot parse a name in backticks.
+    expression = ast.parse(python, mode="eval").body
+    return isinstance(expression, ast.Call) and isinstance(expression.func, ast.Name)
 
 
 def parse_smooth(text: str, factor_of: Callable[[str], Factor]) -> Smooth:
-    """`factor_of` reads an expression as a formula would."""
-    x, *others = map(str.strip, split_outside_brackets(text[2:-1], ","))
-    found = [re.fullmatch(r"(by|k)\s*=\s*(.+)", one) for one in others]
-    if not x or re.match(r"\w+\s*=[^=]", x) or not all(found):
-        raise ValueError(f"{text} cannot be read: a smooth has one variable. {_USAGE}")
-    options = {one[1]: one[2] for one in found if one}
-    size = options.get("k", str(_SIZE))
-    if not size.isdigit() or int(size) < _SMALLEST:
-        raise ValueError(f"In {text}, k must be a whole number of at least {_SMALLEST}.")
+    """Return the unfitted term for `text`. `factor_of` reads an expression as a formula would."""
+    x, *keywords = map(str.strip, split_outside_brackets(text[2:-1], ","))
+    matches = [re.fullmatch(r"(by|k)\s*=\s*(.+)", keyword) for keyword in keywords]
+    if not x or re.match(r"\w+\s*=[^=]", x) or not all(matches):
+        raise ValueError(
+            f"{text} cannot be read: a smooth takes one variable, and then only the options `k` "
+            f"and `by`. {_USAGE}"
+        )
+    options = {match[1]: match[2] for match in matches if match}
+    size = options.get("k", str(_DEFAULT_SIZE))
+    if not size.isdigit() or int(size) < _MIN_SIZE:
+        raise ValueError(f"In {text}, k must be a whole number of at least {_MIN_SIZE}.")
     by = options.get("by")
     if by is not None and not by.startswith("C("):
-        name = re.sub(r"^(['\"])(.*)\1$", r"`\2`", by)
-        factor_of(name)  # which refuses a column that is not there
+        name = re.sub(r"^(['\"])(.*)\1$", r"`\2`", by)  # A name in quotes is a column too.
+        factor_of(name)  # This raises an error if there is no such column.
         by = f"C({name})"
     return Smooth(text, factor_of(x), None if by is None else factor_of(by), int(size))
-
-
-# The records of this package that a pickle can hold. Their keys are part of the stored format.
-SMOOTH_RECORDS: dict[str, type] = {"smooth": Smooth, "spline": Spline}
