@@ -8,31 +8,35 @@ _EXTREME_WEIGHT = 20
 
 
 def describe_dropout(fit: DropoutFit) -> str:
-    capped = f" ({fit.n_capped:,} rows capped)" * bool(fit.n_capped)
+    """Return the summary's line about dropout."""
+    capped = f" ({fit.n_capped:,} rows capped)" if fit.n_capped else ""
     weights = f"weights from {fit.lowest:.3g} to {fit.highest:.3g}{capped}"
-    counted_from = ", with visits counted from each one's entry" if fit.from_entry else ""
+    counted_from = ", with visits counted from each subject's entry" if fit.from_entry else ""
     return f"{fit.share_complete:.0%} of subjects complete{counted_from}; {weights}"
 
 
 def dropout_messages(context: FitContext) -> list[str]:
+    """Return the messages about extreme weights, missing predictors and separation."""
     fit = context.record(DropoutFit)
-    found = []
+    messages = []
     if fit.highest > _EXTREME_WEIGHT and fit.max_weight is None:
-        found.append(
+        messages.append(
             f"The dropout weights reach {fit.highest:.3g}, so a few rows stand for many subjects "
-            "and the fit is noisy. Cap them with DropoutModel(max_weight=...), or give it a "
-            "simpler formula."
+            "and the fit is noisy. Cap the weights with DropoutModel(max_weight=...), or give "
+            "DropoutModel a simpler formula."
         )
     if fit.n_incomplete:
-        found.append(
-            f"{counted(fit.n_incomplete, 'row')} lack a column of the dropout formula. They stay "
-            "in the fit, but their chance of coming back depends on the visit alone. Fill the "
-            "values in, or leave that column out."
+        lack = "lacks" if fit.n_incomplete == 1 else "lack"
+        messages.append(
+            f"{counted(fit.n_incomplete, 'row')} {lack} a column of the dropout formula. Such rows "
+            "stay in the fit, but their chance of coming back is estimated from the visit alone. "
+            "Fill in the missing values, or leave that column out of the formula."
         )
     if fit.n_sure_to_leave:
-        found.append(
+        messages.append(
             f"The dropout model finds {fit.n_sure_to_leave} rows after which a subject is sure to "
-            "leave (separation). Nobody who stays stands for them, so weights cannot correct for "
-            "their loss. If its terms are too many, give DropoutModel a simpler formula."
+            "leave (separation). No similar subject stays, so weights cannot correct for the loss "
+            "of these subjects. If the model has too many terms, give DropoutModel a simpler "
+            "formula."
         )
-    return found
+    return messages
