@@ -1,11 +1,15 @@
-"""The root under an elastic net, or under a ridge with more columns than rows.
+"""The fit under an elastic net, or under a ridge with more columns than rows.
 
-It works on the columns as they are, only centred, and forms no square matrix that is larger than
-the rows. There is no covariance.
+With the penalty α, of which the proportion l is the lasso's (Zou and Hastie 2005), the fit solves
+
+    Sⱼ = (α/2)·((1 − l)·βⱼ + l·sign βⱼ),    or |Sⱼ| ≤ α·l/2 where βⱼ = 0,
+
+with σ² left out of S. The columns are only centred, not orthonormalised, and no square matrix is
+formed that is much larger than the number of rows. The estimate has no covariance.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import sqrt
 from typing import TypeAlias
@@ -22,23 +26,26 @@ from sklearn_geee._core.panel import Panel, Passes, run_together
 from sklearn_geee._core.panel_statistics import PanelStatistics
 from sklearn_geee._core.result import Result, ResultWithoutCovariance
 from sklearn_geee._core.solver.descent import Separation
-from sklearn_geee._core.solver.iteration import Root, all_converged, iterate, parameters_of
+from sklearn_geee._core.solver.iteration import Root, iterate, parameters_of
 from sklearn_geee._core.solver.problem import BaseProblem
 from sklearn_geee._core.solver.solve import RootSearch
 from sklearn_geee._core.solver.variance import UserVariance
 from sklearn_geee._core.solver.working_covariance import reestimate
 from sklearn_geee._core.specification import Specification
-from sklearn_geee._elastic_net.proximal import Course, Penalty, Proximal
+from sklearn_geee._elastic_net.proximal import Penalty, Proximal, WarmStart
 from sklearn_geee._typing import Array
 
 # With fewer rows than this per column, R is estimated once, from the independence fit. Alternating
-# would run away: a larger correlation weakens the penalty, and the closer fit leaves smoother
-# residuals.
+# would diverge: a larger correlation weakens the penalty, and the closer fit then leaves residuals
+# that are more correlated still.
 _ROWS_PER_COLUMN = 10
+
+# For each τ, the warm start of the fit itself and that of its independence fit.
+WarmStarts: TypeAlias = dict[float, tuple[WarmStart, WarmStart]]
 
 
 def needs_elastic_net(spec: Specification) -> bool:
-    """Whether a model with alpha > 0 is a lasso, or a ridge with more terms than rows.
+    """Return whether a model with alpha > 0 has a lasso, or is a ridge with more terms than rows.
 
     Neither has a covariance. Any other ridge is solved as the paper's estimator is.
     """
@@ -47,7 +54,7 @@ def needs_elastic_net(spec: Specification) -> bool:
 
 
 class ElasticNetFitter(Fitter):
-    """The penalised estimate. Its result has coefficients and no covariance."""
+    """The fitter of the elastic net. Its result has coefficients and no covariance."""
 
     def __init__(self, panel: Panel, statistics: PanelStatistics, spec: Specification) -> None:
         self.problem = ElasticNetProblem(panel, statistics, spec)
@@ -58,7 +65,7 @@ class ElasticNetFitter(Fitter):
         return Fit(self.result_at(spec, self.solve(spec)))
 
     def solve(self, spec: Specification, start: Array | None = None) -> list[Root]:
-        """`start` is not used: every search starts with all penalised coefficients at zero."""
+        """Return the root at each τ. `start` is ignored: every search begins at the null model."""
         return PenaltyPath(self.problem, spec).roots_at(spec.alpha)
 
     def result_at(self, spec: Specification, roots: Sequence[Root]) -> Result:
@@ -80,7 +87,22 @@ class ElasticNetFitter(Fitter):
 
 
 class ElasticNetProblem(BaseProblem):
-    """A panel, centred in place. θ is the intercept at the centre, and then the coefficients."""
+    """A panel prepared for the elastic net: centred in place, with weights that average 1.
+
+    θ holds the intercept at the centre of the columns, and then the other coefficients.
+
+    Attributes
+    ----------
+    center, y_center : ndarray and float
+        What was subtracted from the predictors and from the response.
+    mean_weight : float
+        What the rows' weights were divided by.
+    null_theta : ndarray of shape (terms,)
+        θ of the null model, which has only the intercept.
+    has_few_columns : bool
+        Whether the rows per column suffice to re-estimate R at each step. If they do not, only the
+        unpenalised terms count in `n_terms`.
+    """
 
     def __init__(self, panel: Panel, statistics: PanelStatistics, spec: Specification) -> None:
         super().__init__(panel, statistics, spec)
@@ -93,27 +115,30 @@ class ElasticNetProblem(BaseProblem):
             partial(_centered, self.center, self.y_center, self.mean_weight, self.has_intercept)
         )
         self.has_few_columns = spec.n_terms * _ROWS_PER_COLUMN <= statistics.n_rows
-        unpenalized = int(np.count_nonzero(spec.penalties() == 0))
-        self.n_terms = spec.n_terms if self.has_few_columns else unpenalized
-        self.null = np.zeros(spec.n_terms)
+        n_unpenalized = int(np.count_nonzero(spec.penalties() == 0))
+        self.n_terms = spec.n_terms if self.has_few_columns else n_unpenalized
+        self.null_theta = np.zeros(spec.n_terms)
         if not family.bounds[0] < mean < family.bounds[1]:
             raise Separation(None)
         if self.has_intercept:
-            self.null[0] = family.link.link(np.array(mean - self.y_center)) - offset_total / weight
+            linked_mean = family.link.link(np.array(mean - self.y_center))
+            self.null_theta[0] = linked_mean - offset_total / weight
         if callable(spec.variance):
             self.variance_function = UserVariance(
-                spec.variance, family.link, self.y_center, self.null
+                spec.variance, family.link, self.y_center, self.null_theta
             )
-        self.residual_norm = sqrt(panel.sum(_squares))
+        self.residual_norm = sqrt(panel.sum(_response_squares))
 
     def coefficients(self, theta: Array) -> Array:
-        found = theta.copy()
+        """Return β for the columns as they were before centring."""
+        beta = theta.copy()
         if self.has_intercept:
-            found[0] += self.y_center - self.center @ theta[1:]
-        return found
+            beta[0] += self.y_center - self.center @ theta[1:]
+        return beta
 
     def penalty(self, spec: Specification) -> Penalty:
-        # Halved, because ψ = ½ at τ = 0.5, where the fit must equal the ordinary elastic net.
+        """Return each term's lasso and ridge penalty, on the scale of the normalised weights."""
+        # The half matches ψ = ½, so that the fit at τ = 0.5 is the ordinary elastic net.
         halves = spec.penalties() / self.mean_weight / 2
         return Penalty(halves * spec.l1_ratio, halves * (1 - spec.l1_ratio))
 
@@ -121,108 +146,96 @@ class ElasticNetProblem(BaseProblem):
 class PenaltyPath:
     """The roots at one penalty after another, each search starting where the last one ended.
 
-    It can take up the `trails` of an earlier path on the same rows.
+    The path updates `warm_starts` in place, so a later path on the same rows can continue from it.
     """
 
     def __init__(
-        self, problem: ElasticNetProblem, spec: Specification, trails: "Trails | None" = None
+        self, problem: ElasticNetProblem, spec: Specification, warm_starts: WarmStarts | None = None
     ) -> None:
         self._problem, self._spec = problem, spec
-        structure = operations.prepare(spec.correlation, problem.statistics)
-        trails = {} if trails is None else trails
-        self._searches = []
+        self._structure = operations.prepare(spec.correlation, problem.statistics)
+        self._warm_starts = {} if warm_starts is None else warm_starts
         for tau in spec.taus:
-            null = Parameters(tau, problem.null, Independence(), family=spec.family)
-            own = trails.setdefault(tau, (Trail(null), Trail(null)))
-            self._searches.append(_Search(problem, spec, structure, *own))
+            null = Parameters(tau, problem.null_theta, Independence(), family=spec.family)
+            self._warm_starts.setdefault(tau, (WarmStart(null), WarmStart(null)))
 
     def roots_at(self, alpha: float) -> list[Root]:
+        """Return the root at each expectile under the penalty `alpha`."""
         penalty = self._problem.penalty(replace(self._spec, alpha=alpha))
-        return run_together(self._problem.panel, [one.run(penalty) for one in self._searches])
+        searches = [self._search(tau, penalty) for tau in self._spec.taus]
+        return run_together(self._problem.panel, searches)
 
+    def _search(self, tau: float, penalty: Penalty) -> Passes[Root]:
+        """Find the root at one expectile.
 
-def largest_alpha(problem: ElasticNetProblem, spec: Specification) -> float:
-    """The least alpha at which every penalised coefficient is zero."""
-    roots = PenaltyPath(problem, replace(spec, l1_ratio=1.0)).roots_at(1e100)
-    scores = problem.panel.sum(partial(_scores, parameters_of(roots)))
-    largest = abs(scores[:, spec.penalties() > 0]).max(initial=0.0)
-    return float(2 * problem.mean_weight * largest / spec.l1_ratio)
-
-
-@dataclass
-class _Search:
-    """At one expectile. With few columns it alternates as the paper does; with many, R is held."""
-
-    problem: ElasticNetProblem
-    spec: Specification
-    structure: WorkingCorrelation
-    last: "Trail"
-    last_independent: "Trail"
-
-    def run(self, penalty: Penalty) -> Passes[Root]:
-        problem, spec, last = self.problem, self.spec, self.last
-        if not problem.has_moving_covariance(self.structure):
-            (root,) = yield from self._under_fixed(self.structure, last, penalty, spec.max_iter)
+        With few columns, the search alternates between R and β as the paper does. With many, it
+        holds R at the estimate from the independence fit.
+        """
+        problem, spec, structure = self._problem, self._spec, self._structure
+        warm_start, independence_start = self._warm_starts[tau]
+        if not problem.has_moving_covariance(structure):
+            (root,) = yield from self._search_fixed(structure, warm_start, penalty, spec.max_iter)
             return root
-        ladder = RootSearch(
+        search = RootSearch(
             problem,
-            self.structure,
-            partial(Proximal, problem, penalty, spec.tol, last.course),
-            partial(self._under_fixed, Independence(), self.last_independent, penalty),
+            structure,
+            partial(Proximal, problem, penalty, spec.tol, warm_start),
+            partial(self._search_fixed, Independence(), independence_start, penalty),
             problem.has_few_columns,
             spec.max_iter,
         )
-        is_cold = not last.is_warm and not problem.has_few_columns
-        roots = yield from ladder.run(None if is_cold else [last.parameters])
-        last.reach(roots)
+        starts_at_independence = not warm_start.has_root and not problem.has_few_columns
+        roots = yield from search.run(None if starts_at_independence else [warm_start.parameters])
+        warm_start.update(roots)
         return roots[0]
 
-    def _under_fixed(
-        self, structure: WorkingCorrelation, trail: "Trail", penalty: Penalty, max_iter: int
+    def _search_fixed(
+        self, structure: WorkingCorrelation, warm_start: WarmStart, penalty: Penalty, max_iter: int
     ) -> Passes[Sequence[Root]]:
-        """Under a structure with nothing to estimate, so that only σ² and A move."""
-        estimate = partial(reestimate, self.problem, structure, self.problem.floor)
-        # From a root nearby, σ² is near enough for the tolerance, which is all that it enters.
-        is_near = trail.is_warm and self.spec.family.is_linear
-        again = None if is_near and self.problem.variance_function is None else estimate
-        stepper = Proximal(self.problem, penalty, self.spec.tol, trail.course, again)
-        roots = yield from iterate(stepper, (yield from estimate([trail.parameters])), max_iter)
-        trail.reach(roots)
+        """Find the root under a correlation with nothing to estimate, so only σ² and A change."""
+        problem, spec = self._problem, self._spec
+        estimate = partial(reestimate, problem, structure, problem.floor)
+        # σ² enters only the tolerance, and its value at a nearby root is close enough for that.
+        has_constant_variance = spec.family.is_linear and problem.variance_function is None
+        after_each_step = None if warm_start.has_root and has_constant_variance else estimate
+        stepper = Proximal(problem, penalty, spec.tol, warm_start, after_each_step)
+        start = yield from estimate([warm_start.parameters])
+        roots = yield from iterate(stepper, start, max_iter)
+        warm_start.update(roots)
         return roots
 
 
-class Trail:
-    """The last root that was reached, and what its search hands on."""
+def largest_alpha(problem: ElasticNetProblem, spec: Specification) -> float:
+    """Return the first penalty of a path: the least at which every penalised coefficient is zero.
 
-    def __init__(self, start: Parameters) -> None:
-        self.parameters, self.course, self.is_warm = start, Course(), False
-
-    def reach(self, roots: Sequence[Root]) -> None:
-        if all_converged(roots):
-            self.parameters, self.is_warm = roots[0].parameters, True
-        else:
-            self.course = Course()
-
-
-Trails: TypeAlias = dict[float, tuple[Trail, Trail]]  # by τ: the fit's, and its independence fit's
+    It is 2·max|Sⱼ| / l over the penalised terms, with S taken at the fit of the other terms alone.
+    """
+    roots = PenaltyPath(problem, replace(spec, l1_ratio=1.0)).roots_at(1e100)
+    scores = problem.panel.sum(partial(_scores, parameters_of(roots)))
+    largest_score = abs(scores[:, spec.penalties() > 0]).max(initial=0.0)
+    return float(2 * problem.mean_weight * largest_score / spec.l1_ratio)
 
 
 def _scores(fits: Sequence[Parameters], block: Block) -> Array:
-    return np.array([Equation(one, block).score() for one in fits])
+    """Return one block's part of S, of shape (q, terms)."""
+    return np.array([Equation(fit, block).score() for fit in fits])
 
 
 def _totals(block: Block) -> tuple[float, Array, float, float]:
+    """Return the block's total weight, and its weighted sums of X, y and the offset."""
     weights = block.clusters.row_weights
     offset = 0.0 if block.offset is None else float(block.offset @ weights)
     return float(weights.sum()), block.X @ weights, float(block.y @ weights), offset
 
 
-def _squares(block: Block) -> float:
+def _response_squares(block: Block) -> float:
+    """Return Σ w·y² over the block."""
     return float(block.clusters.weigh(block.y) @ block.y)
 
 
 def _centered(
     center: Array, y_center: float, mean_weight: float, has_intercept: bool, block: Block
 ) -> Block:
+    """Return the block with X and y centred, any intercept added, and its weights normalised."""
     X = centered_terms(np.append([0.0] * has_intercept, center), has_intercept, block)
     return Block(X, block.y - y_center, block.clusters.normalized(mean_weight), block.offset)

@@ -1,7 +1,4 @@
-"""The penalties that have been tried, with their fits and their losses on held-out subjects.
-
-Fits along a path of penalties, each started from the last, and their loss on other rows.
-"""
+"""Cross-validation of the elastic net's penalty, by the loss on held-out subjects."""
 
 from collections.abc import Callable, Iterator, Sequence
 from math import ceil, log10
@@ -17,15 +14,33 @@ from sklearn_geee._core.panel import MemoryPanel, Panel, in_this_context
 from sklearn_geee._core.solver.descent import Separation, separation_message
 from sklearn_geee._core.solver.iteration import Root, all_converged
 from sklearn_geee._core.specification import Specification
-from sklearn_geee._elastic_net.fit import ElasticNetProblem, PenaltyPath, Trails
+from sklearn_geee._elastic_net.fit import ElasticNetProblem, PenaltyPath, WarmStarts
 from sklearn_geee._typing import Array
 from sklearn_geee._warn import warn
 
-_TIE = 1e-5  # losses this close are alike, and the larger penalty wins: so a flat path ends
-_LONGEST = 1e-10  # the least penalty over the largest, to which a path may go on
+# Losses within this relative difference tie, and the larger penalty wins. So a path ends where
+# the loss is flat.
+_TIE = 1e-5
+# A path is not extended once its last penalty is below this multiple of its first.
+_MIN_ALPHA_RATIO = 1e-10
 
 
 class PenaltySearch:
+    """The penalties that have been tried, with their fits and their cross-validated losses.
+
+    `path` is on all rows. Each of `folds` has training and test rows, and `prepare` makes the
+    problem of the training rows. `names` are those of the terms, for error messages.
+
+    Attributes
+    ----------
+    alphas : ndarray of shape (penalties,)
+        The penalties, in falling order.
+    losses : ndarray of shape (penalties, folds)
+        The mean expectile loss on each fold's test rows, or NaN if the fit did not converge.
+    fits : list of list of Root
+        For each penalty, the root at each expectile on all rows.
+    """
+
     def __init__(
         self,
         path: PenaltyPath,
@@ -37,17 +52,18 @@ class PenaltySearch:
         bar: tqdm,
     ) -> None:
         self._path, self._spec, self._folds = path, spec, folds
-        self._names, self._n_jobs, self._bar = names, n_jobs, bar
-        self._prepare = prepare  # makes the problem of a fold's training rows
+        self._names, self._prepare, self._n_jobs, self._bar = names, prepare, n_jobs, bar
         self.alphas, self.losses = np.empty(0), np.empty((0, len(folds)))
-        self.fits: list[list[Root]] = []  # on all rows
-        self._trails: list[Trails] = [{} for _ in folds]  # a fold's rows are let go in between
+        self.fits: list[list[Root]] = []
+        # A fold's problem is freed between calls of `extend`. Only its warm starts are kept.
+        self._warm_starts: list[WarmStarts] = [{} for _ in folds]
 
     def extend(self, alphas: Array) -> None:
+        """Fit these further penalties, on each fold and on all rows."""
         self._bar.total += len(alphas) * (len(self._folds) + 1)
         score = delayed(in_this_context(self._score_fold))
         threads = Parallel(n_jobs=self._n_jobs, require="sharedmem")
-        losses = threads(score(number, alphas) for number in range(len(self._folds)))
+        losses = threads(score(fold, alphas) for fold in range(len(self._folds)))
         for alpha in alphas.tolist():
             self.fits.append(self._path.roots_at(alpha))
             self._bar.update()
@@ -55,89 +71,107 @@ class PenaltySearch:
         self.losses = np.vstack([self.losses, np.transpose(losses)])
 
     def further(self) -> Array:
-        """Another half of a decade at the same pace, if the best penalty is the last."""
+        """Return the penalties to try next. There are none unless the smallest so far is the best.
+
+        They continue the geometric sequence for another half of a decade.
+        """
         alphas = self.alphas
-        if not self._is_at_the_end() or alphas[-1] < _LONGEST * alphas[0]:
+        if not self._is_smallest_best() or alphas[-1] < _MIN_ALPHA_RATIO * alphas[0]:
             return np.empty(0)
-        pace = alphas[-1] / alphas[-2]
-        return alphas[-1] * pace ** np.arange(1, ceil(-0.5 / log10(pace)) + 1)
+        ratio = alphas[-1] / alphas[-2]
+        return alphas[-1] * ratio ** np.arange(1, ceil(-0.5 / log10(ratio)) + 1)
 
     def best(self) -> int:
+        """Return the position of the largest penalty whose mean loss ties with the least."""
         losses = self._mean_losses()
         if np.isnan(losses).all():
-            raise ValueError(f"{self._failures()}. Raise max_iter, or use a simpler correlation.")
-        # The second term serves where the least loss is all but zero.
-        slack = _TIE * np.nanmin(losses) + _TIE**2 * np.nanmax(losses)
-        return int(np.argmax(losses <= np.nanmin(losses) + slack))
+            raise ValueError(
+                f"{self._describe_failures()}. Raise max_iter, or use a simpler correlation."
+            )
+        # The second term keeps a tolerance when the least loss is almost zero.
+        tolerance = _TIE * np.nanmin(losses) + _TIE**2 * np.nanmax(losses)
+        return int(np.argmax(losses <= np.nanmin(losses) + tolerance))
 
     def warn_of_the_choice(self) -> None:
+        """Warn if some fits failed, or if a smaller penalty than any tried might be better."""
         if np.isnan(self._mean_losses()).any():
-            warn(f"{self._failures()}, and cannot win. Raise max_iter or eps.", ConvergenceWarning)
-        if self._is_at_the_end():
+            warn(
+                f"{self._describe_failures()}, so they cannot be chosen. Raise max_iter or eps.",
+                ConvergenceWarning,
+            )
+        if self._is_smallest_best():
             warn(
                 f"The best penalty, {self.alphas[-1]:.3g}, is the smallest that was tried, and the "
-                "loss is still falling. Add smaller ones, or give alphas as a count.",
+                "loss is still falling. Add smaller penalties to alphas, or give alphas as a "
+                "count, so that the path is extended automatically.",
                 ConvergenceWarning,
             )
 
-    def _is_at_the_end(self) -> bool:
-        return self.best() == len(self.alphas) - 1 > 0
+    def _is_smallest_best(self) -> bool:
+        """Return whether the best of several penalties is the smallest."""
+        return self.best() == len(self.alphas) - 1 and len(self.alphas) > 1
 
     def _mean_losses(self) -> Array:
-        return np.where(list(map(all_converged, self.fits)), self.losses.mean(axis=1), np.nan)
+        """Return each penalty's mean loss over the folds, or NaN if any of its fits failed."""
+        is_converged = [all_converged(roots) for roots in self.fits]
+        return np.where(is_converged, self.losses.mean(axis=1), np.nan)
 
-    def _failures(self) -> str:
-        count = np.isnan(self._mean_losses()).sum()
-        return f"{count} of {len(self.alphas)} penalties had a fit that did not converge"
+    def _describe_failures(self) -> str:
+        n_failed = np.isnan(self._mean_losses()).sum()
+        return f"{n_failed} of {len(self.alphas)} penalties had a fit that did not converge"
 
-    def _score_fold(self, number: int, alphas: Array) -> list[float]:
-        losses, (train, test) = [], self._folds[number]
+    def _score_fold(self, fold: int, alphas: Array) -> list[float]:
+        """Return one fold's held-out loss at each penalty."""
+        train, test = self._folds[fold]
+        losses = []
         try:
-            for loss in held_out_losses(
-                self._prepare(MemoryPanel(train.blocks())),
-                test,
-                self._spec,
-                alphas,
-                self._trails[number],
-            ):
+            problem = self._prepare(MemoryPanel(train.blocks()))
+            for loss in _test_losses(problem, test, self._spec, alphas, self._warm_starts[fold]):
                 losses.append(loss)
                 self._bar.update()
         except ValueError as error:
-            cause = (
-                separation_message(error.terms, self._names)
-                if isinstance(error, Separation)
-                else error
-            )
+            cause = str(error)
+            if isinstance(error, Separation):
+                cause = separation_message(error.terms, self._names)
             raise ValueError(
-                f"Fold {number + 1} of {len(self._folds)} cannot be fitted on its "
-                f"{len(train.sizes)} subjects; more folds would leave it more. {cause}"
+                f"Fold {fold + 1} of {len(self._folds)} cannot be fitted on its {len(train.sizes)} "
+                f"training subjects. With more folds, each has more subjects to train on. {cause}"
             ) from error
         return losses
 
 
 def path_coefficients(problem: ElasticNetProblem, roots: Sequence[Root]) -> Array:
-    """(expectiles, terms), or NaN for a fit that did not converge."""
-    found = np.array([problem.coefficients(root.parameters.theta) for root in roots])
-    return found if all_converged(roots) else found * np.nan
+    """Return β at one penalty, of shape (q, terms). It is all NaN unless every root converged."""
+    coefficients = np.array([problem.coefficients(root.parameters.theta) for root in roots])
+    return coefficients if all_converged(roots) else coefficients * np.nan
 
 
-def held_out_losses(
-    problem: ElasticNetProblem, test: Rows, spec: Specification, alphas: Array, trails: Trails
+def _test_losses(
+    problem: ElasticNetProblem,
+    test: Rows,
+    spec: Specification,
+    alphas: Array,
+    warm_starts: WarmStarts,
 ) -> Iterator[float]:
-    """The mean expectile loss at each alpha, which is for all rows: a fold gets its share of it."""
+    """Fit `problem` at each penalty, and yield the mean expectile loss on the `test` rows.
+
+    The penalties are meant for all rows, and S is a sum over rows. So they are scaled down by the
+    training rows' proportion of the total weight.
+    """
     blocks = test.blocks()
-    weight = sum(block.clusters.row_weights.sum() for block in blocks)
-    own = problem.mean_weight * problem.statistics.n_rows
-    path = PenaltyPath(problem, spec, trails)
-    for alpha in (alphas * own / (own + weight)).tolist():
-        found = path_coefficients(problem, path.roots_at(alpha))
-        yield sum(_loss(spec, found, block) for block in blocks) / weight
+    test_weight = sum(block.clusters.row_weights.sum() for block in blocks)
+    train_weight = problem.mean_weight * problem.statistics.n_rows
+    path = PenaltyPath(problem, spec, warm_starts)
+    for alpha in (alphas * train_weight / (train_weight + test_weight)).tolist():
+        coefficients = path_coefficients(problem, path.roots_at(alpha))
+        yield sum(_loss(spec, coefficients, block) for block in blocks) / test_weight
 
 
-def _loss(spec: Specification, found: Array, block: Block) -> float:
-    lead, total = int(spec.has_intercept), 0.0
-    for tau, share, beta in zip(spec.taus, spec.tau_weights, found, strict=True):
-        fitted = spec.family.link.inverse(beta[:lead].sum() + block.predictor(beta[lead:]))
-        residuals = block.y - fitted
-        total += share * float(block.clusters.weigh(residuals) @ tilt(residuals, tau))
+def _loss(spec: Specification, coefficients: Array, block: Block) -> float:
+    """Return Σ w·ψ·r² over a block without an intercept column, as a weighted mean over τ."""
+    first_slope, total = int(spec.has_intercept), 0.0
+    for tau, tau_weight, beta in zip(spec.taus, spec.tau_weights, coefficients, strict=True):
+        intercept, slopes = beta[:first_slope].sum(), beta[first_slope:]
+        residuals = block.y - spec.family.link.inverse(intercept + block.predictor(slopes))
+        total += tau_weight * float(block.clusters.weigh(residuals) @ tilt(residuals, tau))
     return total
