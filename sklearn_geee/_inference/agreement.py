@@ -1,7 +1,8 @@
-"""Whether a correlated fit agrees with the independence fit.
+"""The test of whether a correlated fit agrees with the independence fit.
 
-A correlated fit needs each visit's expectile to be right given the predictors at all visits.
-Independence does not. Where that holds, both estimate the same thing.
+A correlated fit is consistent only if each visit's expectile is right given the predictors at all
+of the subject's visits. The independence fit does not need that assumption. If it holds, both
+estimate the same coefficients, so a difference between them is evidence against it.
 """
 
 from dataclasses import dataclass, field
@@ -14,8 +15,9 @@ from sklearn_geee._core.result import Comparison, Result
 from sklearn_geee._inference.intervals import LinearFunctions
 from sklearn_geee._inference.terms import Terms
 
-# In a balanced design a term can be the same under both, up to the solver's tolerance.
-_NO_DIFFERENCE = 1e-4
+# In a balanced design, both fits can give a term the same estimate, up to the solver's tolerance.
+# A term is not tested if the standard error of the difference is below this multiple of its own.
+_NEGLIGIBLE_DIFFERENCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -35,43 +37,50 @@ class AgreementTest:
     by_term: pd.DataFrame = field(repr=False, compare=False)
 
 
-def why_no_agreement(result: Result) -> str | None:
-    if result.alpha:
-        return "a penalty shrinks the two fits by different amounts. Set alpha=0"
-    if result.why_no_covariance or not result.converged:
-        return result.why_no_covariance or "the fit did not converge"
-    if result.comparison is None and result.is_correlated:
-        return "the independence fit did not converge, or this one is from an earlier release"
-    return None
-
-
 def agreement(result: Result, terms: Terms) -> AgreementTest | None:
-    """None if the fits cannot be compared."""
+    """Return the agreement test, or None if the fits cannot be compared.
+
+    Each slope has a t test of the difference between its two estimates, averaged over τ. The
+    variance is Σ (dᵢ − dᵢ′)², from the two fits' bias-reduced influences. The overall p-value is
+    Bonferroni's.
+    """
     if why_no_agreement(result):
         return None
-    result, q = result.bias_reduced(), len(result.taus)
+    result, q, n_terms = result.bias_reduced(), len(result.taus), len(terms.names)
     slopes = terms.slopes_among(result.testable_terms())
-    correlated = result.coefficients()
-    same = Comparison(correlated, np.zeros((len(terms.names), q, q)))
-    independent, covariances = result.comparison or same
+    coefficients = result.coefficients()
+    # A fit without correlation is its own independence fit.
+    comparison = result.comparison or Comparison(coefficients, np.zeros((n_terms, q, q)))
+    independence_coefficients, difference_covariances = comparison
+    independence = independence_coefficients.mean(axis=0)[slopes]
+    correlated = coefficients.mean(axis=0)[slopes]
 
-    variances = covariances[slopes].mean(axis=(1, 2))
-    means = np.eye(len(terms.names))[slopes, None].repeat(q, axis=1) / q
-    differs = (
-        variances > _NO_DIFFERENCE**2 * LinearFunctions.across(result, means).variances(result)[0]
-    )
-    first, second = (one.mean(axis=0)[slopes] for one in (independent, correlated))
-    std_errors = np.sqrt(np.where(differs, variances, np.nan))
-    statistics = (second - first) / std_errors
+    difference_variances = difference_covariances[slopes].mean(axis=(1, 2))
+    mean_over_taus = np.eye(n_terms)[slopes, None].repeat(q, axis=1) / q
+    slope_variances = LinearFunctions.across(result, mean_over_taus).variances(result)[0]
+    can_differ = difference_variances > _NEGLIGIBLE_DIFFERENCE**2 * slope_variances
+    std_errors = np.sqrt(np.where(can_differ, difference_variances, np.nan))
+    statistics = (correlated - independence) / std_errors
     p_values = 2 * stdtr(result.conservative_df()[slopes], -abs(statistics))
     columns = {
-        "independence": first,
-        "correlated": second,
-        "difference": second - first,
+        "independence": independence,
+        "correlated": correlated,
+        "difference": correlated - independence,
         "std_error": std_errors,
         "statistic": statistics,
         "p_value": p_values,
     }
     table = pd.DataFrame(columns, pd.Index([terms.names[term] for term in slopes], name="term"))
-    pvalue = p_values[differs].min(initial=1.0) * max(differs.sum(), 1)
-    return AgreementTest(float(min(pvalue, 1)), table[differs])
+    bonferroni = p_values[can_differ].min(initial=1.0) * max(can_differ.sum(), 1)
+    return AgreementTest(float(min(bonferroni, 1)), table[can_differ])
+
+
+def why_no_agreement(result: Result) -> str | None:
+    """Return why the two fits cannot be compared, or None if they can."""
+    if result.alpha:
+        return "a penalty shrinks the two fits by different amounts. Set alpha=0"
+    if result.why_no_covariance or not result.converged:
+        return result.why_no_covariance or "the fit did not converge"
+    if result.comparison is None and result.is_correlated:
+        return "the independence fit did not converge, or this fit is from an earlier release"
+    return None

@@ -16,14 +16,16 @@ WARNING_P_VALUE = 0.01
 
 
 class FitContext(NamedTuple):
+    """A result, with the facts about its data and its estimator that diagnostics need."""
+
     result: Result
     terms: Terms
     has_groups: bool
     has_time: bool | None  # None for a fit stored by a release that did not record it
-    response_columns: Sequence[str]  # the columns of X that the response is made from, or its name
+    response_columns: Sequence[str]  # the response's name, or the columns of X that it is made from
     features: Sequence[str]  # the columns of X that the predictors are made from, if it has names
-    quantile_levels: Array | None = None  # only of a quantile model
-    is_skew_corrected: bool = False  # its table has skew-corrected intervals
+    quantile_levels: Array | None = None  # None unless it is a quantile model
+    is_skew_corrected: bool = False  # whether its table has skew-corrected intervals
 
     def record(self, kind: type[_Record]) -> _Record:
         """Return the record of an extension that the fit is known to have used."""

@@ -1,13 +1,20 @@
-"""Functions of the coefficients, in the linear form from which their intervals are made.
+"""Confidence intervals for functions of the coefficients, and the p-values that agree with them.
 
-Intervals that allow for the skewness and the heavy tails of the clusters' influence.
+Every table states its estimates as `LinearFunctions` of θ, and passes them to `compute_intervals`.
+An estimate with the gradient c has the standard error √(cᵀ·Cov(θ)·c), by the delta method. Its Wald
+interval is the estimate ± t·SE, with a normal or t quantile as the covariance type says.
 
 In a tail, a few clusters carry the estimate. A sample that lacks them has both an estimate too near
-the centre and too small a standard error, so the studentised estimate T is skewed. The arm of the
-interval on the heavy side is stretched for that, and Satterthwaite's degrees of freedom allow for
-the noise in the standard error.
+the centre and too small a standard error, so the studentised estimate T is skewed. The
+skew-corrected interval allows for that. It takes the clusters' bias-reduced influences dᵢ on the
+estimate, scaled so that Σd² = 1, and changes the t interval in two ways:
 
-The one answer to which interval to give, with the p-values that agree with it.
+- The degrees of freedom are 2 / (Σd⁴ − 1/n), for the noise in the standard error (Satterthwaite
+  1946). They are at most n − p, and fewer if few clusters inform the estimate.
+- The arm on the side of the skewness g = Σd³ is stretched by 1 + ¾|g|, from the expansion of
+  Cornish and Fisher.
+
+Either kind of interval can be widened into a simultaneous band: see `simultaneous.py`.
 """
 
 from collections.abc import Iterator
@@ -21,232 +28,170 @@ from sklearn_geee._core.families import Identity, Link
 from sklearn_geee._core.influence import diagonal_blocks
 from sklearn_geee._core.leverage import effective_clusters
 from sklearn_geee._core.result import Estimates, Result
-from sklearn_geee._inference.simultaneous import max_t_distributions
+from sklearn_geee._inference.simultaneous import adjust_for_multiplicity
 from sklearn_geee._typing import Array
 
-_CHUNK_ROWS = 2000
+SKEW_FACTOR = 0.75  # Cornish and Fisher's (2z² + 1) / (6z) at z = 1.96
+_KINDS = ("wald", "skew_corrected")
+_CHUNK_ROWS = 2000  # few enough that their product with the largest influences stays small
+_MAX_COMPARED_ROWS = 10_000  # of a longer table, `width_ratios` takes this many, evenly spaced
 
 
 class LinearFunctions(NamedTuple):
-    """Either each expectile has its own part of them, or there is one part that spans them all."""
+    """Estimates with their gradients in θ, which is of shape (q, rank).
 
-    values: Array  # (parts, rows); NaN if it depends on which aliased terms were left out
-    gradients: Array  # (parts, rows, width), in the part's own stretch of θ
+    They come in parts. Either there is one part for each expectile, with gradients of width `rank`
+    in that expectile's θ, or there is a single part, with gradients of width q·rank in all of θ.
+    """
+
+    values: Array  # (parts, rows); NaN for a function that aliased terms make inestimable
+    gradients: Array  # (parts, rows, width)
 
     @classmethod
     def of_terms(cls, result: Result) -> "LinearFunctions":
+        """Return the coefficients themselves, with one part for each expectile."""
         values = np.where(result.basis.aliased, np.nan, result.coefficients())
         rows = result.basis.term_rows
         return cls(values, np.broadcast_to(rows, (len(values), *rows.shape)))
 
     @classmethod
     def at_each(cls, result: Result, values: Array, gradients: Array) -> "LinearFunctions":
-        """From gradients (expectiles, rows, terms) in each expectile's coefficients."""
-        known = np.where(result.basis.estimable(gradients), values, np.nan)
-        return cls(known, result.basis.to_basis(gradients))
+        """Return functions of each expectile's β, from gradients of shape (q, rows, terms)."""
+        values = np.where(result.basis.estimable(gradients), values, np.nan)
+        return cls(values, result.basis.to_basis(gradients))
 
     @classmethod
     def across(cls, result: Result, contrast: Array) -> "LinearFunctions":
-        """From weights (rows, expectiles, terms)."""
+        """Return contrast·β as a single part, from weights of shape (rows, q, terms)."""
         values = np.einsum("rkj,kj->r", contrast, result.coefficients())
-        known = np.where(result.basis.estimable(contrast).all(axis=1), values, np.nan)
+        values = np.where(result.basis.estimable(contrast).all(axis=1), values, np.nan)
         in_basis = result.basis.to_basis(contrast)
-        width = in_basis.shape[1] * in_basis.shape[2]
-        return cls(known[None], in_basis.reshape(1, len(contrast), width))
+        n_rows, q, rank = in_basis.shape
+        return cls(values[None], in_basis.reshape(1, n_rows, q * rank))
 
     def rows(self, chosen: Array | slice | list[int]) -> "LinearFunctions":
+        """Return the chosen rows of every part."""
         return LinearFunctions(self.values[:, chosen], self.gradients[:, chosen])
 
     def chunks(self) -> Iterator["LinearFunctions"]:
-        """Of so few rows that a product with the leading clusters stays small."""
+        """Yield the rows in chunks, of which there is always at least one."""
         for first in range(0, max(self.values.shape[1], 1), _CHUNK_ROWS):
             yield self.rows(slice(first, first + _CHUNK_ROWS))
 
-    def by_expectile(self, result: Result) -> Array:
-        """The gradients as (parts, rows, expectiles of a part, rank)."""
-        q, rank = result.theta.shape
-        return self.gradients.reshape(*self.values.shape, q // len(self.values), rank)
+    def estimates(self, result: Result) -> Estimates:
+        """Return the values with their standard errors, each of shape (parts, rows)."""
+        return Estimates(self.values, np.sqrt(self.variances(result)))
 
     def variances(self, result: Result) -> Array:
-        """NaN for what the data cannot support."""
+        """Return cᵀ·Cov(θ)·c for each gradient c, of shape (parts, rows).
+
+        It is NaN if the function is inestimable, if a single cluster determines it, or if it needs
+        an element of the covariance that is NaN.
+        """
         if result.why_no_covariance:
             return np.full(self.values.shape, np.nan)
         blocks = diagonal_blocks(result.covariance, len(self.values))
         is_unknown = np.isnan(blocks)
         variances = np.vecdot(self.gradients @ np.where(is_unknown, 0.0, blocks), self.gradients)
         has_leverage_one = result.rests_on_one_cluster(self.by_expectile(result)).any(axis=-1)
-        lacks = np.isnan(self.values) | has_leverage_one
+        is_unsupported = np.isnan(self.values) | has_leverage_one
         if is_unknown.any():
             is_used = self.gradients != 0
-            lacks |= ((is_used @ is_unknown) & is_used).any(axis=-1)
-        return np.where(lacks, np.nan, np.maximum(variances, 0))
+            is_unsupported |= ((is_used @ is_unknown) & is_used).any(axis=-1)
+        return np.where(is_unsupported, np.nan, np.maximum(variances, 0))
 
-    def estimates(self, result: Result) -> Estimates:
-        return Estimates(self.values, np.sqrt(self.variances(result)))
+    def by_expectile(self, result: Result) -> Array:
+        """Return the gradients in the shape (parts, rows, expectiles in a part, rank)."""
+        q, rank = result.theta.shape
+        return self.gradients.reshape(*self.values.shape, q // len(self.values), rank)
 
     def in_all_of_theta(self) -> Array:
-        """The gradients as (parts, rows, expectiles × rank)."""
-        parts = np.eye(len(self.values))[:, None, :, None] * self.gradients[:, :, None]
-        return parts.reshape(*self.values.shape, -1)
-
-
-SKEW_FACTOR = 0.75  # Cornish and Fisher's (2z² + 1) / 6z at z = 1.96
+        """Return the gradients as (parts, rows, q·rank), with zeros outside each one's own part."""
+        padded = np.eye(len(self.values))[:, None, :, None] * self.gradients[:, :, None]
+        return padded.reshape(*self.values.shape, -1)
 
 
 class ReferenceDistribution(NamedTuple):
-    """The law of T for each estimate: a t, with one arm that may be stretched."""
+    """The distribution of T = (estimate − truth) / SE: a t, of which one arm may be stretched.
 
-    df: Array | float
-    skewness: Array | float = 0.0  # Σd³, where Σd² is 1
+    Each field is one number for all estimates, or an array with the estimates' shape.
+    """
+
+    df: Array | float  # infinite for the normal
+    skewness: Array | float = 0.0  # g = Σd³, with Σd² = 1
 
     def arms(self, tail: Array | float) -> tuple[Array, Array]:
-        """In standard errors, below and above the estimate, with `tail` left beyond each."""
+        """Return how far the interval reaches below and above the estimate, in standard errors.
+
+        `tail` is the probability that is left beyond each limit.
+        """
         critical = -stdtrit(self.df, tail)
         return critical * self._stretch(-1.0), critical * self._stretch(1.0)
 
-    def straightened(self, statistics: Array) -> Array:
-        """|T|, less the stretch if the null lies on the heavy side."""
+    def corrected_statistics(self, statistics: Array) -> Array:
+        """Return |T|, divided by the stretch of the arm that points toward the null value."""
         return abs(statistics) / self._stretch(-np.sign(statistics))
 
     def p_values(self, statistics: Array) -> Array:
-        return 2 * stdtr(self.df, -self.straightened(statistics))
+        """Return two-sided p-values, which are below α when the 1 − α interval omits the null."""
+        return 2 * stdtr(self.df, -self.corrected_statistics(statistics))
 
     def _stretch(self, side: Array | float) -> Array:
+        """Return 1 + ¾|g| if `side` (−1 for below, 1 for above) has the sign of g, and else 1."""
         return 1 + SKEW_FACTOR * np.maximum(side * self.skewness, 0)
 
 
-def can_correct(result: Result) -> bool:
-    """Whether the result holds what any function's skew-corrected interval needs."""
-    return (
-        result.largest_influences is not None
-        or bool(result.why_no_covariance)
-        or not result.converged
-    )
-
-
-def skewed_reference(result: Result, functions: LinearFunctions) -> ReferenceDistribution:
-    """For a `result` that is `skew_corrected()`."""
-    if result.why_no_covariance:
-        return ReferenceDistribution(np.inf)
-    parts = [_df_and_skewness(result, chunk) for chunk in functions.chunks()]
-    return ReferenceDistribution(*map(np.hstack, zip(*parts, strict=True)))
-
-
-def _df_and_skewness(result: Result, functions: LinearFunctions) -> tuple[Array, Array]:
-    unit = _of_unit_length(functions.by_expectile(result))
-    term, is_term = _nearest_term(result, unit)
-    if result.largest_influences is not None:
-        skewness, kurtosis = _shape(result, result.largest_influences, functions)
-    else:
-        skewness, kurtosis = _stored_shape(result, functions, term, is_term)
-
-    effective = np.full(term.shape, float(result.n_clusters))
-    if result.leverages is not None:
-        shares = result.leverages.shares(unit.reshape(term.size, *unit.shape[2:]))
-        effective = effective_clusters(shares, result.n_clusters, term.size).reshape(term.shape)
-    most = np.where(is_term, result.conservative_df()[term], result.conservative_df(effective))
-    return 2 / np.maximum(kurtosis - 1 / result.n_clusters, 2 / most), skewness
-
-
-def _shape(
-    result: Result, largest_influences: Array, functions: LinearFunctions
-) -> tuple[Array, Array]:
-    """Σd³ and Σd⁴ of the influences, scaled so that Σd² is 1."""
-    changes = functions.gradients @ largest_influences.reshape(
-        len(functions.values), -1, largest_influences.shape[1]
-    )
-    kept = np.vecdot(changes, changes)
-    total = np.maximum(functions.variances(result), kept)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        changes /= np.sqrt(total)[..., None]
-        rest = 1 - kept / total
-    squares = changes * changes
-    n_others = result.n_clusters - np.count_nonzero(largest_influences.any(axis=0))
-    of_others = rest**2 / (n_others or result.n_clusters)
-    # A function with no variance at all has an interval of no length.
-    skewness, kurtosis = np.vecdot(squares, changes), np.vecdot(squares, squares) + of_others
-    return np.nan_to_num(skewness), np.nan_to_num(kurtosis)
-
-
-def _stored_shape(
-    result: Result, functions: LinearFunctions, term: Array, is_term: Array
-) -> tuple[Array, Array]:
-    """Of a fit from an earlier release, which kept these for the coefficients alone."""
-    is_each = len(functions.values) == len(result.taus)
-    is_known = is_term | np.isnan(functions.values)
-    if result.influence_shape is not None and is_each and is_known.all():
-        skewness, kurtosis = np.take_along_axis(result.influence_shape, term[None], axis=2)
-        signs = np.sign(np.vecdot(functions.gradients, result.basis.term_rows[term]))
-        return signs * skewness, kurtosis
-    if not result.converged:
-        return np.zeros(term.shape), np.zeros(term.shape)
-    raise ValueError(
-        "This estimator was stored by an earlier release, without what this skew-corrected "
-        "interval needs. Fit it again."
-    )
-
-
-def _of_unit_length(rows: Array) -> Array:
-    lengths = np.sqrt(np.square(rows).sum(axis=(-2, -1), keepdims=True))
-    return rows / lengths.clip(1e-300)
-
-
-def _nearest_term(result: Result, unit: Array) -> tuple[Array, Array]:
-    """For each function the term that it is most like, and whether it involves no other."""
-    terms = _of_unit_length(result.basis.term_rows[:, None])[:, 0]
-    likeness = np.square(unit @ terms.T).sum(axis=2)
-    return likeness.argmax(axis=-1), likeness.max(axis=-1) > 1 - 1e-12
-
-
-_KINDS = ("wald", "skew_corrected")
-_MOST_CHECKED = 10_000  # rows of a table; of more, as many are checked for being too short
-
-
 class IntervalChoice(NamedTuple):
+    """The kind of interval that a table gives."""
+
     kind: str = "wald"
     is_simultaneous: bool = False
-    is_default: bool = True  # nobody chose it
+    is_default: bool = True  # neither the call nor the estimator chose it
 
     @classmethod
-    def of(cls, asked: str | None, of_estimator: str | None) -> "IntervalChoice":
-        """A call's `interval` goes before the estimator's, on which a band builds."""
+    def of(cls, of_call: str | None, of_estimator: str | None) -> "IntervalChoice":
+        """Check and combine the `interval` arguments of a call and of its estimator.
+
+        The call's takes precedence. If it is "simultaneous", the band is of the estimator's kind.
+        """
         if of_estimator is not None:
             check_option("interval", of_estimator, _KINDS, "None")
-        if asked is None:
-            return cls(of_estimator or "wald", False, of_estimator is None)
-        if check_option("interval", asked, (*_KINDS, "simultaneous"), "None") == "simultaneous":
-            return cls(of_estimator or "wald", True, False)
-        return cls(asked, False, False)
+        if of_call is None:
+            return cls(of_estimator or "wald", is_default=of_estimator is None)
+        if check_option("interval", of_call, (*_KINDS, "simultaneous"), "None") == "simultaneous":
+            return cls(of_estimator or "wald", is_simultaneous=True, is_default=False)
+        return cls(of_call, is_default=False)
 
     @property
     def is_skewed(self) -> bool:
         return self.kind == "skew_corrected"
 
     def __str__(self) -> str:
-        """What stands before the word "interval"."""
-        return ("simultaneous " if self.is_simultaneous else "") + (
-            "skew-corrected " if self.is_skewed else ""
-        )
+        """Return the adjectives that go before the word "interval", each followed by a space."""
+        simultaneous = "simultaneous " if self.is_simultaneous else ""
+        return simultaneous + ("skew-corrected " if self.is_skewed else "")
 
 
 class EstimateRange(NamedTuple):
-    """Of an estimate. Its interval is made on the link's scale, and kept within the bounds."""
+    """The link on whose scale an interval is made, and the bounds to which it is then clipped."""
 
     link: Link = Identity()
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
-_ANYWHERE = EstimateRange()
+_UNBOUNDED = EstimateRange()
 
 
 class Intervals(NamedTuple):
+    """Estimates with their confidence limits and p-values. All the arrays have the same shape."""
+
     estimates: Estimates
-    p_values: Array
+    p_values: Array  # two-sided, of the hypothesis that the function is zero
     lower: Array
     upper: Array
     level: float
     is_simultaneous: bool = False
-    bounds: tuple[float, float] = _ANYWHERE.bounds
+    bounds: tuple[float, float] = _UNBOUNDED.bounds
 
 
 def compute_intervals(
@@ -254,65 +199,179 @@ def compute_intervals(
     functions: LinearFunctions,
     level: float,
     choice: IntervalChoice,
-    within: EstimateRange = _ANYWHERE,
+    within: EstimateRange = _UNBOUNDED,
     band_by_row: bool = False,
 ) -> Intervals:
-    """A band holds for all the functions at once or, `by_row`, for each row's expectiles."""
-    level = check_probability("level", level)
-    result, reference = _reference(result, functions, choice)
+    """Return the intervals and p-values of `functions`, each of shape (parts, rows).
+
+    With the link h, the limits are h⁻¹(h(estimate) ± arm·SE·h′(estimate)). A simultaneous band
+    holds for all the functions at once or, under `band_by_row`, for each row across the expectiles.
+    """
+    level, link = check_probability("level", level), within.link
+    result, reference = _result_and_reference(result, functions, choice)
     estimates = functions.estimates(result)
-    centre, std_errors = estimates
+    center, std_errors = estimates
     with np.errstate(divide="ignore", invalid="ignore"):
-        if (derivative := within.link.derivative(centre)) is not None:
-            centre, std_errors = within.link.link(centre), std_errors / derivative
-        null = within.link.link(np.zeros(1))
-        p_values = reference.p_values((centre - null) / std_errors)
+        if (derivative := link.derivative(center)) is not None:  # dμ/dη, which is 1 / h′
+            center, std_errors = link.link(center), std_errors / derivative
+        null = link.link(np.zeros(1))
+        p_values = reference.p_values((center - null) / std_errors)
 
-    tail = np.full(centre.shape, (1 - level) / 2)
+    tail: Array | float = (1 - level) / 2
     if choice.is_simultaneous and not result.why_no_covariance:
-        if len(result.taus) > 1 and result.covariance_type.is_model_based:
-            raise ValueError("A simultaneous band needs cov_type='robust' or 'bias_reduced'.")
         gradients = np.where(np.isnan(std_errors)[..., None], 0.0, functions.in_all_of_theta())
-        columns = (
-            [slice(k, k + 1) for k in range(centre.shape[1])] if band_by_row else [slice(None)]
-        )
-        families = [gradients[:, one].reshape(-1, gradients.shape[2]) for one in columns]
-        df = np.inf if choice.is_skewed else result.reference_df  # each has its own t already
-        for one, largest in zip(
-            columns, max_t_distributions(families, result.covariance, df), strict=True
-        ):
-            tail[:, one] = largest.pointwise_tail(level)
-            p_values[:, one] = largest.adjusted(p_values[:, one])
+        # Skew-corrected estimates each have their own t, which the reference applies to the tail.
+        df = np.inf if choice.is_skewed else result.reference_df
+        tail, p_values = _band(result, gradients, p_values, df, level, band_by_row)
 
-    below, above = reference.arms(tail if choice.is_simultaneous else (1 - level) / 2)
-    limits = centre - below * std_errors, centre + above * std_errors
-    lower, upper = (within.link.inverse(one).clip(*within.bounds) for one in limits)
+    below, above = reference.arms(tail)
+    lower = link.inverse(center - below * std_errors).clip(*within.bounds)
+    upper = link.inverse(center + above * std_errors).clip(*within.bounds)
     return Intervals(
         estimates, p_values, lower, upper, level, choice.is_simultaneous, within.bounds
     )
 
 
 def width_ratios(result: Result, functions: LinearFunctions, df: float | None = None) -> Array:
-    """How many times as long the skew-corrected 95% intervals are as the result's Wald intervals.
+    """Return the width of each skew-corrected 95% interval over that of the Wald interval.
 
-    NaN where that is not known. `df` replaces the result's own.
+    The ratio is NaN where it is unknown. `df`, if given, is that of the Wald interval. Of a very
+    long table, only some rows are compared.
     """
     if not can_correct(result):
         return np.full(functions.values.shape, np.nan)
-    if (n_rows := functions.values.shape[1]) > _MOST_CHECKED:
-        functions = functions.rows(np.linspace(0, n_rows - 1, _MOST_CHECKED).astype(int))
-    corrected, reference = _reference(result, functions, IntervalChoice("skew_corrected"))
-    longer = sum(reference.arms(0.025)) * functions.estimates(corrected).std_errors
+    if (n_rows := functions.values.shape[1]) > _MAX_COMPARED_ROWS:
+        functions = functions.rows(np.linspace(0, n_rows - 1, _MAX_COMPARED_ROWS).astype(int))
+    corrected = result.skew_corrected()
+    skewed = skewed_reference(corrected, functions)
     wald = ReferenceDistribution(result.reference_df if df is None else df)
+    corrected_widths = sum(skewed.arms(0.025)) * functions.estimates(corrected).std_errors
     with np.errstate(divide="ignore", invalid="ignore"):
-        return longer / (sum(wald.arms(0.025)) * functions.estimates(result).std_errors)
+        return corrected_widths / (sum(wald.arms(0.025)) * functions.estimates(result).std_errors)
 
 
-def _reference(
+def can_correct(result: Result) -> bool:
+    """Return whether a skew-corrected interval can be asked of any function of this result.
+
+    It can if the result kept its largest influences, or needs none because the fit failed or has no
+    standard errors.
+    """
+    has_influences = result.largest_influences is not None
+    return has_influences or bool(result.why_no_covariance) or not result.converged
+
+
+def skewed_reference(result: Result, functions: LinearFunctions) -> ReferenceDistribution:
+    """Return each function's skew-corrected distribution. Pass `result.skew_corrected()`."""
+    if result.why_no_covariance:
+        return ReferenceDistribution(np.inf)
+    by_chunk = [_df_and_skewness(result, chunk) for chunk in functions.chunks()]
+    df, skewness = map(np.hstack, zip(*by_chunk, strict=True))
+    return ReferenceDistribution(df, skewness)
+
+
+def _result_and_reference(
     result: Result, functions: LinearFunctions, choice: IntervalChoice
 ) -> tuple[Result, ReferenceDistribution]:
-    """The result with the covariance that the choice takes, and the law of T."""
+    """Return the result with the covariance that `choice` needs, and the distribution of T."""
     if not choice.is_skewed:
         return result, ReferenceDistribution(result.reference_df)
     result = result.skew_corrected()
     return result, skewed_reference(result, functions)
+
+
+def _band(
+    result: Result, gradients: Array, p_values: Array, df: float, level: float, by_row: bool
+) -> tuple[Array, Array]:
+    """Return the tail probabilities and p-values of a simultaneous band, each as (parts, rows)."""
+    if len(result.taus) > 1 and result.covariance_type.is_model_based:
+        raise ValueError(
+            "A simultaneous band needs cov_type='robust' or 'bias_reduced', because the naive "
+            "covariance says nothing about how expectiles vary together."
+        )
+    if by_row:
+        families = gradients.swapaxes(0, 1), p_values.T
+        tails, adjusted = adjust_for_multiplicity(*families, result.covariance, df, level)
+        return tails.T, adjusted.T
+    families = gradients.reshape(1, -1, gradients.shape[2]), p_values.reshape(1, -1)
+    tails, adjusted = adjust_for_multiplicity(*families, result.covariance, df, level)
+    return tails.reshape(p_values.shape), adjusted.reshape(p_values.shape)
+
+
+def _df_and_skewness(result: Result, functions: LinearFunctions) -> tuple[Array, Array]:
+    """Return the degrees of freedom 2 / (Σd⁴ − 1/n) and the skewness Σd³, each as (parts, rows).
+
+    The degrees of freedom are capped at what the function's effective number of clusters supports.
+    """
+    directions = _normalized(functions.by_expectile(result))
+    term, is_term = _nearest_term(result, directions)
+    if result.largest_influences is not None:
+        skewness, kurtosis = _influence_moments(result, result.largest_influences, functions)
+    else:
+        skewness, kurtosis = _stored_moments(result, functions, term, is_term)
+
+    n_clusters, n_functions = result.n_clusters, term.size
+    effective = np.full(term.shape, float(n_clusters))
+    if result.leverages is not None:
+        leverages = result.leverages.shares(directions.reshape(n_functions, *directions.shape[2:]))
+        effective = effective_clusters(leverages, n_clusters, n_functions).reshape(term.shape)
+    # The fit counted each single term's effective clusters itself, so that count is used for it.
+    max_df = np.where(is_term, result.conservative_df()[term], result.conservative_df(effective))
+    return 2 / np.maximum(kurtosis - 1 / n_clusters, 2 / max_df), skewness
+
+
+def _influence_moments(
+    result: Result, largest_influences: Array, functions: LinearFunctions
+) -> tuple[Array, Array]:
+    """Return Σd³ and Σd⁴ of the influences on each function, scaled so that Σd² = 1.
+
+    A fit keeps only the `largest_influences` on θ, of shape (q·rank, kept clusters). The other
+    clusters are taken to divide the remaining variance evenly, and to add no skewness.
+    """
+    n_parts, n_kept = len(functions.values), largest_influences.shape[1]
+    influences = functions.gradients @ largest_influences.reshape(n_parts, -1, n_kept)
+    kept_variance = np.vecdot(influences, influences)
+    variance = np.maximum(functions.variances(result), kept_variance)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        influences /= np.sqrt(variance)[..., None]
+        remainder = 1 - kept_variance / variance
+    squares = influences * influences
+    n_others = result.n_clusters - np.count_nonzero(largest_influences.any(axis=0))
+    skewness = np.vecdot(squares, influences)
+    kurtosis = np.vecdot(squares, squares) + remainder**2 / (n_others or result.n_clusters)
+    # A function with no variance gives 0 / 0 above, and must get an interval of no length.
+    return np.nan_to_num(skewness), np.nan_to_num(kurtosis)
+
+
+def _stored_moments(
+    result: Result, functions: LinearFunctions, term: Array, is_term: Array
+) -> tuple[Array, Array]:
+    """Return Σd³ and Σd⁴ from a fit of an earlier release, which kept them only for each term."""
+    has_part_per_tau = len(functions.values) == len(result.taus)
+    is_known = is_term | np.isnan(functions.values)
+    if result.influence_shape is not None and has_part_per_tau and is_known.all():
+        skewness, kurtosis = np.take_along_axis(result.influence_shape, term[None], axis=2)
+        signs = np.sign(np.vecdot(functions.gradients, result.basis.term_rows[term]))
+        return signs * skewness, kurtosis
+    if not result.converged:
+        return np.zeros(term.shape), np.zeros(term.shape)
+    raise ValueError(
+        "This estimator was stored by an earlier release, which did not keep the clusters' "
+        "influences that this skew-corrected interval needs. Fit it again."
+    )
+
+
+def _nearest_term(result: Result, directions: Array) -> tuple[Array, Array]:
+    """Return the term that each function is most nearly parallel to, and whether it is parallel.
+
+    `directions` are gradients of unit length, as (parts, rows, expectiles in a part, rank). A
+    function that is parallel to a term involves no other term.
+    """
+    term_directions = _normalized(result.basis.term_rows[:, None])[:, 0]
+    squared_cosines = np.square(directions @ term_directions.T).sum(axis=2)
+    return squared_cosines.argmax(axis=-1), squared_cosines.max(axis=-1) > 1 - 1e-12
+
+
+def _normalized(gradients: Array) -> Array:
+    """Return the gradients scaled to unit length over their last two axes."""
+    lengths = np.sqrt(np.square(gradients).sum(axis=(-2, -1), keepdims=True))
+    return gradients / lengths.clip(1e-300)
