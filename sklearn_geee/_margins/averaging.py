@@ -1,10 +1,11 @@
-"""Which rows an average counts, and how much: those that the fit would, for everyone.
+"""Weighted means of a model's predictions and slopes over rows, with delta-method intervals.
 
-The machinery of averages over rows: their groups, gradients and intervals.
+An average counts the rows that the fit would use, with the weights that the fit would give them.
+Under a dropout model it therefore describes all subjects, and not only those who stayed.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,246 +28,236 @@ from sklearn_geee._typing import Array
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
-
-class Counted(NamedTuple):
-    weights: Array  # zero for a row that is incomplete
-    ids: dict[str, Array]  # the codes of the groups and subgroups, if those are given
-
-
-def count_rows(found: Unwrapped, given: Arguments, what: str) -> Counted:
-    model, reaching = found.model, found.transform_arguments(given)
-    cases = model.read_as_in_fit(reaching)
-    weights = cases.values.get("sample_weight", np.ones(len(cases.design)))
-    if cases.usable is not None:
-        weights = np.where(cases.usable, weights, 0.0)
-    dropout = model.result.extension(DropoutFit)
-    if dropout is not None and dropout.highest > 1:
-        weights = weights * _dropout_weights(found, given, what, cases.values, weights > 0)
-    return Counted(
-        weights,
-        {role: cases.values[role] for role in ("groups", "subgroups") if role in cases.values},
-    )
-
-
-def _dropout_weights(
-    found: Unwrapped, given: Arguments, what: str, values: dict[str, Array], is_used: Array
-) -> Array:
-    """By which those who stayed stand for those who left. They are estimated from these rows."""
-    weights, fitted = np.ones(len(is_used)), found.model
-    has_histories = "y" in values and "groups" in values
-    if has_histories and len(np.unique(values["groups"][is_used])) < is_used.sum():
-        dataset, model = training_data(found, given, what)
-        if model.dropout and (dataset.reader.has_time or not fitted.reader.has_time):
-            weigh_for_dropout(dataset.panel, PanelStatistics(dataset.panel), model.dropout)
-            indexes = [block.clusters for block in dataset.panel.blocks]
-            found_weights = [
-                one.sequential_weights for one in indexes if one.sequential_weights is not None
-            ]
-            if found_weights:
-                weights[dataset.in_memory()[0].order] = np.concatenate(found_weights)
-            return weights
-    # One row for each subject, or some made-up rows, need no weights.
-    n_rows, n_subjects = is_used.sum(), fitted.result.n_clusters
-    if n_rows > n_subjects or ("y" in values and 1 < n_rows < n_subjects):
-        warn(
-            "The fit is weighted for dropout, but these rows cannot be, so the figures describe "
-            "only those who stayed. Give each subject's visits, with the response, groups and time "
-            "as in fit, and pick rows out with by= or at=.",
-            InferenceWarning,
-        )
-    return weights
-
-
-Key = tuple[Hashable, ...]
+Key: TypeAlias = tuple[Hashable, ...]  # the label of one group, or of one row of a table
 
 
 class Means(NamedTuple):
+    """The mean m of each curve in each group of rows, and its gradient ∂m/∂β."""
+
     values: Array  # (curves, groups)
     gradients: Array  # (curves, groups, terms)
 
-    def less(self, other: "Means") -> "Means":
+    def minus(self, other: "Means") -> "Means":
         return Means(self.values - other.values, self.gradients - other.gradients)
 
-    def logged(self) -> "Means":
+    def log(self) -> "Means":
+        """Return log m, whose gradient is ∇m / m."""
         if (self.values <= 0).any():
             raise ValueError(
-                f"A ratio needs positive expectiles, and one averages {self.values.min():.3g}. Use "
-                "ratio=False, or fit with a log link."
+                f"A ratio needs positive expectiles, but one average is {self.values.min():.3g}. "
+                "Use ratio=False, or fit with a log link."
             )
         return Means(np.log(self.values), self.gradients / self.values[..., None])
 
-    def over(self, other: "Means") -> "Means":
+    def divided_by(self, other: "Means") -> "Means":
+        """Return m / n, whose gradient is ∇m / n − (m / n)·∇log n. Each n must be positive."""
         ratio = self.values / other.values
         gradients = self.gradients / other.values[..., None]
-        return Means(ratio, gradients - ratio[..., None] * other.logged().gradients)
+        return Means(ratio, gradients - ratio[..., None] * other.log().gradients)
 
 
 class Averager:
-    """Weighted means of a model's curves over the rows of each group of `by`."""
+    """Weighted means of a model's curves over the rows of each group of `by`.
 
-    def __init__(self, estimator: BaseEstimator, given: Arguments, what: str) -> None:
-        refuse_dask(given.X, what)
-        self._estimator, self._given, self._what = estimator, given, what
-        found = unwrap_estimator(estimator).fitted_to(given)
-        self.scenarios, self.model = Scenarios(found, given.X, what), found.model
-        self._weights, ids = count_rows(found, given, what)
+    Call `group_by` first, then compute the means, and pass them to `table`. `caller` is the name of
+    the public function, for messages.
+    """
+
+    def __init__(self, estimator: BaseEstimator, given: Arguments, caller: str) -> None:
+        refuse_dask(given.X, caller)
+        self._estimator, self._given, self._caller = estimator, given, caller
+        unwrapped = unwrap_estimator(estimator).fitted_to(given)
+        self.scenarios, self.model = Scenarios(unwrapped, given.X, caller), unwrapped.model
+        self._weights, ids = count_rows(unwrapped, given, caller)
         if not self._weights.all():
             self.scenarios.fitted_rows = ids, self._weights > 0
 
     def group_by(self, by: list[Hashable]) -> list[Key]:
-        """Choose the groups, and return their values."""
-        used, columns = self._weights > 0, [self.scenarios.column(label) for label in by]
+        """Group the rows by these columns, and return the columns' values in each group."""
+        is_used, columns = self._weights > 0, [self.scenarios.column(label) for label in by]
         for column in columns:
-            used &= column.notna().to_numpy()
-        if not used.any():
+            is_used &= column.notna().to_numpy()
+        if not is_used.any():
             raise ValueError("No complete row is left to average over. Check X and sample_weight.")
-        rows = used.nonzero()[0]
+        rows = is_used.nonzero()[0]
         codes, keys = np.zeros(len(rows), dtype=int), [()]
         if by:
             table = pd.DataFrame({k: column.array[rows] for k, column in enumerate(columns)})
             codes = table.groupby(list(table), observed=True).ngroup().to_numpy()
             first = np.unique(codes, return_index=True)[1]
             keys = list(table.iloc[first].itertuples(index=False, name=None))
-        shares = self._weights[rows] / np.bincount(codes, self._weights[rows])[codes]
-        self._rows, self._shares = rows, sparse.csr_array((shares, (codes, np.arange(len(rows)))))
+        normalized = self._weights[rows] / np.bincount(codes, self._weights[rows])[codes]
+        self._rows = rows
+        # A product with this matrix, of shape (groups, used rows), gives each group's mean.
+        self._averaging = sparse.csr_array((normalized, (codes, np.arange(len(rows)))))
         return list(keys)
 
     def means(self, settings: Sequence[Setting]) -> list[Means]:
-        """Under each of the settings, which all concern the same columns."""
-        if len(settings) > 2 and (split := self._split(list(settings[0]))) is not None:
-            return list(self._means_by_kind(settings, *split))
-        cases = map(self.scenarios.cases, self.with_progress(settings))
-        return [self._means(self._counted(one)) for one in cases]
+        """Return the mean predictions under each setting. All must set the same columns."""
+        if len(settings) > 2 and (strata := self._stratify(list(settings[0]))) is not None:
+            return list(self._means_by_stratum(settings, *strata))
+        return [
+            self._mean_predictions(self._used_cases(setting))
+            for setting in self.with_progress(settings)
+        ]
 
     def predictions(self, settings: Sequence[Setting]) -> list[Means]:
-        """A unit's level holds the terms that fixed effects determine, as these rows have them.
+        """Return `means`, with gradients that allow for the terms that fixed effects absorb.
 
-        So only a setting that moves such a term makes a prediction unknown.
+        A unit's effect includes those terms at their values in these rows. So a prediction is
+        unknown only under a setting that changes such a term.
         """
-        found, basis = self.means(settings), self.model.result.basis
+        predictions, basis = self.means(settings), self.model.result.basis
         if self.model.result.extension(FixedEffectsFit) is not None and basis.aliased.any():
             observed = basis.centered(self.means([{}])[0].gradients)
-            for one in found:
-                one.gradients[..., basis.aliased] -= observed @ basis.relations
-        return found
+            for means in predictions:
+                means.gradients[..., basis.aliased] -= observed @ basis.relations
+        return predictions
 
-    def with_progress(self, settings: Sequence[Setting]) -> Iterable[Setting]:
-        is_verbose = len(settings) > 2 and self.scenarios.found.is_verbose
-        return tqdm(settings, self._what, unit=" settings") if is_verbose else settings
+    def mean_slopes(self, setting: Setting, derivatives: Array) -> Means:
+        """Return the mean of ∂μ/∂v under `setting`, for one column v.
 
-    def mean_slopes(self, changes: Setting, derivatives: Array) -> Means:
-        """From the derivatives of each row's design and offset."""
-        model, link = self.model, self.model.result.family.link
-        cases, derivatives = self._counted(self.scenarios.cases(changes)), derivatives[self._rows]
-        lead = np.zeros((len(derivatives), int(model.reader.has_intercept)))
-        of_terms = np.hstack([lead, derivatives[:, :-1]])
-        of_eta = of_terms @ model.coefficients.T + derivatives[:, -1:]
-        values = link.inverse(model.linear_predictor(cases))
-        gains = self._gains(values)
-        gradients = self._weighted(gains, of_terms)
-        gradients += self._weighted(
-            gains * link.derivative_ratio(values) * of_eta, model.rows_of_terms(cases)
-        )
-        return Means((self._shares @ (gains * of_eta)).T, gradients)
-
-    def _counted(self, cases: Cases) -> Cases:
-        values = {role: one[self._rows] for role, one in cases.values.items()}
-        return Cases(cases.design[self._rows], values, None)
-
-    def _means(self, cases: Cases) -> Means:
-        values, gains = self._curves(self.model.linear_predictor(cases))
-        return Means(values, self._weighted(gains, self.model.rows_of_terms(cases)))
-
-    def _curves(self, eta: Array) -> tuple[Array, Array]:
-        """The mean of each curve, and each row's derivative in η."""
-        values = self.model.result.family.link.inverse(eta)
-        return (self._shares @ self.model.uncrossed(values)).T, self._gains(values)
-
-    def _gains(self, values: Array) -> Array:
-        gains = self.model.result.family.link.derivative(values)
-        return np.ones_like(values) if gains is None else gains
-
-    def _weighted(self, factors: Array, terms: Array) -> Array:
-        """The means of `terms` times each curve's `factors`: (curves, groups, terms)."""
-        return np.array([(self._shares * one) @ terms for one in factors.T])
-
-    def _split(self, labels: list[Hashable]) -> tuple[Array, Array] | None:
-        """The terms that move with these columns, and the kind of each row for those terms.
-
-        A factor of many levels moves its own terms alike in all rows, or in all that share what it
-        interacts with. None if the formula does not show that, or if the kinds are many.
+        `derivatives` holds ∂x/∂v for each row's design x without the intercept, and that of the
+        offset as its last column. With μ′ = dμ/dη, the slope is μ′·∂η/∂v, and its gradient in β is
+        μ′·∂x/∂v + μ″·(∂η/∂v)·x.
         """
-        reader, scenarios = self.model.reader, self.scenarios
-        in_offset = [
-            *reader.labels.get("offset", ()),
-            *(reader.offsets.columns if reader.offsets else ()),
-        ]
-        if reader.predictors is None or scenarios.found.steps or set(labels) & set(in_offset):
-            return None
-        moving = {key: span for key, span in reader.terms.by_columns.items() if key & set(labels)}
-        partners = sorted({name for key in moving for name in key} - set(labels))
-        if any(partner(name) != name for name in (*labels, *partners)):
-            return None
-        table = pd.DataFrame({name: scenarios.column(name).array[self._rows] for name in partners})
-        kinds = np.zeros(len(self._rows), dtype=int)
-        if partners:
-            kinds = table.groupby(partners, observed=True).ngroup().to_numpy()
-        is_moving = np.isin(range(len(reader.names)), [k for span in moving.values() for k in span])
-        return (is_moving, kinds) if kinds.max() < len(kinds) / 4 else None
-
-    def _means_by_kind(
-        self, settings: Sequence[Setting], is_moving: Array, kinds: Array
-    ) -> Iterator[Means]:
-        model, scenarios = self.model, self.scenarios
-        cases = self._counted(scenarios.cases({}))
-        terms, moving_coefficients = model.rows_of_terms(cases), model.coefficients[:, is_moving].T
-        fixed_eta = model.linear_predictor(cases) - terms[:, is_moving] @ moving_coefficients
-        fixed = terms[:, ~is_moving]
-        of_kind = sparse.csr_array((np.ones(len(kinds)), (np.arange(len(kinds)), kinds)))
-        examples = self._rows[np.unique(kinds, return_index=True)[1]]
-
-        at_once = len(kinds) // len(examples)
-        for batch in (settings[k : k + at_once] for k in range(0, len(settings), at_once)):
-            columns = {
-                label: pd.concat(
-                    pd.Series(scenarios.constant(label, one[label], len(examples))) for one in batch
-                ).array
-                for label in batch[0]
-            }
-            rows = scenarios.frame.iloc[np.tile(examples, len(batch))]
-            for moved in np.split(
-                model.rows_of_terms(scenarios.cases(columns, rows))[:, is_moving], len(batch)
-            ):
-                values, gains = self._curves(fixed_eta + (moved @ moving_coefficients)[kinds])
-                gradients = np.empty((*values.shape, len(is_moving)))
-                gradients[..., ~is_moving] = self._weighted(gains, fixed)
-                gradients[..., is_moving] = [
-                    (self._shares * one) @ of_kind @ moved for one in gains.T
-                ]
-                yield Means(values, gradients)
+        model, link = self.model, self.model.result.family.link
+        cases, derivatives = self._used_cases(setting), derivatives[self._rows]
+        of_intercept = np.zeros((len(derivatives), int(model.reader.has_intercept)))
+        dx_dv = np.hstack([of_intercept, derivatives[:, :-1]])
+        deta_dv = dx_dv @ model.coefficients.T + derivatives[:, -1:]
+        mu = link.inverse(model.linear_predictor(cases))
+        dmu_deta = self._dmu_deta(mu)
+        gradients = self._mean_products(dmu_deta, dx_dv)
+        gradients += self._mean_products(
+            dmu_deta * link.derivative_ratio(mu) * deta_dv, model.rows_of_terms(cases)
+        )
+        return Means((self._averaging @ (dmu_deta * deta_dv)).T, gradients)
 
     def table(
         self,
-        found: list[Means],
+        means: list[Means],
         keys: list[Key],
         names: list[str],
         level: float,
         interval: str | None,
         within: EstimateRange,
     ) -> pd.DataFrame:
-        """`found` holds several figures for each group, which `keys` labels group by group."""
-        values, gradients = (np.stack(parts, axis=2) for parts in zip(*found, strict=True))
+        """Return the table of `means` with their intervals, and warn of any diagnostics.
+
+        `keys` labels the rows: all of `means` in the first group, then all in the second, and so
+        on. `names` are the names of the parts of a key.
+        """
+        values, gradients = (np.stack(parts, axis=2) for parts in zip(*means, strict=True))
         q, model, choice = len(values), self.model, self.model.choose(interval)
         if choice.is_skewed and not can_correct(model.result):
-            model = self._fitted_again()
+            model = self._refitted()
         functions = LinearFunctions.at_each(
             model.result, values.reshape(q, -1), gradients.reshape(q, len(keys), -1)
         )
-        return function_report(
-            model, functions, self._index(keys, names), level, choice, within
-        ).warned()
+        index = self._index(keys, names)
+        return function_report(model, functions, index, level, choice, within).warned()
+
+    def with_progress(self, settings: Sequence[Setting]) -> Iterable[Setting]:
+        """Wrap more than two settings in a progress bar, if the estimator is verbose."""
+        is_verbose = len(settings) > 2 and self.scenarios.unwrapped.is_verbose
+        return tqdm(settings, self._caller, unit=" settings") if is_verbose else settings
+
+    def _used_cases(self, setting: Setting) -> Cases:
+        """Return the rows that the averages count, under `setting`."""
+        cases = self.scenarios.cases(setting)
+        values = {role: column[self._rows] for role, column in cases.values.items()}
+        return Cases(cases.design[self._rows], values, None)
+
+    def _mean_predictions(self, cases: Cases) -> Means:
+        """Return the mean of μ, whose gradient is the mean of (dμ/dη)·x."""
+        values, dmu_deta = self._mean_curves(self.model.linear_predictor(cases))
+        return Means(values, self._mean_products(dmu_deta, self.model.rows_of_terms(cases)))
+
+    def _mean_curves(self, eta: Array) -> tuple[Array, Array]:
+        """Return the mean of μ = g⁻¹(η) as (curves, groups), and dμ/dη as (rows, curves)."""
+        mu = self.model.result.family.link.inverse(eta)
+        return (self._averaging @ self.model.uncrossed(mu)).T, self._dmu_deta(mu)
+
+    def _dmu_deta(self, mu: Array) -> Array:
+        derivative = self.model.result.family.link.derivative(mu)
+        return np.ones_like(mu) if derivative is None else derivative
+
+    def _mean_products(self, factors: Array, design: Array) -> Array:
+        """Return the means of `design` (rows, terms) times each of `factors` (rows, curves).
+
+        Their shape is (curves, groups, terms).
+        """
+        return np.array([(self._averaging * factor) @ design for factor in factors.T])
+
+    def _stratify(self, labels: list[Hashable]) -> tuple[Array, Array] | None:
+        """Return which terms depend on these columns, and the stratum of each used row.
+
+        The rows of a stratum agree in every column that `labels` interact with. So a setting gives
+        them the same values of those terms, and only one of them has to be read, which saves much
+        for a factor of many levels. Return None if the formula does not show which terms change, or
+        if the strata are too many.
+        """
+        reader, scenarios = self.model.reader, self.scenarios
+        in_offset = [
+            *reader.labels.get("offset", ()),
+            *(reader.offsets.columns if reader.offsets else ()),
+        ]
+        if reader.predictors is None or scenarios.unwrapped.steps or set(labels) & set(in_offset):
+            return None
+        changed = {key: span for key, span in reader.terms.by_columns.items() if key & set(labels)}
+        interacting = sorted({name for key in changed for name in key} - set(labels))
+        if any(partner(name) != name for name in (*labels, *interacting)):
+            return None  # a within-between pair may be split again, which needs all the rows
+        strata = np.zeros(len(self._rows), dtype=int)
+        if interacting:
+            columns = {name: scenarios.column(name).array[self._rows] for name in interacting}
+            strata = pd.DataFrame(columns).groupby(interacting, observed=True).ngroup().to_numpy()
+        changed_terms = [term for span in changed.values() for term in span]
+        is_changed = np.isin(range(len(reader.names)), changed_terms)
+        return (is_changed, strata) if strata.max() < len(strata) / 4 else None
+
+    def _means_by_stratum(
+        self, settings: Sequence[Setting], is_changed: Array, strata: Array
+    ) -> Iterator[Means]:
+        """Yield the mean predictions under each setting, from the output of `_stratify`."""
+        model, cases = self.model, self._used_cases({})
+        design, coefficients = model.rows_of_terms(cases), model.coefficients[:, is_changed].T
+        fixed_eta = model.linear_predictor(cases) - design[:, is_changed] @ coefficients
+        fixed_design = design[:, ~is_changed]
+        indicators = sparse.csr_array((np.ones(len(strata)), (np.arange(len(strata)), strata)))
+        for changed in self._changed_terms(settings, is_changed, strata):
+            values, dmu_deta = self._mean_curves(fixed_eta + (changed @ coefficients)[strata])
+            gradients = np.empty((*values.shape, len(is_changed)))
+            gradients[..., ~is_changed] = self._mean_products(dmu_deta, fixed_design)
+            gradients[..., is_changed] = [
+                (self._averaging * factor) @ indicators @ changed for factor in dmu_deta.T
+            ]
+            yield Means(values, gradients)
+
+    def _changed_terms(
+        self, settings: Sequence[Setting], is_changed: Array, strata: Array
+    ) -> Iterator[Array]:
+        """Yield the values of the changed terms under each setting, as (strata, changed terms).
+
+        The settings are read in batches, each of which has no more rows than the data.
+        """
+        scenarios = self.scenarios
+        first_rows = self._rows[np.unique(strata, return_index=True)[1]]
+        n_strata = len(first_rows)
+        batch_size = len(strata) // n_strata
+        for start in range(0, len(settings), batch_size):
+            batch = settings[start : start + batch_size]
+            columns = {}
+            for label in batch[0]:
+                parts = (scenarios.constant(label, setting[label], n_strata) for setting in batch)
+                columns[label] = pd.concat(map(pd.Series, parts)).array
+            rows = scenarios.frame.iloc[np.tile(first_rows, len(batch))]
+            changed = self.model.rows_of_terms(scenarios.cases(columns, rows))[:, is_changed]
+            yield from np.split(changed, len(batch))
 
     def _index(self, keys: list[Key], names: list[str]) -> pd.Index:
+        """Return an index of `keys`, repeated under each curve of a grid."""
         if (curves := self.model.tidy_level) is not None:
             keys = [(curve, *key) for curve in curves for key in keys]
             names = [unique_level_name(curves.name, names), *names]
@@ -275,15 +266,68 @@ class Averager:
         index = pd.MultiIndex.from_tuples(keys, names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 
-    def _fitted_again(self) -> FittedModel:
-        """A fit from release 0.2.0 or before has to get its clusters' influence from the data."""
-        again, stored = refit(self._estimator, self._given, self._what).fitted, self.model
-        is_same = again.reader.names == stored.reader.names
-        is_same &= again.result.n_rows == stored.result.n_rows
-        std_errors = again.result.term_estimates().std_errors
-        if not is_same or (abs(again.coefficients - stored.coefficients) > 1e-3 * std_errors).any():
+    def _refitted(self) -> FittedModel:
+        """Refit the model to get its clusters' influences, which releases up to 0.2.0 did not keep.
+
+        Raise a ValueError if the data does not reproduce the stored fit.
+        """
+        refitted, stored = refit(self._estimator, self._given, self._caller).fitted, self.model
+        is_same = refitted.reader.names == stored.reader.names
+        is_same &= refitted.result.n_rows == stored.result.n_rows
+        tolerance = 1e-3 * refitted.result.term_estimates().std_errors
+        if not is_same or (abs(refitted.coefficients - stored.coefficients) > tolerance).any():
             raise ValueError(
                 "This estimator was stored by an earlier release, so its skew-corrected intervals "
-                "need the data that it was fitted on. Pass all of that, or fit it again."
+                "need the data that it was fitted on. Pass all of that data, or fit it again."
             )
-        return again
+        return refitted
+
+
+class Counted(NamedTuple):
+    """The weight and the ids of each row of an average."""
+
+    weights: Array  # zero for a row that is incomplete
+    ids: dict[str, Array]  # the codes of the groups and subgroups, if those are given
+
+
+def count_rows(unwrapped: Unwrapped, given: Arguments, caller: str) -> Counted:
+    """Return each row's sample weight times its dropout weight, and the rows' ids."""
+    model = unwrapped.model
+    cases = model.read_as_in_fit(unwrapped.transform_arguments(given))
+    weights = cases.values.get("sample_weight", np.ones(len(cases.design)))
+    if cases.usable is not None:
+        weights = np.where(cases.usable, weights, 0.0)
+    dropout = model.result.extension(DropoutFit)
+    if dropout is not None and dropout.highest > 1:
+        weights = weights * _dropout_weights(unwrapped, given, caller, cases.values, weights > 0)
+    ids = {role: codes for role, codes in cases.values.items() if role in ("groups", "subgroups")}
+    return Counted(weights, ids)
+
+
+def _dropout_weights(
+    unwrapped: Unwrapped, given: Arguments, caller: str, values: dict[str, Array], is_used: Array
+) -> Array:
+    """Return inverse-probability weights for dropout, which are estimated from these rows.
+
+    The weights are all 1 if the rows do not hold the subjects' histories.
+    """
+    weights, model = np.ones(len(is_used)), unwrapped.model
+    has_histories = "y" in values and "groups" in values
+    if has_histories and len(np.unique(values["groups"][is_used])) < is_used.sum():
+        dataset, spec = training_data(unwrapped, given, caller)
+        if spec.dropout and (dataset.reader.has_time or not model.reader.has_time):
+            weigh_for_dropout(dataset.panel, PanelStatistics(dataset.panel), spec.dropout)
+            by_block = [block.clusters.sequential_weights for block in dataset.panel.blocks]
+            if estimated := [part for part in by_block if part is not None]:
+                weights[dataset.in_memory()[0].order] = np.concatenate(estimated)
+            return weights
+    # One row for each subject, or a few hypothetical rows, need no weights and so no warning.
+    n_rows, n_subjects = is_used.sum(), model.result.n_clusters
+    if n_rows > n_subjects or ("y" in values and 1 < n_rows < n_subjects):
+        warn(
+            "The fit is weighted for dropout, but the weights cannot be estimated from these rows, "
+            "so the figures describe only those who stayed. Give each subject's visits, with the "
+            "response, groups and time as in fit, and select rows with by= or at=.",
+            InferenceWarning,
+        )
+    return weights
