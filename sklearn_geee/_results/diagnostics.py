@@ -1,6 +1,7 @@
-"""What needs attention in a result, in words: for warnings, and for the notes of a summary.
+"""The diagnostics: checks of a fitted model, whose messages become warnings or summary notes.
 
-Where a table or a test can mislead. It gives one warning of these; a summary notes them.
+`DIAGNOSTICS`, at the end of this file, lists the checks of the fit itself. The checks of one table
+or test need its contrasts too, so the code that computes that table or test calls them.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -34,27 +35,15 @@ from sklearn_geee._typing import Array
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning, SafeguardWarning
 
-_TOO_FEW = 4
-
-
-def _grouped(result: Result, texts: Iterable[str | None]) -> list[tuple[str, str]]:
-    """Each distinct text, with the expectiles that have it."""
-    taus: dict[str, list[float]] = {}
-    for tau, text in zip(result.taus, texts, strict=True):
-        if text:
-            taus.setdefault(text, []).append(tau)
-    return [(text, f"tau = {format_numbers(found)}") for text, found in taus.items()]
-
-
-# A Wald interval is too short if the skew-corrected one is so many times as long.
-_TOO_SHORT = 1.3
-# A joint test cannot be stretched. Who has taken the remedy hears only of tails this heavy.
-_TOO_SHORT_IF_SKEWED = 1.5
-_FEW_BEYOND = 10  # clusters, which are all that show a tail's variance and skewness
-# The clusters that a test of the user's own needs for each of its restrictions.
-_CLUSTERS_WITHIN, _CLUSTERS_ACROSS = 10, 50
-_REMEDY = "Set interval='skew_corrected' on the ExpectileGEERegressor, or 'wald' to keep this."
-
+# A Wald interval is too short if the skew-corrected one is more than this many times as long.
+_MAX_WIDTH_RATIO = 1.3
+# Joint tests have no skew correction, so under `skew_corrected` they warn above this width ratio.
+_MAX_WIDTH_RATIO_IF_SKEWED = 1.5
+_MIN_EFFECTIVE_CLUSTERS = 4  # with fewer, no interval or test of a term is reliable
+_FEW_BEYOND = 10  # only the clusters beyond the fit show a tail's variance and skewness
+# A test needs this many clusters for each restriction, and more if it spans many expectiles.
+_CLUSTERS_PER_RESTRICTION, _CLUSTERS_PER_RESTRICTION_ACROSS_TAUS = 10, 50
+_REMEDY = "Set interval='skew_corrected' on the ExpectileGEERegressor, or 'wald' to silence this."
 
 When: TypeAlias = Literal["fit", "table", "summary"]
 
@@ -81,6 +70,7 @@ def diagnose(context: FitContext, when: When) -> dict[str, type[Warning]]:
 
 
 def fit_context(reader: Reader, result: Result, quantile_levels: Array | None = None) -> FitContext:
+    """Gather what the diagnostics need to know about a fit."""
     responses = reader.response.columns if reader.response else (str(reader.response_name),)
     return FitContext(
         result,
@@ -108,16 +98,16 @@ def warn_once(messages: Iterable[str]) -> None:
         warn(" ".join(distinct), InferenceWarning)
 
 
-def interval_diagnostics(
+def interval_messages(
     result: Result, functions: LinearFunctions, choice: IntervalChoice, names: Sequence[str] = ()
 ) -> list[str]:
-    """Of the intervals of `functions`, whose rows may have `names`."""
+    """Report default intervals of `functions` that are too short. `names` labels their rows."""
     if not choice.is_default or result.why_no_covariance:
         return []
     ratios = np.fmax.reduce(width_ratios(result, functions), axis=0, initial=0.0)
-    if not (ratios > _TOO_SHORT).any():
+    if not (ratios > _MAX_WIDTH_RATIO).any():
         return []
-    short = [name for name, ratio in zip(names, ratios, strict=False) if ratio > _TOO_SHORT]
+    short = [name for name, ratio in zip(names, ratios, strict=False) if ratio > _MAX_WIDTH_RATIO]
     where = f" for {listed(short, 3)}" if short else " here"
     return [
         f"The default interval is too short{where}: the skew-corrected one is up to "
@@ -125,45 +115,45 @@ def interval_diagnostics(
     ]
 
 
-def test_diagnostics(
+def dominated_test_messages(
     result: Result, restrictions: Restrictions, choice: IntervalChoice, test: WaldTest
 ) -> list[str]:
-    is_conservative = restrictions.is_conservative or choice.is_skewed
-    is_heeded = choice.is_default or (choice.is_skewed and test.df > 1)
-    if not is_heeded:
+    """Report a test that a few clusters dominate, as the width ratios of its contrasts show."""
+    is_joint = test.df > 1
+    if not (choice.is_default or (choice.is_skewed and is_joint)):
         return []
+    is_conservative = restrictions.is_conservative or choice.is_skewed
     functions = LinearFunctions.across(result, restrictions.contrast)
-    ratios = width_ratios(
-        result.bias_reduced() if is_conservative else result, functions, test.df_denominator
-    )
-    if not (ratios > (_TOO_SHORT_IF_SKEWED if choice.is_skewed else _TOO_SHORT)).any():
+    as_tested = result.bias_reduced() if is_conservative else result
+    ratios = width_ratios(as_tested, functions, test.df_denominator)
+    if not (ratios > (_MAX_WIDTH_RATIO_IF_SKEWED if choice.is_skewed else _MAX_WIDTH_RATIO)).any():
         return []
     remedy = _REMEDY
-    if is_conservative and test.df > 1:
+    if is_conservative and is_joint:
         remedy = "Test one restriction at a time, with interval='skew_corrected' on the regressor."
     return [f"A few clusters dominate this test, so its p-value tends to be too small. {remedy}"]
 
 
-def restriction_diagnostics(
-    result: Result, restrictions: Restrictions, test: WaldTest
-) -> list[str]:
-    """If the clusters are too few to estimate the covariance that `test` inverted."""
+def restriction_messages(result: Result, restrictions: Restrictions, test: WaldTest) -> list[str]:
+    """Report that the clusters are too few to estimate the covariance that `test` inverted."""
     contrast, effective = restrictions.contrast, result.effective_clusters
-    in_play = contrast.any(axis=(0, 1))
-    n_clusters = result.n_clusters if effective is None else effective[in_play].min()
+    is_tested = contrast.any(axis=(0, 1))
+    n_clusters = result.n_clusters if effective is None else effective[is_tested].min()
     # Neighbouring expectiles are nearly collinear, so what sets them apart rests on a few rows.
-    is_across = contrast.any(axis=(0, 2)).sum() > 2 and test.df > 2
-    needed = test.df * (_CLUSTERS_ACROSS if is_across else _CLUSTERS_WITHIN)
+    spans_taus = contrast.any(axis=(0, 2)).sum() > 2 and test.df > 2
+    for_each = _CLUSTERS_PER_RESTRICTION_ACROSS_TAUS if spans_taus else _CLUSTERS_PER_RESTRICTION
+    needed = test.df * for_each
     if n_clusters >= needed:
         return []
     return [
-        f"This test has {counted(test.df, 'restriction')} and about {n_clusters:.0f} "
-        f"clusters behind it. With fewer than {needed} it rejects too often, and its p-value is "
-        "too small. Test fewer restrictions; in a grid, name the terms and keep method='trend'."
+        f"This test has {counted(test.df, 'restriction')} and rests on about {n_clusters:.0f} "
+        f"clusters. With fewer than {needed} clusters it rejects too often: its p-value is too "
+        "small. Test fewer restrictions; in a grid, name the terms and keep method='trend'."
     ]
 
 
 def disagreement_messages(name: str, test: AgreementTest | None) -> list[str]:
+    """Report the terms on which the fit under the correlation `name` and independence disagree."""
     if test is None or test.pvalue >= WARNING_P_VALUE:
         return []
     table = test.by_term.sort_values("p_value")
@@ -179,64 +169,79 @@ def disagreement_messages(name: str, test: AgreementTest | None) -> list[str]:
         f"The correlated fit disagrees with independence ({p_is(test.pvalue)}), so one of the two "
         f"is biased: {'; '.join(terms)}. Use independence if a predictor responds to earlier "
         "responses (feedback); fixed effects or WithinBetween if its effects within and between "
-        "subjects differ; or dropout=DropoutModel() if leaving depends on the response."
+        "subjects differ; or dropout=DropoutModel() if dropout depends on the response."
     ]
 
 
 def nonconvergence_messages(context: FitContext) -> list[str]:
-    result = context.result
+    """Report the expectiles at which the solver stopped short of a root."""
+    failures = (expectile.failure for expectile in context.result.expectiles)
     return [
         f"The fit did not converge at {where}: {reason}. Its coefficients are not a solution, and "
         "have no standard errors. Raise max_iter, or use a simpler correlation or a less extreme "
         "tau."
-        for reason, where in _grouped(result, (one.failure for one in result.expectiles))
+        for reason, where in _with_taus(context.result, failures)
     ]
 
 
 def _safeguards(context: FitContext) -> list[str]:
-    result = context.result
-    acts = (None if one.failure else one.safeguard for one in result.expectiles)
+    """Report how the working correlation was restricted at the expectiles that converged."""
+    expectiles = context.result.expectiles
+    actions = (None if expectile.failure else expectile.safeguard for expectile in expectiles)
     return [
-        f"Safeguard at {where}: the working correlation {act}. That costs at most some "
+        f"Safeguard at {where}: the working correlation {action}. That costs at most some "
         "precision, provided that each visit's expectile is right given the predictors at all "
         "visits, which agreement_test checks."
-        for act, where in _grouped(result, acts)
+        for action, where in _with_taus(context.result, actions)
     ]
 
 
+def _with_taus(result: Result, texts: Iterable[str | None]) -> list[tuple[str, str]]:
+    """Pair each distinct text with the τ that have it. `texts` has one entry for each τ."""
+    taus_by_text: dict[str, list[float]] = {}
+    for tau, text in zip(result.taus, texts, strict=True):
+        if text:
+            taus_by_text.setdefault(text, []).append(tau)
+    return [(text, f"tau = {format_numbers(taus)}") for text, taus in taus_by_text.items()]
+
+
 def _leverage_one(context: FitContext) -> list[str]:
+    """Report the terms that a cluster of leverage one determines, which have no standard error."""
     result = context.result
     if result.leverage_one is None or result.covariance_type.is_model_based:
         return []
-    rows = result.basis.term_rows
+    terms = context.named(result.rests_on_one_cluster(result.basis.term_rows))
     count = result.leverage_one.n_clusters
     return [
-        f"One cluster alone determines {context.named(result.rests_on_one_cluster(rows))} "
-        f"({counted(count, 'such cluster')}), so no standard error can be estimated there. Unless "
-        "these are meant as the subjects' own intercepts, merge rare levels or drop the term."
+        f"One cluster alone determines {terms} ({counted(count, 'such cluster')}), so no standard "
+        "error can be estimated there. Unless these are meant as the subjects' own intercepts, "
+        "merge rare levels or drop the term."
     ]
 
 
 def _few_effective_clusters(context: FitContext) -> list[str]:
+    """Report the terms that have too few effective clusters for their intervals."""
     result, terms = context.result, context.terms.names
     if result.why_no_covariance or result.effective_clusters is None:
         return []
     effective, tested = np.full(len(terms), np.inf), result.testable_terms()
     effective[tested] = result.effective_clusters[tested]
-    if (effective < _TOO_FEW).any():
+    if (has_too_few := effective < _MIN_EFFECTIVE_CLUSTERS).any():
         return [
-            f"Fewer than {_TOO_FEW} clusters in effect stand behind "
-            f"{context.named(effective < _TOO_FEW)}. No interval or test can be trusted there."
+            f"Fewer than {_MIN_EFFECTIVE_CLUSTERS} effective clusters support "
+            f"{context.named(has_too_few)}. No interval or test of such a term can be trusted."
         ]
     if context.is_skew_corrected or not (effective < FEW_CLUSTERS).any():
         return []
     return [
-        f"Few clusters in effect stand behind {context.named(effective < FEW_CLUSTERS)} (down to "
-        f"{effective.min():.0f} of {result.n_clusters:,}), which Wald intervals do not allow for."
+        f"Few effective clusters support {context.named(effective < FEW_CLUSTERS)} (down to "
+        f"{effective.min():.0f} of {result.n_clusters:,}). Wald intervals do not allow for that; "
+        "interval='skew_corrected' does."
     ]
 
 
 def _common_coefficients_differ(context: FitContext) -> list[str]:
+    """Report that the coefficients that were fitted as common to all τ have a trend over τ."""
     result = context.result
     if result.sharing_p is None or result.sharing_p >= WARNING_P_VALUE:
         return []
@@ -248,38 +253,39 @@ def _common_coefficients_differ(context: FitContext) -> list[str]:
 
 
 def _few_clusters_beyond(context: FitContext) -> list[str]:
+    """Report the expectiles at which few clusters have a response on the tail's side of the fit."""
     result = context.result
     if result.why_no_covariance:
         return []
     # Where the clusters are few altogether, the degrees of freedom already say so.
     fewest = min(_FEW_BEYOND + 1, result.n_clusters / 4)
     counts = {
-        one.tau: one.n_beyond
-        for one in result.expectiles
-        if one.n_beyond is not None and one.n_beyond < fewest and one.tau != 0.5
+        expectile.tau: expectile.n_beyond
+        for expectile in result.expectiles
+        if expectile.n_beyond is not None and expectile.n_beyond < fewest and expectile.tau != 0.5
     }
     if not counts:
         return []
     return [
-        f"At tau = {format_numbers(counts)}, as few as {min(counts.values())} of {result.n_clusters:,} "
-        "clusters have a response beyond the fit, so no interval or test holds there. Use a less "
-        "extreme tau, or more clusters."
+        f"At tau = {format_numbers(counts)}, as few as {min(counts.values())} of "
+        f"{result.n_clusters:,} clusters have a response beyond the fit, so no interval or test "
+        "holds there. Use a less extreme tau, or more clusters."
     ]
 
 
-def _has_own_intercepts(result: Result) -> bool:
-    """Whether the design has a dummy for each cluster, or for most."""
-    return (
-        result.leverage_one is not None and 2 * result.leverage_one.n_clusters > result.n_clusters
-    )
+def _has_subject_dummies(result: Result) -> bool:
+    """Return whether the design has a dummy for each cluster, or for most."""
+    leverage_one = result.leverage_one
+    return leverage_one is not None and 2 * leverage_one.n_clusters > result.n_clusters
 
 
 def _subject_intercepts(context: FitContext) -> list[str]:
+    """Report the incidental-parameter bias that subject dummies cause in a short panel."""
     result = context.result
     visits = result.n_rows / result.n_clusters
     if (
         result.extension(FixedEffectsFit)
-        or not _has_own_intercepts(result)
+        or not _has_subject_dummies(result)
         or visits > MANY_VISITS
         or (result.taus == 0.5).all()
     ):
@@ -293,19 +299,21 @@ def _subject_intercepts(context: FitContext) -> list[str]:
 
 
 def _leverage_one_cannot_be_deleted(context: FitContext) -> list[str]:
+    """Report clusters of leverage one under a covariance that deletes each cluster in turn."""
     result = context.result
-    if not result.covariance_type.leaves_one_out or _has_own_intercepts(result):
+    if not result.covariance_type.leaves_one_out or _has_subject_dummies(result):
         return []
     return _leverage_one(context)
 
 
 def _no_covariance_by_design(context: FitContext) -> list[str]:
-    """The user asked for such a fit and its tables say so, so it is only a note."""
+    """Report a fit that was asked for without a covariance. Its tables say so, and do not warn."""
     is_by_design = isinstance(context.result, ResultWithoutCovariance)
     return [_no_covariance_message(context.result)] if is_by_design else []
 
 
 def _covariance_unsupported(context: FitContext) -> list[str]:
+    """Report that the data cannot support a covariance."""
     result = context.result
     is_unsupported = result.why_no_covariance and not isinstance(result, ResultWithoutCovariance)
     return [_no_covariance_message(result)] if is_unsupported else []
@@ -316,23 +324,26 @@ def _no_covariance_message(result: Result) -> str:
 
 
 def _no_groups(context: FitContext) -> list[str]:
+    """Report that no groups were given, so that the rows count as independent."""
     if context.result.max_size > 1 or context.has_groups:
         return []
     return ["Each row is its own cluster. If rows repeat within subjects, pass groups."]
 
 
 def _one_row_in_each_group(context: FitContext) -> list[str]:
+    """Report that groups were given, but that none of them has a second row."""
     result = context.result
     if result.max_size > 1 or not context.has_groups or result.why_no_covariance:
         return []
     return [
-        "Every cluster is one row, so the standard errors allow for no correlation. Several "
-        "group columns make one id: name the subject alone, and to cluster by time as well, "
+        "Every cluster is one row, so the standard errors allow for no correlation. Several group "
+        "columns are combined into one id, so name only the subject. To cluster by time as well, "
         "set time_column and cov_type='two_way'."
     ]
 
 
 def _aliased_terms(context: FitContext) -> list[str]:
+    """Report the terms that cannot be estimated, with one message for each reason."""
     result = context.result
     if (effects := result.extension(FixedEffectsFit)) is not None:
         reasons = aliasing_reasons(effects, result.basis)
@@ -351,12 +362,14 @@ def _aliased_terms(context: FitContext) -> list[str]:
 
 
 def _shrinkage_bias(context: FitContext) -> list[str]:
+    """Report that inference on a penalised fit ignores its bias."""
     if not context.result.alpha or context.result.why_no_covariance:
         return []
     return ["The fit is penalised: its intervals and tests ignore the shrinkage bias."]
 
 
 def _binary_response(context: FitContext) -> list[str]:
+    """Report expectiles other than the mean of a binary response."""
     if not context.result.is_binary or (context.result.taus == 0.5).all():
         return []
     return [
@@ -366,6 +379,7 @@ def _binary_response(context: FitContext) -> list[str]:
 
 
 def _disagreement(context: FitContext) -> list[str]:
+    """Report a significant agreement test between the correlated and independence fits."""
     result = context.result
     if result.comparison is None:
         return []

@@ -23,77 +23,83 @@ from sklearn_geee._typing import Array, Data
 
 @dataclass(frozen=True)
 class FittedModel:
+    """The result of a fit, with the reader that turns new rows into its design.
+
+    A curve is the fit at one τ or, in a quantile model, at one quantile level.
+    """
+
     reader: Reader
     result: Result
     coefficients: Array  # (curves, terms); those of the result, unless the user has set coef_
-    name: str  # of the estimator, for messages
-    interval: str | None = None  # the estimator's
-    is_grid: bool = False  # its tables have a level for the curves, even if there is only one
-    quantile_levels: Array | None = None  # of a quantile model, whose curves are kept from crossing
+    name: str  # the estimator's class name, for messages
+    interval: str | None = None  # the estimator's `interval` parameter
+    is_grid: bool = False  # whether tables are indexed by curve, even if there is only one
+    quantile_levels: Array | None = None  # only in a quantile model, whose curves must not cross
 
     @property
     def curves(self) -> pd.Index:
-        """What tells the curves apart: their τ, or their share."""
+        """Return the labels of the curves: their τ, or their quantile levels."""
         if self.quantile_levels is not None:
             return pd.Index(self.quantile_levels, name="quantile")
         return pd.Index(self.result.taus, name="tau")
 
     @property
     def outer_level(self) -> pd.Index | None:
-        """Of a table's index."""
+        """Return the outer level of a table's index, or None if the model is not a grid."""
         return self.curves if self.is_grid else None
 
     @property
     def tidy_level(self) -> pd.Index | None:
+        """Return `outer_level` without floating-point noise, so that 0.3 can be looked up."""
         return pd.Index(round_levels(self.curves), name=self.curves.name) if self.is_grid else None
 
     @property
     def slopes(self) -> list[int]:
-        """The terms that can be tested, other than the intercept."""
+        """Return the terms that can be tested, other than the intercept."""
         return self.reader.terms.slopes_among(self.result.testable_terms())
 
     def refuse_smooths(self, terms: Sequence[int]) -> None:
+        """Raise a ValueError if any of `terms` is a column of a smooth."""
         for curve in self.result.penalized_terms:
             if set(curve.columns) & set(terms):
+                name = self.reader.names[curve.first]
                 raise ValueError(
-                    f"The smooth {self.reader.names[curve.first]!r} has no coefficient or test: its "
-                    "shape was chosen from the same data. Compare its values by predict_difference "
-                    "or EffectDisplay, or test a spline of a fixed size such as bs(x, df=5)."
+                    f"The smooth {name!r} has no coefficient or test: its shape was chosen from "
+                    "the same data. Compare its values by predict_difference or EffectDisplay, or "
+                    "test a spline of a fixed size such as bs(x, df=5)."
                 )
 
     def choose(self, interval: str | None = None) -> IntervalChoice:
+        """Return the interval to give. A call's `interval` overrides the estimator's."""
         return IntervalChoice.of(interval, self.interval)
 
     @property
     def range(self) -> EstimateRange:
-        """Of an expectile."""
+        """Return the link and the bounds for the interval of an expectile."""
         return EstimateRange(self.result.family.link, self.result.family.bounds)
 
     @property
     def range_of_differences(self) -> EstimateRange:
+        """Return the bounds for the interval of a difference between two expectiles."""
         low, high = self.result.family.bounds
         return EstimateRange(bounds=(low - high, high - low))
 
     def at(self, index: int) -> "FittedModel":
-        """One of the curves."""
-        quantile_levels = (
-            None if self.quantile_levels is None else self.quantile_levels[index : index + 1]
-        )
-        return replace(
-            self.with_fit(self.reader, self.result.at(index)),
-            is_grid=False,
-            quantile_levels=quantile_levels,
-        )
+        """Return the model of the curve at this position."""
+        levels = None if self.quantile_levels is None else self.quantile_levels[index : index + 1]
+        model = self.with_fit(self.reader, self.result.at(index))
+        return replace(model, is_grid=False, quantile_levels=levels)
 
     def with_fit(self, reader: Reader, result: Result) -> "FittedModel":
+        """Return a copy that holds another fit, with that fit's coefficients."""
         return replace(self, reader=reader, result=result, coefficients=result.coefficients())
 
     def read(self, X: Data) -> Cases:
-        """The rows of X, to predict."""
+        """Read the rows of X for prediction."""
         return read_cases(self.reader, self.name, Arguments(X))
 
     def read_observed(self, given: Arguments, roles: Collection[str] = ()) -> Cases:
-        """The rows with their responses, weights and other `roles`, to judge the fit."""
+        """Read the rows with their responses, weights and other `roles`, to judge the fit."""
         refuse_dask(given.X, "This check")
         return read_cases(self.reader, self.name, given, ("y", "sample_weight", *roles))
 
@@ -110,71 +116,73 @@ class FittedModel:
 
     @property
     def context(self) -> FitContext:
-        """What the diagnostics need to know about this model."""
+        """Return what the diagnostics need to know about this model."""
         return fit_context(self.reader, self.result, quantile_levels=self.quantile_levels)
 
     def read_response(self, given: Arguments) -> Array:
-        """The response of every row, with NaN where it is missing."""
+        """Return the response of every row, with NaN where it is missing."""
         lenient = replace(self.reader, drops_missing=True)
         return read_cases(lenient, self.name, given, ["y"]).values["y"]
 
     def read_as_in_fit(self, given: Arguments) -> Cases:
-        """With every role that is there, so that the same rows are incomplete."""
+        """Read the rows with every available role, so that those the fit dropped are incomplete."""
         reader, table = self.reader, as_table(given.X)
         sources = reader.response.columns if reader.response else reader.labels.get("y", [None])
-        has_y = given.y is not None or all(one in getattr(table, "columns", ()) for one in sources)
+        columns = getattr(table, "columns", ())
+        has_y = given.y is not None or all(source in columns for source in sources)
         roles = ["sample_weight", "y"] if has_y else ["sample_weight"]
-        if has_y or given.groups is not None:  # made-up rows need no ids
+        if has_y or given.groups is not None:  # hypothetical rows need no ids
             roles += ["groups", "subgroups", "effects"]
-            roles += (
-                ["time"] if given.groups is not None or has_role(reader, "groups", table) else []
-            )
+            if given.groups is not None or has_role(reader, "groups", table):
+                roles.append("time")
         return read_cases(reader, self.name, given, roles)
 
     def rows_of_terms(self, cases: Cases) -> Array:
-        """The design, with the intercept's column if there is one."""
+        """Return the design as (rows, terms), with the intercept's column if there is one."""
         if not self.reader.has_intercept:
             return cases.design
         return np.column_stack([np.ones(len(cases.design)), cases.design])
 
     def linear_predictor(self, cases: Cases) -> Array:
-        """(rows, curves), on the link's scale."""
-        lead = int(self.reader.has_intercept)
-        eta = cases.design @ self.coefficients[:, lead:].T
-        if lead:
+        """Return η = xᵀβ + offset, of shape (rows, curves)."""
+        first_slope = int(self.reader.has_intercept)
+        eta = cases.design @ self.coefficients[:, first_slope:].T
+        if self.reader.has_intercept:
             eta += self.coefficients[:, 0]
         if "offset" in cases.values:
             eta += cases.values["offset"][:, None]
         return eta
 
     def expectiles(self, cases: Cases) -> Array:
-        """(rows, curves)."""
+        """Return the predictions μ = g⁻¹(η), of shape (rows, curves)."""
         return self.uncrossed(self.result.family.link.inverse(self.linear_predictor(cases)))
 
     def uncrossed(self, values: Array) -> Array:
+        """Rearrange a quantile model's `values`, (rows, curves), so that no two curves cross."""
         return values if self.quantile_levels is None else self.in_rising_order(values, values)
 
     def std_errors(self, cases: Cases) -> Array:
-        """Of the expectiles: (rows, curves)."""
+        """Return the delta-method standard errors of the predictions, as (rows, curves)."""
         values, gradients = self.linearized(cases)
-        std_errors = (
-            LinearFunctions.at_each(self.result, values, gradients)
-            .estimates(self.result)
-            .std_errors.T
-        )
-        return (
-            std_errors
-            if self.quantile_levels is None
-            else self.in_rising_order(values.T, std_errors)
-        )
+        functions = LinearFunctions.at_each(self.result, values, gradients)
+        std_errors = functions.estimates(self.result).std_errors.T
+        if self.quantile_levels is None:
+            return std_errors
+        return self.in_rising_order(values.T, std_errors)
 
     def in_rising_order(self, values: Array, columns: Array) -> Array:
-        """Each row of `columns`, rearranged as `values` must be to rise with the curves."""
+        """Permute each row of `columns` in the way that makes `values` rise with the curves.
+
+        Both have the shape (rows, curves). The curves' labels need not be sorted.
+        """
         ranks = self.curves.to_numpy().argsort().argsort()
         return np.take_along_axis(columns, values.argsort(axis=1)[:, ranks], axis=1)
 
     def linearized(self, cases: Cases) -> tuple[Array, Array]:
-        """Each curve as it was fitted (curves, rows), and its gradients (curves, rows, terms)."""
+        """Return the predictions μ, before any uncrossing, and their gradients ∂μ/∂β.
+
+        The shapes are (curves, rows) and (curves, rows, terms).
+        """
         link, rows = self.result.family.link, self.rows_of_terms(cases)
         values = link.inverse(self.linear_predictor(cases)).T
         if (derivative := link.derivative(values)) is None:
@@ -184,11 +192,12 @@ class FittedModel:
     def map_rows(
         self, function: Callable[["FittedModel", Cases], Array], X: Data, names: Sequence[str]
     ) -> Data:
-        """`function` of this model and the rows of X; lazily if X is a Dask DataFrame."""
+        """Apply `function` to this model and the rows of X, lazily if X is a Dask DataFrame."""
         if not is_dask(X):
             return _on_rows(function, self, X)
         return predict_lazily(partial(_on_rows, function, self), X, names)
 
 
 def _on_rows(function: Callable[[FittedModel, Cases], Array], model: FittedModel, X: Data) -> Array:
+    """Apply `function` to the rows of X, which is in memory or is one Dask partition."""
     return function(model, model.read(X))

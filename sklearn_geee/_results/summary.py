@@ -1,7 +1,4 @@
-"""Gathering a fitted model's facts, tables and notes.
-
-The facts of a fit, at the head of its summary.
-"""
+"""Gathering the facts, tables and messages of a fitted model into its `Summary`."""
 
 from dataclasses import replace
 
@@ -34,138 +31,170 @@ from sklearn_geee._results.tests import run_equal_slopes_test, run_wald_test
 def summarize(
     model: FittedModel, level: float, interval: str | None, exponentiate: bool
 ) -> Summary:
+    """Return the summary. It gives no warnings, because its notes hold every message."""
     result, reader, choice = model.result, model.reader, model.choose(interval)
-    table, said = coefficient_report(model, level, interval, exponentiate)
+    coefficients, table_messages = coefficient_report(model, level, interval, exponentiate)
     # The overall test follows the interval that the table has.
     tested = model if choice.is_default else replace(model, interval=choice.kind)
-    outcome, of_test = _overall_test(tested)
-    found = summary_facts(result, reader, choice) | outcome
-    shown = _curves(model) | _shared(model, exponentiate)
-    shown |= _coefficient_tables(model, table, f"{100 * level:g}% {choice}", exponentiate)
+    test_fact, test_messages = _overall_test(tested)
+    facts = _facts(result, reader, choice) | test_fact
+
+    tables = _curve_tables(model) | _common_coefficient_tables(model, exponentiate)
+    tables |= _coefficient_tables(model, coefficients, f"{100 * level:g}% {choice}", exponentiate)
     if (dropout := result.extension(DropoutFit)) is not None and dropout.names:
-        returns = dropout_table(dropout, reader.time_scale, level)
-        shown["Dropout model: log odds of coming back"] = returns.dropna(subset="estimate")
+        continuation = dropout_table(dropout, reader.time_scale, level)
+        tables["Dropout model: log odds of coming back"] = continuation.dropna(subset="estimate")
+
     context = model.context._replace(is_skew_corrected=choice.is_skewed)
-    remarks = [*diagnose(context, "summary"), *said, *of_test]
+    messages = [*diagnose(context, "summary"), *table_messages, *test_messages]
     if model.quantile_levels is None:
-        return Summary("Expectile GEE", found, shown, remarks)
-    for name in ("Expectile", "Expectiles"):  # the table of quantiles has them, by share
-        found.pop(name, None)
-    return Summary("Quantiles by expectile GEE", found, shown, remarks)
+        return Summary("Expectile GEE", facts, tables, messages)
+    for name in ("Expectile", "Expectiles"):  # the table of quantiles has the τ of each level
+        facts.pop(name, None)
+    return Summary("Quantiles by expectile GEE", facts, tables, messages)
 
 
 def _overall_test(model: FittedModel) -> tuple[dict[str, str], list[str]]:
-    """Its figures, or the first sentence of why there are none; and its cautions."""
+    """Return the overall test as a fact, and its messages.
+
+    If the test cannot be made, the fact gives the first clause of the reason.
+    """
     if model.result.penalized_terms and not model.slopes:
         return {}, []
     name = "Test of equal slopes" if model.is_grid else "Wald test, all slopes"
-    name += ", but for smooths" * bool(model.result.penalized_terms)
+    if model.result.penalized_terms:
+        name += ", but for smooths"
     try:
-        test, said = run_equal_slopes_test(model) if model.is_grid else run_wald_test(model)
+        test, messages = run_equal_slopes_test(model) if model.is_grid else run_wald_test(model)
     except ValueError as error:
-        return {name: "none: " + str(error).split(". ")[0].split(": ")[0].removesuffix(".")}, []
-    # The table's own caution speaks for a single fit's test too.
-    return {name: str(test)}, [
-        f"{name}: {one}" for one in said if model.is_grid or not model.choose().is_default
+        reason = str(error).split(". ")[0].split(": ")[0].removesuffix(".")
+        return {name: f"none: {reason}"}, []
+    if not model.is_grid and model.choose().is_default:
+        messages = []  # the table's message about its intervals covers this test too
+    return {name: str(test)}, [f"{name}: {message}" for message in messages]
+
+
+def _curve_tables(model: FittedModel) -> dict[str, pd.DataFrame]:
+    """Return a table with a row for each curve, by its heading. A single expectile has none."""
+    result = model.result
+    if model.quantile_levels is not None:
+        below = [f"{expectile.share_below:.1%}" for expectile in result.expectiles]
+        columns = {"tau": result.taus, "below the fit": below}
+        return {"Quantiles": pd.DataFrame(columns, model.curves)}
+    return {"Expectiles": _expectile_table(result)} if len(result.taus) > 1 else {}
+
+
+def _expectile_table(result: Result) -> pd.DataFrame:
+    """Return the statistics of a grid's fit, with a row for each τ."""
+    rows = [
+        (
+            f"{expectile.share_below:.1%}",
+            expectile.scale,
+            expectile.cic,
+            expectile.n_iter,
+            describe_structure(expectile.correlation),
+        )
+        for expectile in result.expectiles
     ]
+    columns = ["below the fit", "scale", "CIC", "steps", "correlation"]
+    return pd.DataFrame(rows, pd.Index(round_levels(result.taus), name="tau"), columns)
 
 
-def _shared(model: FittedModel, exponentiate: bool) -> dict[str, pd.DataFrame]:
-    """A shared coefficient can be far from the mean's, and no test need notice."""
-    result, shared = model.result, list(model.result.shared)
+def _common_coefficient_tables(model: FittedModel, exponentiate: bool) -> dict[str, pd.DataFrame]:
+    """Return a table of any common coefficients beside those at τ = 0.5, by its heading.
+
+    A common coefficient can be far from that of the mean without any test detecting it.
+    """
+    result, common = model.result, list(model.result.shared)
     if result.at_the_mean is None:
         return {}
-    columns = {"shared": model.coefficients[0, shared], "at the mean": result.at_the_mean[shared]}
-    table = pd.DataFrame(columns, pd.Index([model.reader.names[k] for k in shared], name="term"))
+    columns = {"shared": model.coefficients[0, common], "at the mean": result.at_the_mean[common]}
+    table = pd.DataFrame(columns, pd.Index([model.reader.names[k] for k in common], name="term"))
     return {"Shared coefficients, beside the mean's": np.exp(table) if exponentiate else table}
 
 
-def _curves(model: FittedModel) -> dict[str, pd.DataFrame]:
-    result = model.result
-    if model.quantile_levels is not None:
-        reached = [f"{one.share_below:.1%}" for one in result.expectiles]
-        columns = {"tau": result.taus, "below the fit": reached}
-        return {"Quantiles": pd.DataFrame(columns, model.curves)}
-    return {"Expectiles": expectile_table(result)} if len(result.taus) > 1 else {}
-
-
 def _coefficient_tables(
-    model: FittedModel, table: pd.DataFrame, kind: str, exponentiate: bool
+    model: FittedModel, table: pd.DataFrame, interval_label: str, exponentiate: bool
 ) -> dict[str, pd.DataFrame]:
+    """Split `coef_table` into a table of coefficients and one of any smooths, by their headings."""
     result, heading = model.result, "Ratios" if exponentiate else "Coefficients"
     if result.alpha and result.l1_ratio:
         is_kept = np.tile(model.coefficients.any(axis=0), len(result.taus))
         return {f"{heading} that are not zero": table[is_kept]}
-    smooths = {}
+    smooth_tables = {}
     if result.penalized_terms:
-        curves = pd.Index(
-            [model.reader.names[term.first] for term in result.penalized_terms], name="smooth"
-        )
-        heads = [f"{model.curves.name} = {one}" for one in distinct_labels(list(model.curves))]
-        columns = pd.Index(heads if model.is_grid else ["edf"], name="edf")
-        shown = pd.DataFrame(result.edf, curves, columns)
-        smooths["Smooths, with their effective degrees of freedom"] = shown
-        table = table.drop(columns="edf")[~table.index.isin(curves, level=-1)]
-    return {
-        f"{heading}, with {kind}intervals": with_effective_clusters(table, result).dropna(
-            how="all"
-        ),
-        **smooths,
-    }
+        edf = _edf_table(model)
+        smooth_tables["Smooths, with their effective degrees of freedom"] = edf
+        table = table.drop(columns="edf")[~table.index.isin(edf.index, level=-1)]
+    table = with_effective_clusters(table, result).dropna(how="all")
+    return {f"{heading}, with {interval_label}intervals": table, **smooth_tables}
 
 
-def summary_facts(result: Result, reader: Reader, choice: IntervalChoice) -> dict[str, str]:
-    found = _model_facts(result, reader) | {"Covariance": _covariance_fact(result, choice)}
-    found |= _data_facts(result, reader.n_dropped) | _outcome(result)
-    return {name: value for name, value in found.items() if value}
+def _edf_table(model: FittedModel) -> pd.DataFrame:
+    """Return the effective degrees of freedom, with a row for each smooth and τ across."""
+    smooths = [model.reader.names[term.first] for term in model.result.penalized_terms]
+    headers = [f"{model.curves.name} = {label}" for label in distinct_labels(list(model.curves))]
+    columns = pd.Index(headers if model.is_grid else ["edf"], name="edf")
+    return pd.DataFrame(model.result.edf, pd.Index(smooths, name="smooth"), columns)
+
+
+def _facts(result: Result, reader: Reader, choice: IntervalChoice) -> dict[str, str]:
+    """Return the facts of the model, the data and the fit, without those that are empty."""
+    facts = _model_facts(result, reader) | {"Covariance": _covariance_fact(result, choice)}
+    facts |= _data_facts(result, reader.n_dropped) | _fit_facts(result)
+    return {name: fact for name, fact in facts.items() if fact}
 
 
 def _model_facts(result: Result, reader: Reader) -> dict[str, str | None]:
-    first, is_single, response = result.expectiles[0], len(result.expectiles) == 1, result.family
+    """Describe the model that was fitted. A fact that does not apply is None or empty."""
+    first, is_single, family = result.expectiles[0], len(result.expectiles) == 1, result.family
     correlation = describe_structure(first.correlation) if is_single else first.correlation.name
     if reader.time_scale and reader.time_scale.unit and first.correlation.uses_time:
         correlation += f" (time in {reader.time_scale.unit})"
     offsets = [*(reader.offsets.names if reader.offsets else ())]
     offsets += [str(reader.wanted["offset"])] if "offset" in reader.wanted else []
-    has_family_variance = result.variance == "constant" and not response.is_linear
+    has_family_variance = result.variance == "constant" and not family.is_linear
+    has_unequal_weights = np.ptp(result.tau_weights) > 0
+    is_elastic_net = result.alpha and result.l1_ratio
     return {
         "Response": reader.response_name,
         "Expectile" if is_single else "Expectiles": format_numbers(result.taus),
-        "Weights": format_numbers(result.tau_weights.round(4))
-        if np.ptp(result.tau_weights)
-        else None,
+        "Weights": format_numbers(result.tau_weights.round(4)) if has_unequal_weights else None,
         "Shared": ", ".join(reader.names[term] for term in result.shared),
-        "Family": None if response.is_linear else f"{response}, with the {response.link_name} link",
+        "Family": None if family.is_linear else f"{family}, with the {family.link_name} link",
         "Offset": ", ".join(offsets),
         "Correlation": correlation,
         "Variance": "the family's" if has_family_variance else result.variance,
         "Ridge penalty": f"{result.alpha:g}" if result.alpha and not result.l1_ratio else None,
-        "Elastic net": _elastic_net(result, reader) if result.alpha and result.l1_ratio else None,
+        "Elastic net": _elastic_net_fact(result, reader) if is_elastic_net else None,
         "Unpenalised": ", ".join(reader.names[term] for term in result.unpenalized),
     }
 
 
 def _covariance_fact(result: Result, choice: IntervalChoice) -> str:
+    """Name the covariance and the reference distributions that intervals and tests use."""
     if result.why_no_covariance:
         return result.cov_type
     if choice.is_skewed:
         kind = result.cov_type if result.n_periods else "bias_reduced"
         return f"{kind}, with skew-corrected t and F references"
     df = result.reference_df
-    laws = "normal and chi2" if df == np.inf else f"t({df}) and F"
+    references = "normal and chi2" if df == np.inf else f"t({df}) and F"
     kind = result.cov_type
     if result.penalized_terms and not (result.covariance_type.is_model_based or result.n_periods):
-        kind = "bias_reduced"  # which a model with smooths always takes
-    return f"{kind}, with {laws} references"
+        kind = "bias_reduced"  # a model with smooths always takes the bias reduction
+    return f"{kind}, with {references} references"
 
 
-def _elastic_net(result: Result, reader: Reader) -> str:
+def _elastic_net_fact(result: Result, reader: Reader) -> str:
+    """Describe the penalty, and how many predictors it kept at any τ."""
     is_kept = result.coefficients()[:, reader.has_intercept :].any(axis=0)
     kept = f"{is_kept.sum():,} of {counted(is_kept.size, 'predictor')} kept"
     return f"alpha = {format_number(result.alpha)}, l1_ratio = {result.l1_ratio:g}; {kept}"
 
 
 def _data_facts(result: Result, n_dropped: int) -> dict[str, str | None]:
+    """Describe the rows, the clusters, and any fixed effects and weights."""
     effects, dropout = result.extension(FixedEffectsFit), result.extension(DropoutFit)
     sizes = f"{result.min_size:,}"
     if result.max_size > result.min_size:
@@ -181,31 +210,17 @@ def _data_facts(result: Result, n_dropped: int) -> dict[str, str | None]:
     }
 
 
-def _outcome(result: Result) -> dict[str, str | None]:
+def _fit_facts(result: Result) -> dict[str, str | None]:
+    """Describe the outcome of the fit: its convergence, scale and criteria."""
     first, is_single = result.expectiles[0], len(result.expectiles) == 1
-    found: dict[str, str | None] = {"Converged": "yes" if result.converged else "NO"}
+    facts: dict[str, str | None] = {"Converged": "yes" if result.converged else "NO"}
     if is_single:
-        found["Converged"] = f"{found['Converged']}, after {counted(first.n_iter, 'step')}"
-        found["Scale"] = format_number(first.scale)
-        found["Below the fit"] = f"{first.share_below:.1%} of responses"
+        facts["Converged"] = f"{facts['Converged']}, after {counted(first.n_iter, 'step')}"
+        facts["Scale"] = format_number(first.scale)
+        facts["Below the fit"] = f"{first.share_below:.1%} of responses"
     if np.isfinite(cic := result.criterion("cic")):
         both = f"{format_fixed(cic, 2)} and {format_number(result.criterion('qic'), 6)}"
-        found["CIC, QIC" if is_single else "asymCIC, asymQIC"] = both
+        facts["CIC, QIC" if is_single else "asymCIC, asymQIC"] = both
     if result.sharing_p is not None:
-        found["Test of the sharing"] = p_is(result.sharing_p)
-    return found
-
-
-def expectile_table(result: Result) -> pd.DataFrame:
-    rows = [
-        (
-            f"{one.share_below:.1%}",
-            one.scale,
-            one.cic,
-            one.n_iter,
-            describe_structure(one.correlation),
-        )
-        for one in result.expectiles
-    ]
-    columns = ["below the fit", "scale", "CIC", "steps", "correlation"]
-    return pd.DataFrame(rows, pd.Index(round_levels(result.taus), name="tau"), columns)
+        facts["Test of the sharing"] = p_is(result.sharing_p)
+    return facts

@@ -1,10 +1,8 @@
-"""A fitted model's tables of estimates, each with what should be said about it.
+"""A fitted model's tables of estimates and intervals, each with its diagnostics' messages."""
 
-Tables of estimates.
-"""
-
-from collections.abc import Collection, Hashable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,18 +22,37 @@ from sklearn_geee._inference.intervals import (
 )
 from sklearn_geee._inference.terms import Hypothesis, labelled_contrast
 from sklearn_geee._input.dataset import Cases, refuse_dask
-from sklearn_geee._results.diagnostics import diagnose, interval_diagnostics, warn_once
+from sklearn_geee._results.diagnostics import diagnose, interval_messages, warn_once
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, Data
 
+USUAL_LEVEL = 0.95  # a table records its confidence level only if it is not this one
 
-class Reported(NamedTuple):
-    table: pd.DataFrame
-    cautions: list[str]
+_Value = TypeVar("_Value")
 
-    def warned(self) -> pd.DataFrame:
-        warn_once(self.cautions)
-        return self.table
+
+@dataclass(frozen=True)  # a NamedTuple cannot be generic in Python 3.10
+class Reported(Generic[_Value]):
+    """A table or a test, with the messages that a caller gives as a warning or as summary notes."""
+
+    value: _Value
+    messages: list[str]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.value, self.messages))
+
+    @property
+    def table(self: "Reported[pd.DataFrame]") -> pd.DataFrame:
+        return self.value
+
+    def warned(self, model: FittedModel | None = None) -> _Value:
+        """Give the messages as one warning, and return the value.
+
+        A table's messages include those about the fit. A test's do not, so pass `model` for those.
+        """
+        about_fit = [] if model is None else list(diagnose(model.context, "table"))
+        warn_once(about_fit + self.messages)
+        return self.value
 
 
 def coefficient_report(
@@ -44,48 +61,52 @@ def coefficient_report(
     interval: str | None = None,
     exponentiate: bool = False,
     shown: Sequence[str] | None = None,
-) -> Reported:
-    """Of all the terms. The cautions concern the slopes that are to be `shown`."""
+) -> Reported[pd.DataFrame]:
+    """Return the table of all terms. Only the intervals of the slopes in `shown` are checked."""
     result, names, choice = model.result, model.reader.names, model.choose(interval)
     functions = LinearFunctions.of_terms(result)
-    found = compute_intervals(result, functions, level, choice, band_by_row=True)
-    table = make_table(result, make_index(model.outer_level, names, "term"), found)
+    intervals = compute_intervals(result, functions, level, choice, band_by_row=True)
+    table = make_table(result, make_index(model.outer_level, names, "term"), intervals)
     slopes = [term for term in model.slopes if shown is None or names[term] in shown]
-    said = interval_diagnostics(result, functions.rows(slopes), choice, [names[k] for k in slopes])
-    table = exponentiated(table) if check_flag("exponentiate", exponentiate) else table
-    return Reported(
-        one_row_per_smooth(table, result), list(diagnose(model.context, "table")) + said
-    )
+    slope_names = [names[term] for term in slopes]
+    about_intervals = interval_messages(result, functions.rows(slopes), choice, slope_names)
+    if check_flag("exponentiate", exponentiate):
+        table = exponentiated(table)
+    messages = [*diagnose(model.context, "table"), *about_intervals]
+    return Reported(one_row_per_smooth(table, result), messages)
 
 
 def contrast_report(
     model: FittedModel, hypothesis: Hypothesis, level: float, interval: str | None
-) -> Reported:
+) -> Reported[pd.DataFrame]:
+    """Return the table of the linear combinations of coefficients in `hypothesis`."""
     result, choice = model.result, model.choose(interval)
-    contrast, labels, is_each = labelled_contrast(hypothesis, model.reader.terms, result.taus)
+    contrast, labels, is_per_tau = labelled_contrast(hypothesis, model.reader.terms, result.taus)
     model.refuse_smooths(contrast.nonzero()[2].tolist())
-    if (contrast.any(axis=2).sum(axis=1) > 1).any() and not choice.is_skewed:
+    spans_taus = (contrast.any(axis=2).sum(axis=1) > 1).any()
+    if spans_taus and not choice.is_skewed:
         result.check_joint()
-    index = make_index(model.tidy_level if is_each else None, labels, "contrast")
-    return function_report(
-        model, LinearFunctions.across(result, contrast), index, level, choice, EstimateRange()
-    )
+    index = make_index(model.tidy_level if is_per_tau else None, labels, "contrast")
+    functions = LinearFunctions.across(result, contrast)
+    return function_report(model, functions, index, level, choice, EstimateRange())
 
 
 def difference_report(
     model: FittedModel, X: Data, baseline: Data, level: float, interval: str | None
-) -> Reported:
+) -> Reported[pd.DataFrame]:
+    """Return the table of the predictions for X less those for `baseline`, row by row."""
     for data in (X, baseline):
         refuse_dask(data, "predict_difference")
-    first, gradients = model.linearized(model.read(X))
-    second, baseline_gradients = model.linearized(model.read(baseline))
-    n_rows = np.shape(first)[1]
-    if second.shape[1] not in (1, n_rows):
+    values, gradients = model.linearized(model.read(X))
+    baseline_values, baseline_gradients = model.linearized(model.read(baseline))
+    n_rows, n_baseline_rows = values.shape[1], baseline_values.shape[1]
+    if n_baseline_rows not in (1, n_rows):
         raise ValueError(
-            f"X has {n_rows} rows and baseline has {second.shape[1]}. It needs as many, or one."
+            f"X has {n_rows} rows and baseline has {n_baseline_rows}. Give baseline as many rows "
+            "as X, or a single row."
         )
     functions = LinearFunctions.at_each(
-        model.result, first - second, gradients - baseline_gradients
+        model.result, values - baseline_values, gradients - baseline_gradients
     )
     labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n_rows)
     index = make_index(model.outer_level, labels, labels.name or "row")
@@ -96,16 +117,16 @@ def difference_report(
 def curve_bands(
     model: FittedModel, cases: Cases, level: float, choice: IntervalChoice
 ) -> tuple[list[Array], list[str]]:
-    """The lower and upper limits of the curves, each as (rows, curves); and the cautions."""
+    """Return the lower and upper limits of the curves, each (rows, curves), and the messages."""
     values, gradients = model.linearized(cases)
     functions = LinearFunctions.at_each(model.result, values, gradients)
-    table, said = function_report(
+    table, messages = function_report(
         model, functions, pd.RangeIndex(values.size), level, choice, model.range
     )
     limits = [table[edge].to_numpy().reshape(values.shape).T for edge in ("lower", "upper")]
     if model.quantile_levels is not None:
-        limits = [model.in_rising_order(values.T, one) for one in limits]
-    return limits, said
+        limits = [model.in_rising_order(values.T, limit) for limit in limits]
+    return limits, messages
 
 
 def function_report(
@@ -115,26 +136,29 @@ def function_report(
     level: float,
     choice: IntervalChoice,
     within: EstimateRange,
-) -> Reported:
+) -> Reported[pd.DataFrame]:
+    """Return the table of any linear functions of the coefficients, labelled by `index`."""
     result = model.result
     table = make_table(result, index, compute_intervals(result, functions, level, choice, within))
-    said = list(diagnose(model.context, "table")) + interval_diagnostics(result, functions, choice)
-    return Reported(table, said)
+    messages = [*diagnose(model.context, "table"), *interval_messages(result, functions, choice)]
+    return Reported(table, messages)
 
 
-USUAL_LEVEL = 0.95
-
-
-def unique_level_name(name: Hashable, taken: Collection[Hashable]) -> str:
-    """One of our names for a level of an index, in brackets if a user's column has it."""
-    text = str(name)
-    while text in taken:
-        text = f"({text})"
-    return text
+def dropout_table(fit: DropoutFit, time_scale: TimeScale | None, level: float) -> pd.DataFrame:
+    """Return the coefficients of the continuation model, with normal Wald intervals."""
+    if fit.from_entry or time_scale is None:  # the visits are then plain numbers
+        time_scale = TimeScale()
+    visits = [f"visit {label}" for label in time_scale.labels(fit.visits)]
+    index = pd.Index([*visits, *fit.names], name="term")
+    estimates = Estimates(fit.estimates, fit.std_errors)
+    margin = ndtri(0.5 + check_probability("level", level) / 2) * fit.std_errors
+    p_values = 2 * ndtr(-abs(estimates.statistics))
+    limits = fit.estimates - margin, fit.estimates + margin
+    return make_table(None, index, Intervals(estimates, p_values, *limits, level))
 
 
 def make_index(curves: pd.Index | None, labels: Iterable[object], name: Hashable) -> pd.Index:
-    """`labels`, repeated under each τ or share if those are given."""
+    """Return an index of `labels`, repeated under each of `curves` if those are given."""
     index = pd.Index(labels, name=name, tupleize_cols=False)
     if curves is None:
         return index
@@ -143,35 +167,48 @@ def make_index(curves: pd.Index | None, labels: Iterable[object], name: Hashable
     )
 
 
-def make_table(result: Result | None, index: pd.Index, found: Intervals) -> pd.DataFrame:
+def make_table(result: Result | None, index: pd.Index, intervals: Intervals) -> pd.DataFrame:
+    """Return the intervals as a table with the columns of `coef_table`.
+
+    Its `attrs` hold what `pool` needs. If `result` has a penalty or fixed effects, the table says
+    so in the name of its columns, which pandas prints.
+    """
     columns = {
-        "estimate": found.estimates.values,
-        "std_error": found.estimates.std_errors,
-        "statistic": found.estimates.statistics,
-        "p_value": found.p_values,
-        "lower": found.lower,
-        "upper": found.upper,
+        "estimate": intervals.estimates.values,
+        "std_error": intervals.estimates.std_errors,
+        "statistic": intervals.estimates.statistics,
+        "p_value": intervals.p_values,
+        "lower": intervals.lower,
+        "upper": intervals.upper,
     }
     table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
-    if found.level != USUAL_LEVEL:  # `pool` must know
-        table.attrs["level"] = found.level
-    if np.isfinite(found.bounds).any():
-        table.attrs["bounds"] = found.bounds
-    if found.is_simultaneous:
+    if intervals.level != USUAL_LEVEL:  # `pool` needs it to recover the reference distribution
+        table.attrs["level"] = intervals.level
+    if np.isfinite(intervals.bounds).any():
+        table.attrs["bounds"] = intervals.bounds
+    if intervals.is_simultaneous:
         table.attrs["simultaneous"] = True
     if result is not None and result.alpha:
-        note = "penalised: intervals ignore shrinkage bias"
+        caption = "penalised: intervals ignore shrinkage bias"
         if isinstance(result, ResultWithoutCovariance):
             cause = "terms selected by the penalty" if result.l1_ratio else "more columns than rows"
-            note = f"no p-values: {cause}"
-        table.attrs["note"] = table.columns.name = note
+            caption = f"no p-values: {cause}"
+        table.attrs["note"] = table.columns.name = caption
     elif result is not None and (effects := result.extension(FixedEffectsFit)) is not None:
         table.attrs["note"] = table.columns.name = f"fixed effects: {', '.join(effects.names)}"
     return table
 
 
+def unique_level_name(name: Hashable, taken: Collection[Hashable]) -> str:
+    """Return `name` for a level of an index, in brackets if a user's column has taken it."""
+    text = str(name)
+    while text in taken:
+        text = f"({text})"
+    return text
+
+
 def one_row_per_smooth(table: pd.DataFrame, result: Result) -> pd.DataFrame:
-    """A table of all the terms, in which each smooth curve has its `edf` and no estimate."""
+    """Collapse the rows of each smooth in a table of all terms into one, with only its `edf`."""
     if not result.penalized_terms:
         return table
     edf = np.full((len(result.taus), len(result.in_penalized_term)), np.nan)
@@ -187,7 +224,7 @@ def one_row_per_smooth(table: pd.DataFrame, result: Result) -> pd.DataFrame:
 
 
 def with_effective_clusters(table: pd.DataFrame, result: Result) -> pd.DataFrame:
-    """A table of the terms other than smooths, with the effective clusters behind each."""
+    """Add each term's effective number of clusters to a table of the terms other than smooths."""
     if result.effective_clusters is None:
         return table
     effective = np.where(result.basis.aliased, np.nan, result.effective_clusters)
@@ -197,18 +234,7 @@ def with_effective_clusters(table: pd.DataFrame, result: Result) -> pd.DataFrame
 
 
 def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table on the ratio scale, with delta-method standard errors exp(b)·se(b)."""
     with np.errstate(over="ignore"):
         ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
     return table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])
-
-
-def dropout_table(fit: DropoutFit, time_scale: TimeScale | None, level: float) -> pd.DataFrame:
-    time_scale = TimeScale() if fit.from_entry else time_scale or TimeScale()
-    visits = [f"visit {label}" for label in time_scale.labels(fit.visits)]
-    estimates, index = Estimates(fit.estimates, fit.std_errors), [*visits, *fit.names]
-    margin = ndtri(0.5 + check_probability("level", level) / 2) * fit.std_errors
-    p_values = 2 * ndtr(-abs(estimates.statistics))
-    limits = fit.estimates - margin, fit.estimates + margin
-    return make_table(
-        None, pd.Index(index, name="term"), Intervals(estimates, p_values, *limits, level)
-    )

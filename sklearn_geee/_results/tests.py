@@ -1,8 +1,7 @@
-"""A fitted model's tests of hypotheses, each with what should be said about it."""
+"""A fitted model's tests of hypotheses, each with its diagnostics' messages."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,23 +26,10 @@ from sklearn_geee._inference.wald import (
     symmetry_patterns,
     wald,
 )
-from sklearn_geee._results.diagnostics import (
-    diagnose,
-    restriction_diagnostics,
-    test_diagnostics,
-    warn_once,
-)
+from sklearn_geee._results.diagnostics import dominated_test_messages, restriction_messages
 from sklearn_geee._results.model import FittedModel
+from sklearn_geee._results.tables import Reported
 from sklearn_geee._typing import Array
-
-
-class Tested(NamedTuple):
-    test: WaldTest
-    cautions: list[str]  # beside those of the fit
-
-    def warned(self, model: FittedModel) -> WaldTest:
-        warn_once(list(diagnose(model.context, "table")) + self.cautions)
-        return self.test
 
 
 def run_wald_test(
@@ -51,7 +37,11 @@ def run_wald_test(
     hypothesis: Hypothesis | None = None,
     value: ArrayLike = 0.0,
     method: str = "trend",
-) -> Tested:
+) -> Reported[WaldTest]:
+    """Test that a contrast, or each named term, equals `value`. By default test all slopes.
+
+    In a grid, `method="trend"` tests each term's mean and trend over τ, and "all" tests every τ.
+    """
     result = model.result
     check_option("method", method, ("trend", "all"))
     result.check_has_covariance()
@@ -60,77 +50,93 @@ def run_wald_test(
         hypothesis = list(hypothesis)
     if hypothesis is not None and named_terms(hypothesis, terms) is None:
         contrast = read_contrast(hypothesis, terms, result.taus, result.shared)
-        return _run(model, Restrictions(contrast, read_value(value, len(contrast))), is_own=True)
+        restrictions = Restrictions(contrast, read_value(value, len(contrast)))
+        return _run(model, restrictions, is_custom=True)
     named = model.slopes if hypothesis is None else _testable(model, hypothesis, "The hypothesis")
     if not named:
         model.refuse_smooths(range(len(terms.names)))
     if is_grid and method == "trend" and np.ndim(value) == 0:
         return _run(model, level_and_trend(result, named, read_value(value, 1)[0]))
     contrast = zero_contrast(named, (len(result.taus), len(terms.names)), result.shared)
-    return _run(model, Restrictions(contrast, read_value(value, len(contrast))), is_own=is_grid)
+    return _run(model, Restrictions(contrast, read_value(value, len(contrast))), is_custom=is_grid)
 
 
 def run_equal_slopes_test(
     model: FittedModel, terms: TermNames | None = None, method: str = "trend"
-) -> Tested:
+) -> Reported[WaldTest]:
+    """Test that the slopes of `terms` are the same at every τ."""
     patterns = equal_slope_patterns(model.result.taus, _is_trend(method))
-    return _run_by_term(model, patterns, _free(model, terms, model.slopes), method)
+    return _run_by_term(model, patterns, _terms_to_compare(model, terms, model.slopes), method)
 
 
-def run_symmetry_test(model: FittedModel, terms: TermNames | None, method: str) -> Tested:
+def run_symmetry_test(
+    model: FittedModel, terms: TermNames | None, method: str
+) -> Reported[WaldTest]:
+    """Test that β(τ) + β(1 − τ) = 2β(0.5) for `terms`, as symmetric errors imply."""
     patterns = symmetry_patterns(model.result.taus, _is_trend(method))
-    return _run_by_term(model, patterns, _free(model, terms, model.result.testable_terms()), method)
+    columns = _terms_to_compare(model, terms, model.result.testable_terms())
+    return _run_by_term(model, patterns, columns, method)
 
 
-def _run(model: FittedModel, restrictions: Restrictions, is_own: bool = False) -> Tested:
-    """`is_own` marks the user's own choice of restrictions, which may be too many."""
-    result, choice = model.result, model.choose()
-    model.refuse_smooths(restrictions.contrast.nonzero()[2].tolist())
-    test = wald(result, restrictions, choice.is_skewed)
-    is_an_interval = choice.is_skewed and test.df == 1
-    is_checked = (is_own or test.df > result.residual_df) and not is_an_interval
-    strain = restriction_diagnostics(result, restrictions, test) if is_checked else []
-    return Tested(test, strain or test_diagnostics(result, restrictions, choice, test))
-
-
-def _run_by_term(model: FittedModel, patterns: Array, terms: Sequence[int], method: str) -> Tested:
-    """Test that each pattern of weights over the expectiles gives zero, for each of `terms`."""
+def _run_by_term(
+    model: FittedModel, patterns: Array, terms: Sequence[int], method: str
+) -> Reported[WaldTest]:
+    """Test that each pattern of weights over τ gives zero, for `terms` jointly and one by one."""
     result, names, is_trend = model.result, model.reader.names, _is_trend(method)
     result.check_has_covariance()
     if not terms:
         model.refuse_smooths(range(len(names)))
         raise ValueError(
-            "No term is free to differ between the expectiles. Add a predictor, or share fewer."
+            "No term is free to differ between the expectiles. Add a predictor, or name fewer "
+            "terms in `shared`."
         )
 
-    def on(chosen: Sequence[int]) -> Restrictions:
+    def restrictions_on(chosen: Sequence[int]) -> Restrictions:
         contrast = contrast_of(patterns, chosen, len(names))
         return Restrictions(contrast, is_conservative=is_trend)
 
-    overall = _run(model, on(terms), is_own=not is_trend)
-    each = [wald(result, on([term]), model.choose().is_skewed) for term in terms]
+    joint, messages = _run(model, restrictions_on(terms), is_custom=not is_trend)
+    tests = [wald(result, restrictions_on([term]), model.choose().is_skewed) for term in terms]
     by_term = pd.DataFrame(
-        [(one.statistic, one.df, one.pvalue) for one in each],
+        [(test.statistic, test.df, test.pvalue) for test in tests],
         index=pd.Index([names[term] for term in terms], name="term"),
         columns=["statistic", "df", "p_value"],
     )
-    return overall._replace(test=replace(overall.test, by_term=by_term))
+    return Reported(replace(joint, by_term=by_term), messages)
+
+
+def _run(
+    model: FittedModel, restrictions: Restrictions, is_custom: bool = False
+) -> Reported[WaldTest]:
+    """Run one Wald test and its diagnostics.
+
+    `is_custom` marks restrictions that the user chose, which may be too many for the clusters.
+    """
+    result, choice = model.result, model.choose()
+    model.refuse_smooths(restrictions.contrast.nonzero()[2].tolist())
+    test = wald(result, restrictions, choice.is_skewed)
+    # The test of one restriction agrees with its skew-corrected interval, and needs no such check.
+    is_skew_corrected = choice.is_skewed and test.df == 1
+    may_be_too_many = (is_custom or test.df > result.residual_df) and not is_skew_corrected
+    messages = restriction_messages(result, restrictions, test) if may_be_too_many else []
+    return Reported(test, messages or dominated_test_messages(result, restrictions, choice, test))
 
 
 def _is_trend(method: str) -> bool:
     return check_option("method", method, ("trend", "differences")) == "trend"
 
 
-def _free(model: FittedModel, terms: TermNames | None, default: list[int]) -> list[int]:
+def _terms_to_compare(model: FittedModel, terms: TermNames | None, default: list[int]) -> list[int]:
+    """Return the columns of `terms`, or else those of `default` that are not common to all τ."""
     if terms is not None:
         return _testable(model, terms, "terms")
     return [term for term in default if term not in model.result.shared]
 
 
-def _testable(model: FittedModel, wanted: TermNames, what: str) -> list[int]:
-    """A term of several columns is tested by those of them that are not aliased."""
-    is_aliased, found = model.result.basis.aliased, []
-    for term in one_by_one(wanted):
-        columns = model.reader.terms.find([term], what)
-        found += [column for column in columns if not is_aliased[column]] or columns
-    return list(dict.fromkeys(found))
+def _testable(model: FittedModel, terms: TermNames, parameter: str) -> list[int]:
+    """Return the columns of `terms`. A term's aliased columns are left out, unless all are."""
+    is_aliased, testable = model.result.basis.aliased, []
+    for term in one_by_one(terms):
+        columns = model.reader.terms.find([term], parameter)
+        testable += [column for column in columns if not is_aliased[column]] or columns
+    return list(dict.fromkeys(testable))
