@@ -1,12 +1,13 @@
-"""Tables for a paper."""
+"""Tables for a paper: models side by side, and estimates pooled over imputed data sets."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_count, check_flag, check_option, listed
+from sklearn_geee._core.result import Result
 from sklearn_geee._estimators.unwrap import unwrap_estimator
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._inference.terms import TermNames, common_names, find_among
@@ -28,8 +29,10 @@ from sklearn_geee._results.tables import coefficient_report
 __all__ = ["for_latex", "pool", "regression_table"]
 
 Models: TypeAlias = BaseEstimator | Sequence[BaseEstimator] | Mapping[Hashable, BaseEstimator]
+# A column of a regression table is a model's label, one of its curves, and that curve's table.
+_Columns: TypeAlias = list[tuple[Hashable, FittedModel, pd.DataFrame]]
 
-_OWN_ROWS = ("Fixed effects", "Rows", "Clusters")
+_FOOTER_ROWS = ("Fixed effects", "Rows", "Clusters")
 _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -53,14 +56,14 @@ def regression_table(
     counts: bool = True,
     labels: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """Terms down, and expectiles or models across, as text that is ready for pandas' exports.
+    """Tabulate terms down and expectiles or models across, as text for pandas' exports.
 
     Labels are left as they are. `to_html()` escapes them, and so does `to_latex(escape=True)`.
 
     Parameters
     ----------
     models : estimator, list of them, or dict of label to estimator
-        Fitted ones: alone, at the end of a Pipeline, in a search or in a FrozenEstimator.
+        Fitted estimators: alone, at the end of a Pipeline, in a search or in a FrozenEstimator.
     terms : name or list of names, default=None
         The rows, in this order. By default all.
     uncertainty : {"interval", "std_error"}, default="interval"
@@ -94,40 +97,27 @@ def regression_table(
     decimals = None if decimals is None else check_count("decimals", decimals, 0)
     if not isinstance(labels, Mapping | None):
         raise TypeError(f"labels must be a dict such as {{'arm': 'Therapy'}}; got {labels!r}.")
-    found = _found(models)
-    names = _rows(list(found.values()), terms)
-    columns = _columns(found, level, interval, exponentiate, names)
-    common = common_names([model.reader.terms for model in found.values()])
+    fitted = _fitted_by_label(models)
+    names = _row_names(list(fitted.values()), terms)
+    columns = _columns(fitted, level, interval, exponentiate, names)
+    _, curves, tables = zip(*columns, strict=True)
+
+    # Models may spell one interaction in different ways, and it must still get a single row.
+    common = common_names([model.reader.terms for model in fitted.values()])
     names = list(dict.fromkeys(common[name] for name in names))
-    tables = [column.table.rename(common) for column in columns]
-    numbers = pd.concat(tables, keys=range(len(columns)))
-    text = as_text(numbers[numbers.index.isin(names, level=1)], decimals)
-    spread = (
-        text["std_error"] if uncertainty == "std_error" else text["lower"] + ", " + text["upper"]
-    )
-    cells = text["estimate"] + (" (" + spread + ")").mask(text["std_error"] == "-", "")
-    if "edf" in numbers:
-        edf = numbers["edf"].reindex(cells.index)
-        cells = cells.mask(edf.notna(), edf.map("edf {:.1f}".format))
-    table = cells.unstack(0).reindex(index=names, columns=range(len(columns))).fillna("")
-    results = [column.model.result for column in columns]
-    absorbed = [result.extension(FixedEffectsFit) for result in results]
-    if any(absorbed):
-        effects = [", ".join(record.names) if record else "" for record in absorbed]
-        table = pd.concat([table, pd.DataFrame([effects], ["Fixed effects"])])
-    if check_flag("counts", counts):
-        sizes = [[f"{one.n_rows:,}" for one in results], [f"{one.n_clusters:,}" for one in results]]
-        table = pd.concat([table, pd.DataFrame(sizes, ["Rows", "Clusters"])])
-    table = table.set_axis(_heads(columns, models), axis=1).rename_axis(None)
-    table = table.rename(_row_labels(labels or {}, list(found.values()), common))
-    table.attrs = next((column.table.attrs for column in columns if column.table.attrs), {})
-    return table
+    body = _body([table.rename(common) for table in tables], names, uncertainty, decimals)
+    footer = _footer([curve.result for curve in curves], check_flag("counts", counts))
+
+    text = pd.concat([body, *footer]).set_axis(_header(columns, models), axis=1).rename_axis(None)
+    text = text.rename(_row_labels(labels or {}, list(fitted.values()), common))
+    text.attrs = next((table.attrs for table in tables if table.attrs), {})
+    return text
 
 
 def for_latex(
     models: Models, *, interval: str | None = None, exponentiate: bool = False
 ) -> list[object]:
-    """The models for maketables' `ETable`, one for each expectile, with labels escaped for LaTeX.
+    """Return models for maketables' `ETable`, one per expectile, with labels escaped for LaTeX.
 
     A fitted estimator can go into `ETable` as it is, which suits Word and HTML. But maketables
     writes labels into LaTeX unchanged, where a name such as "dose_mg" or "R&D" is code.
@@ -142,87 +132,118 @@ def for_latex(
     -------
     list
     """
-    columns = _columns(_found(models), 0.95, interval, exponentiate)
-    return [_LatexColumn(column) for column in columns]
+    columns = _columns(_fitted_by_label(models), 0.95, interval, exponentiate)
+    return [_LatexColumn(model, table) for _, model, table in columns]
 
 
-class _Column(NamedTuple):
-    label: Hashable  # of the model
-    model: FittedModel  # one of its curves
-    table: pd.DataFrame  # of its terms
-
-
-def _found(models: Models) -> dict[Hashable, FittedModel]:
-    """By label."""
+def _fitted_by_label(models: Models) -> dict[Hashable, FittedModel]:
+    """Return the fitted models by label. Those without labels are called "(1)", "(2)" and so on."""
     if not isinstance(models, Mapping):
-        several = models if isinstance(models, Sequence) else [models]
-        models = {f"({number})": one for number, one in enumerate(several, 1)}
+        estimators = models if isinstance(models, Sequence) else [models]
+        models = {f"({number})": estimator for number, estimator in enumerate(estimators, 1)}
     if not models:
         raise ValueError("models is empty. Give at least one fitted estimator.")
     return {label: unwrap_estimator(estimator).model for label, estimator in models.items()}
 
 
+def _row_names(models: list[FittedModel], terms: TermNames | None) -> list[str]:
+    """Return the names of the rows that `terms` selects, or by default of all the models' rows."""
+    if terms is None:
+        return list(dict.fromkeys(name for model in models for name in model.reader.shown_names))
+    return find_among([model.reader.terms for model in models], terms)
+
+
 def _columns(
-    found: dict[Hashable, FittedModel],
+    fitted: dict[Hashable, FittedModel],
     level: float,
     interval: str | None,
     exponentiate: bool,
     shown: list[str] | None = None,
-) -> list[_Column]:
-    """One for each curve of each model, with one warning for them all."""
-    columns, said = [], []
-    has_link = {label: one.result.family.link_name != "identity" for label, one in found.items()}
-    for label, model in found.items():
-        is_ratio = exponentiate if has_link[label] or not any(has_link.values()) else False
-        table, cautions = coefficient_report(model, level, interval, is_ratio, shown)
-        said += [f"Model {label}: {one}" if len(found) > 1 else one for one in cautions]
+) -> _Columns:
+    """Return a column for each curve of each model, and give all their messages as one warning."""
+    columns, all_messages = [], []
+    linked = [
+        label for label, model in fitted.items() if model.result.family.link_name != "identity"
+    ]
+    for label, model in fitted.items():
+        is_ratio = exponentiate if label in linked or not linked else False
+        table, messages = coefficient_report(model, level, interval, is_ratio, shown)
+        prefix = f"Model {label}: " if len(fitted) > 1 else ""
+        all_messages += [prefix + message for message in messages]
         for index, curve in enumerate(model.curves):
             rows = table.loc[curve] if model.is_grid else table
-            columns.append(_Column(label, model.at(index), rows))
-    warn_once(said)
+            columns.append((label, model.at(index), rows))
+    warn_once(all_messages)
     return columns
 
 
-def _heads(columns: list[_Column], models: Models) -> pd.Index:
-    """By model and curve, without a level that says nothing."""
-    curves = [column.model.curves for column in columns]
+def _body(
+    tables: list[pd.DataFrame], names: list[str], uncertainty: str, decimals: int | None
+) -> pd.DataFrame:
+    """Return the cells "estimate (uncertainty)", with a row per name and a column per table."""
+    numbers = pd.concat(tables, keys=range(len(tables)))
+    text = as_text(numbers[numbers.index.isin(names, level=1)], decimals)
+    spread = (
+        text["std_error"] if uncertainty == "std_error" else text["lower"] + ", " + text["upper"]
+    )
+    cells = text["estimate"] + (" (" + spread + ")").mask(text["std_error"] == "-", "")
+    if "edf" in numbers:
+        edf = numbers["edf"].reindex(cells.index)
+        cells = cells.mask(edf.notna(), edf.map("edf {:.1f}".format))
+    return cells.unstack(0).reindex(index=names, columns=range(len(tables))).fillna("")
+
+
+def _footer(results: list[Result], counts: bool) -> list[pd.DataFrame]:
+    """Return the rows below the terms: any fixed effects, and the counts if they are asked for."""
+    footer = []
+    absorbed = [result.extension(FixedEffectsFit) for result in results]
+    if any(absorbed):
+        names = [", ".join(effects.names) if effects else "" for effects in absorbed]
+        footer.append(pd.DataFrame([names], ["Fixed effects"]))
+    if counts:
+        n_rows = [f"{result.n_rows:,}" for result in results]
+        n_clusters = [f"{result.n_clusters:,}" for result in results]
+        footer.append(pd.DataFrame([n_rows, n_clusters], ["Rows", "Clusters"]))
+    return footer
+
+
+def _header(columns: _Columns, models: Models) -> pd.Index:
+    """Return the column labels by model and curve, without a level that tells none apart."""
+    labels = [label for label, _, _ in columns]
+    curves = [model.curves for _, model, _ in columns]
     names = list(dict.fromkeys(curve.name for curve in curves))
     texts = [f"{curve[0]:.10g}" for curve in curves]
-    if len(names) > 1:
+    if len(names) > 1:  # expectiles stand beside quantiles
         texts = [f"{curve.name} {text}" for curve, text in zip(curves, texts, strict=True)]
-    labels = [column.label for column in columns]
     name = names[0] if len(names) == 1 else "curve"
-    heads = pd.MultiIndex.from_tuples(zip(labels, texts, strict=True), names=["model", name])
+    header = pd.MultiIndex.from_tuples(zip(labels, texts, strict=True), names=["model", name])
     if not isinstance(models, Mapping | Sequence):
-        return heads.droplevel(0)
-    return heads.droplevel(1) if len(heads) == len(models) and len(set(texts)) == 1 else heads
-
-
-def _rows(models: list[FittedModel], wanted: TermNames | None) -> list[str]:
-    if wanted is None:
-        return list(dict.fromkeys(name for model in models for name in model.reader.shown_names))
-    return find_among([model.reader.terms for model in models], wanted)
+        return header.droplevel(0)
+    return header.droplevel(1) if len(header) == len(models) and len(set(texts)) == 1 else header
 
 
 def _row_labels(
     labels: Mapping[str, str], models: list[FittedModel], common: dict[str, str]
 ) -> dict[str, str]:
-    """By the names that the rows have, however the user wrote an interaction."""
-    found, terms = {}, [model.reader.terms for model in models]
+    """Return `labels` keyed by the names of the rows, however the user wrote an interaction."""
+    by_row, terms = {}, [model.reader.terms for model in models]
     for term, label in labels.items():
-        names = [term] if term in _OWN_ROWS else find_among(terms, term, "labels")
-        if len(names := list(dict.fromkeys(common.get(name, name) for name in names))) > 1:
+        names = [term] if term in _FOOTER_ROWS else find_among(terms, term, "labels")
+        names = list(dict.fromkeys(common.get(name, name) for name in names))
+        if len(names) > 1:
             raise ValueError(f"{term!r} has the rows {listed(names)}. Give each its own label.")
-        found[names[0]] = label
-    return found
+        by_row[names[0]] = label
+    return by_row
 
 
 class _LatexColumn:
+    """One curve of a model as maketables reads it, with its labels escaped for LaTeX."""
+
     __maketables_stat_labels__ = MAKETABLES_STATISTICS
 
-    def __init__(self, column: _Column) -> None:
-        model = self._model = column.model
-        self.__maketables_coef_table__ = maketables_table(column.table).rename(index=_escape)
+    def __init__(self, model: FittedModel, table: pd.DataFrame) -> None:
+        self._model = model
+        self.__maketables_coef_table__ = maketables_table(table).rename(index=_escape)
         self.__maketables_depvar__ = _escape(maketables_response(model))
         self.__maketables_fixef_string__ = _escape(maketables_fixed_effects(model) or "") or None
         self.__maketables_vcov_info__ = maketables_covariance(model)
