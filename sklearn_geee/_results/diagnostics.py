@@ -229,7 +229,7 @@ def _few_effective_clusters(context: FitContext) -> list[str]:
     if (has_too_few := effective < _MIN_EFFECTIVE_CLUSTERS).any():
         return [
             f"Fewer than {_MIN_EFFECTIVE_CLUSTERS} effective clusters support "
-            f"{context.named(has_too_few)}. No interval or test of such a term can be trusted."
+            f"{context.named(has_too_few)}. No interval or test can be trusted there."
         ]
     if context.is_skew_corrected or not (effective < FEW_CLUSTERS).any():
         return []
