@@ -1,8 +1,8 @@
-"""The attributes by which the package maketables finds an estimator's table.
+"""The base classes of the estimators.
 
-What every estimator owes scikit-learn: tags, routing and fitted attributes.
-
-The methods that estimators offer once they are fitted. Each hands on to the `FittedModel`.
+`Estimator` has what all of them offer: scikit-learn's tags and routing, the coefficient table and
+the summary. `OneModel` stores the result of a fit. `ExpectileMethods` adds predictions and tests.
+The public methods delegate to a `FittedModel`.
 """
 
 from collections.abc import Sequence
@@ -45,15 +45,89 @@ from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.metrics import d2_expectile_score
 
+_OneModel = TypeVar("_OneModel", bound="OneModel")
 
-class MaketablesPlugin:
-    """A mixin with no state."""
 
-    __maketables_stat_labels__: ClassVar = MAKETABLES_STATISTICS
+class Estimator(Stored, RegressorMixin, BaseEstimator):
+    """The base of every regressor in this package."""
+
+    # With these defaults, metadata routing needs no call to set_fit_request.
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True, "time": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True}
+
+    def coef_table(
+        self, level: float = 0.95, *, interval: str | None = None, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """The coefficients with their standard errors, tests and confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        interval : {"skew_corrected", "wald", "simultaneous"}, default=None
+            None follows the regressor's `interval`. "wald" is the estimate plus and minus a
+            multiple of its standard error. "skew_corrected" keeps its level with few clusters and
+            in the tails, and has bias-reduced standard errors. "simultaneous" widens the
+            regressor's own kind so that each term's intervals hold at all expectiles at once. The
+            p-values agree with the intervals.
+        exponentiate : bool, default=False
+            Give exp of the estimates and their limits: ratios under a log link, and odds ratios
+            under a logit. The standard errors follow by the delta method; the tests stay.
+
+        Returns
+        -------
+        DataFrame
+            Columns `estimate`, `std_error`, `statistic`, `p_value`, `lower` and `upper`, by term
+            or, for several curves, by (tau, term) or (quantile, term). NaN marks what the
+            data cannot support. A smooth has one row, with only its `edf`.
+        """
+        return coefficient_report(self._fitted(), level, interval, exponentiate).warned()
+
+    def summary(
+        self, level: float = 0.95, *, interval: str | None = None, exponentiate: bool = False
+    ) -> Summary:
+        """The model, the data, the coefficients, and anything that needs attention."""
+        return summarize(self._fitted(), level, interval, exponentiate)
 
     def _fitted(self) -> FittedModel:
-        """The model, or a NotFittedError."""
+        """Return the fitted model, or raise a NotFittedError."""
         raise NotImplementedError
+
+    def _final_estimator(self) -> "OneModel":
+        """Return the regressor or grid that gives this fit, with the choices of `fit` fixed."""
+        raise NotImplementedError
+
+    def _clear_fit(self) -> None:
+        """Delete the fitted attributes, so that a fit that fails does not leave the last result."""
+        for name in list(vars(self)):
+            if name in ("_reader", "_result") or is_fitted_attribute(name):
+                delattr(self, name)
+
+    def _store_features(self, reader: Reader) -> None:
+        """Set `n_features_in_` and, if the columns have names, `feature_names_in_`."""
+        for name, value in reader.feature_attributes().items():
+            setattr(self, name, value)
+
+    def _interval(self) -> str | None:
+        return cast(str | None, self._regressor_parameter("interval"))
+
+    def _regressor_parameter(self, name: str) -> object:
+        """Return a parameter of the innermost regressor, or None if that regressor is not given."""
+        innermost: object = self
+        while (wrapped := getattr(innermost, "estimator", None)) is not None:
+            innermost = wrapped
+        return getattr(innermost, name, None)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        family = self._regressor_parameter("family")
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._regressor_parameter("missing") == "drop"
+        tags.target_tags.positive_only = family not in (None, "gaussian", 0)
+        return tags
+
+    # The package maketables finds an estimator's table through the attributes below.
+
+    __maketables_stat_labels__: ClassVar = MAKETABLES_STATISTICS
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -79,48 +153,8 @@ class MaketablesPlugin:
         return maketables_statistic(self._fitted(), key)
 
 
-_OneModel = TypeVar("_OneModel", bound="OneModel")
-
-
-class Estimator(Stored, MaketablesPlugin, RegressorMixin, BaseEstimator):
-    # With these defaults, metadata routing needs no call to set_fit_request.
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True, "time": True}
-    __metadata_request__score: ClassVar = {"sample_weight": True}
-
-    def _settled(self) -> "OneModel":
-        """The regressor or grid that gives this fit, with every choice of the fit held."""
-        raise NotImplementedError
-
-    def _forget(self) -> None:
-        """A fit that fails must not leave the last one behind as if it were its result."""
-        for name in list(vars(self)):
-            if name in ("_reader", "_result") or (name.endswith("_") and not name.startswith("_")):
-                delattr(self, name)
-
-    def _remember_features(self, reader: Reader) -> None:
-        for name, value in reader.feature_attributes().items():
-            setattr(self, name, value)
-
-    def _interval(self) -> str | None:
-        return cast(str | None, self._option("interval"))
-
-    def _option(self, name: str) -> object:
-        """A parameter of the innermost regressor; None if that is left to its default."""
-        inner: object = self
-        while (deeper := getattr(inner, "estimator", None)) is not None:
-            inner = deeper
-        return getattr(inner, name, None)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self._option("missing") == "drop"
-        tags.target_tags.positive_only = self._option("family") not in (None, "gaussian", 0)
-        return tags
-
-
 class OneModel(Estimator):
-    """A regressor or a grid: its parameters say all of the model, and it holds the result."""
+    """A regressor or a grid, whose parameters specify the whole model. It holds the result."""
 
     coef_: Array
     intercept_: Array | float
@@ -128,10 +162,13 @@ class OneModel(Estimator):
     def _prepare(
         self, given: Arguments, structures: Sequence[WorkingCorrelation] = ()
     ) -> tuple[Dataset, FullSpecification]:
-        """Validate the parameters, then read the data: for `structures`, or else for its own."""
+        """Validate the parameters, read the data, and return it with the specification.
+
+        `structures` are the correlations that will be fitted, by default the estimator's own.
+        """
         raise NotImplementedError
 
-    def _settled(self) -> "OneModel":
+    def _final_estimator(self) -> "OneModel":
         return self
 
     def _fitted(self) -> FittedModel:
@@ -147,68 +184,33 @@ class OneModel(Estimator):
     def _fitted_copy(
         self: _OneModel, reader: Reader, result: Result, **params: object
     ) -> _OneModel:
-        """A clone with `params`, as if it had been fitted and had found `result`."""
+        """Return a clone with `params` set, in the state of a fit that gave `result`."""
         fitted = clone(self).set_params(**params)
         fitted._store(reader, result)
         return fitted
 
     def _store(self, reader: Reader, result: Result) -> None:
-        """The attributes that a regressor and a grid have in common, with an axis for τ."""
-        coefficients, lead = result.coefficients(), int(reader.has_intercept)
-        self._remember_features(reader)
+        """Set the fitted attributes of both a regressor and a grid, with a first axis for τ."""
+        coefficients, first_slope = result.coefficients(), int(reader.has_intercept)
+        self._store_features(reader)
         self._reader, self._result = reader, result
-        self.coef_ = coefficients[:, lead:]
-        self.intercept_ = coefficients[:, 0] if lead else np.zeros(len(coefficients))
+        self.coef_ = coefficients[:, first_slope:]
+        self.intercept_ = (
+            coefficients[:, 0] if reader.has_intercept else np.zeros(len(coefficients))
+        )
         self.covariance_ = result.term_covariance()
         self.terms_ = list(reader.names)
         self.aliased_ = [self.terms_[term] for term in result.basis.aliased.nonzero()[0]]
-        curves = (reader.names[term.first] for term in result.penalized_terms)
-        self.edf_: dict[str, Any] = dict(zip(curves, result.edf, strict=True))
+        smooth_names = (reader.names[term.first] for term in result.penalized_terms)
+        self.edf_: dict[str, Any] = dict(zip(smooth_names, result.edf, strict=True))
         self.converged_ = result.converged
         self.n_rows_ = result.n_rows
         self.n_groups_ = result.n_clusters
         self.n_dropped_ = reader.n_dropped
 
 
-class ReportMethods(Estimator):
-    """Of every estimator."""
-
-    def coef_table(
-        self, level: float = 0.95, *, interval: str | None = None, exponentiate: bool = False
-    ) -> pd.DataFrame:
-        """The coefficients with their standard errors, tests and confidence intervals.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-        interval : {"skew_corrected", "wald", "simultaneous"}, default=None
-            None follows the regressor's `interval`. "wald" is the estimate plus and minus a
-            multiple of its standard error. "skew_corrected" keeps its level with few clusters and
-            in the tails, and has bias-reduced standard errors. "simultaneous" widens the
-            regressor's own kind so that each term's hold at all expectiles at once. The p-values
-            agree with the intervals.
-        exponentiate : bool, default=False
-            Give exp of the estimates and their limits: ratios under a log link, and odds ratios
-            under a logit. The standard errors follow by the delta method; the tests stay.
-
-        Returns
-        -------
-        DataFrame
-            Columns `estimate`, `std_error`, `statistic`, `p_value`, `lower` and `upper`, by term
-            or, for several curves, by (tau, term) or (quantile, term). NaN marks what the
-            data cannot support. A smooth has one row, with only its `edf`.
-        """
-        return coefficient_report(self._fitted(), level, interval, exponentiate).warned()
-
-    def summary(
-        self, level: float = 0.95, *, interval: str | None = None, exponentiate: bool = False
-    ) -> Summary:
-        """The model, the data, the coefficients, and anything that needs attention."""
-        return summarize(self._fitted(), level, interval, exponentiate)
-
-
-class ExpectileMethods(ReportMethods):
-    """Of all but the quantile regressor."""
+class ExpectileMethods(Estimator):
+    """The predictions, score and tests of every estimator except the quantile regressor."""
 
     __metadata_request__predict: ClassVar = {"groups": True, "return_std": True}
 
@@ -231,7 +233,7 @@ class ExpectileMethods(ReportMethods):
         std : ndarray of shape (n_rows,), if `return_std`
         """
         names = ["prediction", "std"] if return_std else ["prediction"]
-        table = self._fitted().map_rows(partial(_combined, bool(return_std)), X, names)
+        table = self._fitted().map_rows(partial(_combine_expectiles, bool(return_std)), X, names)
         columns = tuple(table[name] for name in names) if is_dask(table) else tuple(table.T)
         return columns if return_std else columns[0]
 
@@ -330,16 +332,22 @@ class ExpectileMethods(ReportMethods):
         result = model.result
         if tau is None and len(result.expectiles) > 1:
             raise ValueError(
-                f"Each expectile has its own correlation. Pass tau, one of {format_numbers(result.taus)}."
+                "Each expectile has its own correlation. Pass tau, one of "
+                f"{format_numbers(result.taus)}."
             )
-        points = (model.reader.time_scale or TimeScale()).numbers(as_vector(times, "times"))
+        time_scale = model.reader.time_scale or TimeScale()
+        points = time_scale.numbers(as_vector(times, "times"))
         if np.isnan(points).any():
             raise ValueError("times has a missing value or an unknown level. Leave it out.")
         index = 0 if tau is None else find_tau(tau, result.taus)
         return result.expectiles[index].correlation.matrix(points)
 
 
-def _combined(with_std: bool, model: FittedModel, cases: Cases) -> Array:
+def _combine_expectiles(with_std: bool, model: FittedModel, cases: Cases) -> Array:
+    """Return Σ wₖμₖ over the expectiles as (rows, 1), or with its standard error as (rows, 2).
+
+    The standard error follows by the delta method, in which ηₖ has the weight wₖ·dμₖ/dηₖ.
+    """
     result = model.result
     expectiles = model.expectiles(cases)
     columns = [expectiles @ result.tau_weights]
@@ -350,3 +358,8 @@ def _combined(with_std: bool, model: FittedModel, cases: Cases) -> Array:
         weights = weights if derivative is None else weights * derivative
         columns.append(result.std_errors(model.rows_of_terms(cases), weights))
     return np.array(columns).T
+
+
+def is_fitted_attribute(name: str) -> bool:
+    """Return whether `name` is that of a public fitted attribute, such as `coef_`."""
+    return name.endswith("_") and not name.startswith("_")

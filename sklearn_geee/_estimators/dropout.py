@@ -1,4 +1,4 @@
-"""The model of who drops out."""
+"""The public model of dropout, which gives inverse-probability weights."""
 
 from numbers import Real
 
@@ -16,7 +16,7 @@ from sklearn_geee._stored.state import Stored
 
 
 class DropoutModel(Stored, BaseEstimator):
-    """Weights that correct for subjects who leave because of what was seen of them.
+    """Weights that correct for subjects who leave because of their earlier responses.
 
     A logistic regression gives the chance that a subject comes back after a visit. A row weighs
     one over the product of those chances at the subject's earlier rows. Pass it as an estimator's
@@ -30,15 +30,15 @@ class DropoutModel(Stored, BaseEstimator):
     formula : str, default=None
         The predictors of coming back, over the row's columns, such as "pain + C(visit)". A response
         that is not in X is called `y`. By default the row's response, visit and predictors. Under
-        `missing="drop"`, a row that lacks one of them stays in the fit, with the share of such rows
-        at its visit that came back.
+        `missing="drop"`, a row that lacks one of them stays in the fit. Its chance is the
+        proportion of such rows at its visit that came back.
     max_weight : float, default=None
         A cap on the weights, which trades some bias for less variance.
 
     Attributes
     ----------
     share_complete_ : float
-        The share of the subjects who came to their last planned visit.
+        The proportion of the subjects who came to their last planned visit.
     weight_range_ : tuple of float
         The smallest and the largest weight.
 
@@ -65,15 +65,19 @@ class DropoutModel(Stored, BaseEstimator):
         A term has NaN if it is a combination of earlier ones, or separates leavers from stayers.
         """
         if not hasattr(self, "_result"):
-            raise NotFittedError("Use the `dropout_` of a fitted estimator.")
+            raise NotFittedError(
+                "This DropoutModel is not fitted. Use the `dropout_` of a fitted estimator."
+            )
         return dropout_table(self._result, self._reader.time_scale, level)
 
     def _check(self) -> None:
+        """Validate the parameters."""
         limit = self.max_weight
         if limit is not None and not (isinstance(limit, Real) and float(limit) >= 1):
             raise ValueError(f"max_weight must be a number, 1 or more; got {limit!r}.")
 
-    def _bind(self, dataset: Dataset) -> DropoutSpecification:
+    def _specification(self, dataset: Dataset) -> DropoutSpecification:
+        """Check that the data suits dropout weights, and return their model for this data."""
         reader, summary = dataset.reader, dataset.summary
         if not summary.has_groups:
             raise ValueError(
@@ -89,20 +93,27 @@ class DropoutModel(Stored, BaseEstimator):
                 f"Dropout needs planned visits with one row each, but {summary.repeat}. Remove or "
                 "average the repeats."
             )
-        # Folds and resamples keep the plan of all the rows.
+        # The schedule is found once, from all the rows, so that folds and resamples use the same.
         schedule = find_visit_schedule(dataset.panel, PanelStatistics(dataset.panel))
         if (terms := reader.dropout_terms) is not None:
-            names, has_intercept = terms.names, terms.has_intercept
             return DropoutSpecification(
-                schedule, self.max_weight, True, names, has_intercept, reader.drops_missing
+                schedule,
+                self.max_weight,
+                has_formula=True,
+                names=terms.names,
+                has_intercept=terms.has_intercept,
+                allows_missing=reader.drops_missing,
             )
         # A smooth enters by one column only, since all of them would cause separation.
         predictors = reader.terms.slopes_among(reader.terms.shown)
         names = (reader.response_name or "y", *(reader.names[term] for term in predictors))
         columns = tuple(term - reader.has_intercept for term in predictors)
-        return DropoutSpecification(schedule, self.max_weight, False, names, columns=columns)
+        return DropoutSpecification(
+            schedule, self.max_weight, has_formula=False, names=names, columns=columns
+        )
 
-    def _with_result(self, reader: Reader, result: DropoutFit) -> "DropoutModel":
+    def _fitted_copy(self, reader: Reader, result: DropoutFit) -> "DropoutModel":
+        """Return a fitted clone that holds `result`, to be an estimator's `dropout_`."""
         fitted = clone(self)
         fitted._reader, fitted._result = reader, result
         fitted.share_complete_ = result.share_complete

@@ -1,7 +1,4 @@
-"""Folds of whole subjects, which do not depend on the order of the rows.
-
-The estimator that chooses the penalty.
-"""
+"""The estimator that chooses the elastic-net penalty, and its folds of whole subjects."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -42,75 +39,8 @@ from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
 from sklearn_geee._typing import Array, Data
 
 Splits: TypeAlias = Iterable[tuple[Array, Array]]
-Folding: TypeAlias = int | BaseCrossValidator | Splits | None
-_USUAL = 5
-
-
-def make_folds(cv: Folding, dataset: Dataset, X: Data) -> list[tuple[Rows, Rows]]:
-    """The rows to train on and to test on."""
-    rows, _ = dataset.in_memory()
-    cluster = np.full(len(rows.y), -1)  # which a row that is left out keeps
-    cluster[rows.order] = np.arange(len(rows.sizes)).repeat(rows.sizes)
-    folds = []
-    for split in _splits(_USUAL if cv is None else cv, dataset, cluster, X):
-        train, test = np.zeros((2, len(cluster)), dtype=bool)
-        train[split[0]], test[split[1]] = True, True
-        sides = [np.unique(cluster[side & (cluster >= 0)]) for side in (train, test)]
-        if not all(map(len, sides)) or np.isin(sides[0], sides[1]).any():
-            raise ValueError(
-                "cv must put whole subjects on each side of every split. Use a number of folds, or "
-                "a splitter such as GroupKFold."
-            )
-        folds.append((rows.only(train), rows.only(test)))
-    if not folds:
-        raise ValueError("cv gives no split. A generator can be used only once: make it a list.")
-    return folds
-
-
-def _splits(
-    cv: Folding, dataset: Dataset, cluster: Array, X: Data
-) -> Iterator[tuple[Array, Array]]:
-    rows, labels = dataset.in_memory()
-    used = np.flatnonzero(cluster >= 0)
-    if isinstance(cv, Integral):
-        if int(cv) > len(rows.sizes):
-            raise ValueError(
-                f"cv={cv} needs as many subjects, and there are {len(rows.sizes)} "
-                f"(n_samples={len(used)}). Use fewer folds."
-            )
-        splits = GroupKFold(int(cv)).split(used, groups=_ranks(dataset)[cluster[used]])
-    else:
-        splitter = check_cv(cv)
-        if isinstance(splitter, PredefinedSplit) or not hasattr(cv, "split"):
-            return splitter.split()  # these name the rows as they were given
-        # scikit-learn's own splitters warn of groups that they do not use.
-        is_theirs = type(splitter).__module__.startswith("sklearn.")
-        is_wanted = not is_theirs or splitter.get_metadata_routing().consumes("split", ["groups"])
-        groups = np.asarray(labels)[rows.codes[cluster[used]]] if is_wanted else None
-        table = as_table(X)
-        kept = table.iloc[used] if isinstance(table, pd.DataFrame) else table[used]
-        splits = splitter.split(kept, rows.y[used], groups)
-    return ((used[train], used[test]) for train, test in splits)
-
-
-def _ranks(dataset: Dataset) -> Array:
-    """Of the clusters: by their ids, whatever type those have; or without ids, by their values."""
-    rows, labels = dataset.in_memory()
-    if not dataset.summary.has_groups:
-        columns = rows.X if isinstance(rows.X, list) else list(rows.X.T)
-        order = np.lexsort([one[rows.order] for one in (*columns[:3], rows.y)])
-    elif labels.dtype.kind in "iufmM":
-        order = np.argsort(np.asarray(labels)[rows.codes])
-    else:
-        keys = [_natural(label) for label in np.asarray(labels, dtype=object)[rows.codes]]
-        order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
-    return order.argsort()
-
-
-def _natural(label: object) -> tuple[list[str | int], str]:
-    """A key under which "p2" comes before "p10", as 2 does before 10."""
-    parts = re.split(r"(\d+)", str(label))
-    return [int(part) if k % 2 else part for k, part in enumerate(parts)], repr(label)
+CrossValidation: TypeAlias = int | BaseCrossValidator | Splits | None
+_DEFAULT_N_FOLDS = 5
 
 
 class ExpectileElasticNetCV(Chooser, ExpectileColumns):
@@ -126,9 +56,11 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
     l1_ratio : float, default=1.0
         Above 0, and at most 1, which is the lasso.
     alphas : int or sequence of float, default=30
-        The penalties; or how many, evenly on the log scale from the least that keeps no term.
+        The penalties, or their number. They are then spaced evenly on the log scale, down from the
+        smallest penalty that keeps no term.
     eps : float, default=0.01
-        The smallest of those over the largest. While the best is the last, the path goes on.
+        The ratio of the smallest of those to the largest. The path is extended for as long as its
+        last penalty is the best.
     cv : int, splitter or list of splits, default=5
         A number stands for `GroupKFold`, and None for 5. A splitter gets the rows that are fitted,
         with their ids as `groups`. No split may divide a subject.
@@ -169,7 +101,7 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
         l1_ratio: float = 1.0,
         alphas: int | Sequence[float] = 30,
         eps: float = 0.01,
-        cv: Folding = 5,
+        cv: CrossValidation = 5,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -191,54 +123,61 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
         time: Data = None,
     ) -> "ExpectileElasticNetCV":
         """Fit the paths. The arguments are those of `ExpectileGEERegressor.fit`."""
-        self._forget()
-        refuse_dask(X, type(self).__name__)
+        self._clear_fit()
+        name = type(self).__name__
+        refuse_dask(X, name)
         if not check_fraction("l1_ratio", self.l1_ratio):
             raise ValueError(
                 "l1_ratio must be above 0. For a ridge, search alpha with GridSearchCV."
             )
-        given = self._routed(Arguments(X, y, sample_weight, groups, time))
-        dataset, model = clone(self._inner()).set_params(**self._penalty(1.0))._prepare(given)
-        folds, name = make_folds(self.cv, dataset, X), type(self).__name__
-        with open_fitter(dataset, model, name) as opened:
+        given = self._check_routing(Arguments(X, y, sample_weight, groups, time))
+        # Any positive alpha prepares the data for an elastic net. The search sets the real ones.
+        penalized = clone(self._inner()).set_params(**self._penalty_params(1.0))
+        dataset, spec = penalized._prepare(given)
+        folds = _make_folds(self.cv, dataset, X)
+
+        with open_fitter(dataset, spec, name) as opened:
             fitter = cast(ElasticNetFitter, opened)
             problem = fitter.problem
-            check_structure(model.correlation, dataset, fitter)
+            check_structure(spec.correlation, dataset, fitter)
             with tqdm(desc=name, total=0, disable=not self.verbose) as bar:
                 search = PenaltySearch(
-                    PenaltyPath(problem, model),
-                    model,
+                    PenaltyPath(problem, spec),
+                    spec,
                     folds,
                     dataset.reader.names,
-                    partial(_fold_problem, model),
+                    partial(_fold_problem, spec),
                     self.n_jobs,
                     bar,
                 )
-                search.extend(self._alphas(problem, model))
-                while isinstance(self.alphas, Integral) and len(more := search.further()):
-                    search.extend(more)
+                search.extend(self._initial_alphas(problem, spec))
+                while isinstance(self.alphas, Integral) and len(smaller := search.further()):
+                    search.extend(smaller)
             alphas, best = search.alphas, search.best()
-            result = fitter.result_at(replace(model, alpha=alphas[best]), search.fits[best])
+            result = fitter.result_at(replace(spec, alpha=alphas[best]), search.fits[best])
         search.warn_of_the_choice()
         warn_after_fit(fit_context(dataset.reader, result))
+
         self.alpha_, self.alphas_, self.loss_path_ = float(alphas[best]), alphas, search.losses
-        penalty = self._penalty(self.alpha_)
+        penalty = self._penalty_params(self.alpha_)
         self.best_estimator_ = self._inner()._fitted_copy(dataset.reader, result, **penalty)
-        slopes = [path_coefficients(problem, one)[:, model.has_intercept :] for one in search.fits]
+        first_slope = int(spec.has_intercept)
+        slopes = [path_coefficients(problem, roots)[:, first_slope:] for roots in search.fits]
         self.coef_path_ = np.reshape(slopes, (len(alphas), *self.best_estimator_.coef_.shape))
         return self
 
-    def _penalty(self, alpha: float) -> dict[str, float]:
-        """As parameters of the inner estimator."""
+    def _penalty_params(self, alpha: float) -> dict[str, float]:
+        """Return `alpha` and `l1_ratio` as arguments of the inner estimator's `set_params`."""
         prefix = "estimator__" if isinstance(self.estimator, ExpectileGridRegressor) else ""
         return {f"{prefix}alpha": alpha, f"{prefix}l1_ratio": self.l1_ratio}
 
-    def _alphas(self, problem: ElasticNetProblem, model: FullSpecification) -> Array:
+    def _initial_alphas(self, problem: ElasticNetProblem, spec: FullSpecification) -> Array:
+        """Return the penalties that the search starts with, from the largest down."""
         if isinstance(self.alphas, Integral):
-            shares = np.geomspace(
-                1, check_probability("eps", self.eps), check_count("alphas", self.alphas)
-            )
-            return (largest_alpha(problem, model) or 1.0) * (1 + 1e-9) * shares
+            eps, count = check_probability("eps", self.eps), check_count("alphas", self.alphas)
+            # The margin keeps rounding from letting a term in at the first penalty.
+            largest = (largest_alpha(problem, spec) or 1.0) * (1 + 1e-9)
+            return largest * np.geomspace(1, eps, count)
         alphas = np.array(self.alphas, dtype=float)
         if alphas.ndim != 1 or not len(alphas) or not (np.isfinite(alphas) & (alphas > 0)).all():
             raise ValueError(f"alphas must be a count, or positive numbers; got {self.alphas!r}.")
@@ -248,3 +187,79 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
 def _fold_problem(spec: FullSpecification, panel: Panel) -> ElasticNetProblem:
     """Prepare the training rows of one fold, with dropout weights of their own."""
     return cast(ElasticNetFitter, make_fitter(panel, spec)).problem
+
+
+def _make_folds(cv: CrossValidation, dataset: Dataset, X: Data) -> list[tuple[Rows, Rows]]:
+    """Return the training and the test rows of each fold. Raise if a split divides a subject."""
+    rows, _ = dataset.in_memory()
+    cluster_of_row = np.full(len(rows.y), -1)  # a row that the fit leaves out stays at −1
+    cluster_of_row[rows.order] = np.arange(len(rows.sizes)).repeat(rows.sizes)
+    is_used = cluster_of_row >= 0
+    folds = []
+    for split in _splits(_DEFAULT_N_FOLDS if cv is None else cv, dataset, cluster_of_row, X):
+        is_train, is_test = np.zeros((2, len(cluster_of_row)), dtype=bool)
+        is_train[split[0]], is_test[split[1]] = True, True
+        train_clusters = np.unique(cluster_of_row[is_train & is_used])
+        test_clusters = np.unique(cluster_of_row[is_test & is_used])
+        has_empty_side = not len(train_clusters) or not len(test_clusters)
+        if has_empty_side or np.isin(train_clusters, test_clusters).any():
+            raise ValueError(
+                "cv must put whole subjects on each side of every split. Use a number of folds, or "
+                "a splitter such as GroupKFold."
+            )
+        folds.append((rows.only(is_train), rows.only(is_test)))
+    if not folds:
+        raise ValueError("cv gives no split. A generator can be used only once: make it a list.")
+    return folds
+
+
+def _splits(
+    cv: CrossValidation, dataset: Dataset, cluster_of_row: Array, X: Data
+) -> Iterator[tuple[Array, Array]]:
+    """Return the training and the test rows of each split, as positions in X."""
+    rows, labels = dataset.in_memory()
+    used = np.flatnonzero(cluster_of_row >= 0)
+    clusters = cluster_of_row[used]
+    if isinstance(cv, Integral):
+        if int(cv) > len(rows.sizes):
+            raise ValueError(
+                f"cv={cv} needs as many subjects, and there are {len(rows.sizes)} "
+                f"(n_samples={len(used)}). Use fewer folds."
+            )
+        splits = GroupKFold(int(cv)).split(used, groups=_cluster_ranks(dataset)[clusters])
+    else:
+        splitter = check_cv(cv)
+        if isinstance(splitter, PredefinedSplit) or not hasattr(cv, "split"):
+            return splitter.split()  # these splits already refer to the rows of X
+        # scikit-learn's own splitters warn of groups that they do not use.
+        is_custom = not type(splitter).__module__.startswith("sklearn.")
+        takes_groups = is_custom or splitter.get_metadata_routing().consumes("split", ["groups"])
+        groups = np.asarray(labels)[rows.codes[clusters]] if takes_groups else None
+        table = as_table(X)
+        X_used = table.iloc[used] if isinstance(table, pd.DataFrame) else table[used]
+        splits = splitter.split(X_used, rows.y[used], groups)
+    return ((used[train], used[test]) for train, test in splits)
+
+
+def _cluster_ranks(dataset: Dataset) -> Array:
+    """Return a rank for each cluster, so that the folds do not depend on the order of the rows.
+
+    Clusters are ranked by their ids, of whatever type. Without ids each row is a cluster, and is
+    ranked by its response and its first three columns.
+    """
+    rows, labels = dataset.in_memory()
+    if not dataset.summary.has_groups:
+        columns = rows.X if isinstance(rows.X, list) else list(rows.X.T)
+        order = np.lexsort([column[rows.order] for column in (*columns[:3], rows.y)])
+    elif labels.dtype.kind in "iufmM":
+        order = np.argsort(np.asarray(labels)[rows.codes])
+    else:
+        keys = [_natural_sort_key(label) for label in np.asarray(labels, dtype=object)[rows.codes]]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    return order.argsort()
+
+
+def _natural_sort_key(label: object) -> tuple[list[str | int], str]:
+    """Return a key under which "p2" comes before "p10", as 2 does before 10."""
+    parts = re.split(r"(\d+)", str(label))  # the runs of digits are at the odd positions
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)], repr(label)

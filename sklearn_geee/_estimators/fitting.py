@@ -1,10 +1,6 @@
-"""The steps of `fit` between reading the data and storing the result.
+"""The steps of an estimator's `fit`, from reading the data to the result.
 
-The options that do not combine, each refused with its reason.
-
-Warning a feature selector that `coef_` does not have one entry for each column of X.
-
-scikit-learn gives no hook for that, so the names of the files on the call stack have to tell.
+This is where the kind of fit is chosen, and where options that do not combine are refused.
 """
 
 from collections.abc import Iterator, Sequence
@@ -40,6 +36,7 @@ from sklearn_geee._smooths.fit import SmoothFitter
 from sklearn_geee._warn import callers, warn
 from sklearn_geee.exceptions import DataWarning, MissingGroupsWarning
 
+_FEATURE_SELECTION_FOLDER = str(Path(feature_selection.__file__).parent)
 _NO_GROUPS = """\
 No groups reached fit, so each row is its own cluster and the {name} correlation has no effect.
   Directly: fit(X, y, groups=subject).
@@ -51,7 +48,7 @@ sklearn.set_config(enable_metadata_routing=True) and pass groups=subject to fit,
 params={{"groups": subject}} to cross-validation."""
 _ONE_ROW_EACH = (
     "Every group has one row, so the {name} correlation has no effect, and the standard errors "
-    "allow for none. Give the subject alone as the group: of an index of subject and time, "
+    "allow for none. Give the subject alone as the group. With an index of subject and time, use "
     "group_column='subject' or index.get_level_values(0)."
 )
 
@@ -61,13 +58,50 @@ class FullSpecification(Specification):
     """The core's specification, with the options of the extensions."""
 
     dropout: DropoutSpecification | None = None
-    absorption: AbsorptionPlan | None = None  # of fixed effects
-    optimal: bool = False  # the weights of the expectiles are to be chosen for the common terms
+    absorption: AbsorptionPlan | None = None  # how the fixed effects are absorbed
+    optimal: bool = False  # choose the τ weights that make the common terms most precise
     verbose: bool = False
 
 
+def read_dataset(
+    reader: Reader, given: Arguments, n_expectiles: int, n_jobs: int | None, verbose: bool
+) -> Dataset:
+    """Read the training data, in memory or on Dask."""
+    if is_dask(given.X):
+        return finish_reading(Dataset(*read_partitions(reader, given, n_expectiles, verbose)))
+    return finish_reading(read_in_memory(reader, given, n_expectiles, n_jobs))
+
+
+def fit_one_model(dataset: Dataset, spec: FullSpecification, name: str) -> Result:
+    """Fit `spec` and issue the warnings about the fit. `name` labels the progress bar."""
+    with open_fitter(dataset, spec, name) as fitter:
+        check_structure(spec.correlation, dataset, fitter)
+        result = fitter.fit(spec).result
+    warn_after_fit(fit_context(dataset.reader, result))
+    return result
+
+
+@contextmanager
+def open_fitter(dataset: Dataset, spec: FullSpecification, name: str) -> Iterator[Fitter]:
+    """Yield the fitter for `spec`, with the panel held ready for its passes.
+
+    If `spec` is verbose, a progress bar called `name` counts the passes. Separation inside the
+    `with` block is reported as a ValueError that names the terms.
+    """
+    if spec.alpha and not needs_elastic_net(spec):
+        check_memory(0, spec.n_terms, len(spec.taus))
+    with ExitStack() as stack:
+        stack.enter_context(dataset.panel.in_use())
+        if spec.verbose:
+            dataset.panel.on_pass = stack.enter_context(tqdm(desc=name, unit=" passes")).update
+        try:
+            yield make_fitter(dataset.panel, spec)
+        except Separation as error:
+            raise ValueError(separation_message(error.terms, dataset.reader.names)) from None
+
+
 def make_fitter(panel: Panel, spec: FullSpecification) -> Fitter:
-    """Prepare the data for the kind of fit that `spec` needs. This is where the kind is chosen."""
+    """Choose the kind of fit that `spec` needs, and return its fitter for this panel."""
     uses_gaps = spec.correlation.uses_time and spec.dropout is None  # dropout weights change them
     statistics = PanelStatistics(panel, wants_gaps=uses_gaps)
     dropout = None if spec.dropout is None else weigh_for_dropout(panel, statistics, spec.dropout)
@@ -87,50 +121,21 @@ def make_fitter(panel: Panel, spec: FullSpecification) -> Fitter:
     return OptimalWeightsFitter(fitter) if spec.optimal else fitter
 
 
-def read_dataset(
-    reader: Reader, given: Arguments, n_expectiles: int, n_jobs: int | None, verbose: bool
-) -> Dataset:
-    """Read the training data, in memory or on Dask."""
-    if is_dask(given.X):
-        return finish_reading(Dataset(*read_partitions(reader, given, n_expectiles, verbose)))
-    return finish_reading(read_in_memory(reader, given, n_expectiles, n_jobs))
-
-
-def fit_one_model(dataset: Dataset, model: FullSpecification, name: str) -> Result:
-    with open_fitter(dataset, model, name) as fitter:
-        check_structure(model.correlation, dataset, fitter)
-        result = fitter.fit(model).result
-    warn_after_fit(fit_context(dataset.reader, result))
-    return result
-
-
-@contextmanager
-def open_fitter(dataset: Dataset, model: FullSpecification, name: str) -> Iterator[Fitter]:
-    """The data made ready for solving, with a progress bar called `name` if the model asks."""
-    if model.alpha and not needs_elastic_net(model):
-        check_memory(0, model.n_terms, len(model.taus))
-    with ExitStack() as stack:
-        stack.enter_context(dataset.panel.in_use())
-        if model.verbose:
-            dataset.panel.on_pass = stack.enter_context(tqdm(desc=name, unit=" passes")).update
-        try:
-            yield make_fitter(dataset.panel, model)
-        except Separation as error:
-            raise ValueError(separation_message(error.terms, dataset.reader.names)) from None
-
-
 def check_structure(structure: WorkingCorrelation, dataset: Dataset, fitter: Fitter) -> None:
+    """Check that the data has the groups and the times that a working correlation needs."""
     warn_without_groups(structure, dataset, fitter)
     check_times(structure, dataset)
 
 
 def warn_without_groups(structure: WorkingCorrelation, dataset: Dataset, fitter: Fitter) -> None:
+    """Warn if the correlation can have no effect, because every cluster has one row."""
     if fitter.statistics.max_size == 1 and not isinstance(structure, Independence):
         message = _ONE_ROW_EACH if dataset.summary.has_groups else _NO_GROUPS
         warn(message.format(name=structure.name), MissingGroupsWarning)
 
 
 def check_times(structure: WorkingCorrelation, dataset: Dataset) -> None:
+    """Raise if the correlation depends on time and a cluster has two rows at the same time."""
     if structure.uses_time and (repeat := dataset.summary.repeat):
         raise ValueError(
             f"The {structure.name} correlation needs distinct times within a group, but "
@@ -139,84 +144,86 @@ def check_times(structure: WorkingCorrelation, dataset: Dataset) -> None:
 
 
 def check_options(
-    model: FullSpecification, dataset: Dataset, structures: Sequence[WorkingCorrelation]
+    spec: FullSpecification, dataset: Dataset, structures: Sequence[WorkingCorrelation]
 ) -> None:
-    """`structures` are all that are to be fitted."""
-    is_correlated = not all(isinstance(one, Independence) for one in structures)
-    if model.alpha and model.l1_ratio and model.variance == "loglinear":
+    """Raise if options do not combine. `structures` are all the correlations to be fitted."""
+    is_correlated = not all(isinstance(structure, Independence) for structure in structures)
+    if spec.alpha and spec.l1_ratio and spec.variance == "loglinear":
         raise ValueError(
             "variance='loglinear' fits every column without a penalty, so it cannot go with "
             "l1_ratio. Use a family, or a function of the fitted expectile."
         )
-    if model.alpha and model.l1_ratio and model.penalized_terms:
+    if spec.alpha and spec.l1_ratio and spec.penalized_terms:
         raise ValueError(
             "A smooth cannot go with l1_ratio, which would select among its columns. Use a ridge, "
             "or a spline of a fixed size such as bs(x, df=5)."
         )
-    if model.penalized_terms and not _has_a_level(dataset.reader):
+    if spec.penalized_terms and not _spans_constant(dataset.reader):
         raise ValueError(
             "A smooth is centred, so without an intercept nothing would carry the response's "
             "level. Keep the intercept."
         )
     if dataset.reader.effects:
-        _check_fixed_effects(model, is_correlated)
-    if COVARIANCE_TYPES[model.cov_type].clusters_by_time:
-        _check_two_way(model, is_correlated, dataset)
+        _check_fixed_effects(spec, is_correlated)
+    if COVARIANCE_TYPES[spec.cov_type].clusters_by_time:
+        _check_two_way(spec, is_correlated, dataset)
 
 
-def _has_a_level(reader: Reader) -> bool:
-    """An intercept, or a categorical term, whose dummies add up to one."""
+def _spans_constant(reader: Reader) -> bool:
+    """Return whether the model has an intercept, or a categorical term whose dummies sum to 1."""
     terms = () if reader.predictors is None else reader.predictors.terms
-    return reader.has_intercept or any(all(one.levels for one in term) for term in terms)
+    return reader.has_intercept or any(all(factor.levels for factor in term) for term in terms)
 
 
-def _check_fixed_effects(model: FullSpecification, is_correlated: bool) -> None:
-    has_family = not model.family.is_linear
+def _check_fixed_effects(spec: FullSpecification, is_correlated: bool) -> None:
+    """Raise for the first option that cannot be combined with fixed effects."""
+    has_family = not spec.family.is_linear
+    is_model_based = COVARIANCE_TYPES[spec.cov_type].is_model_based
     conflicts = {
         "a working correlation, which they replace. Use correlation='independence'": is_correlated,
         "a family or a link: a unit's level must shift the response itself. Use the identity link "
         "with family='gaussian', on the log of the response if need be": has_family,
-        "a variance function. Use variance='constant'": model.variance != "constant",
-        "a smooth. Use a spline of a fixed size, such as bs(x, df=5)": bool(model.penalized_terms),
-        "a penalty. Set alpha=0": bool(model.alpha),
-        "dropout weights, which would bias each unit's level. Leave dropout out": model.dropout,
-        f"cov_type={model.cov_type!r}. Use 'robust'": COVARIANCE_TYPES[
-            model.cov_type
-        ].is_model_based,
+        "a variance function. Use variance='constant'": spec.variance != "constant",
+        "a smooth. Use a spline of a fixed size, such as bs(x, df=5)": bool(spec.penalized_terms),
+        "a penalty. Set alpha=0": bool(spec.alpha),
+        "dropout weights, which would bias each unit's level. Leave dropout out": spec.dropout,
+        f"cov_type={spec.cov_type!r}. Use 'robust'": is_model_based,
     }
     for conflict, applies in conflicts.items():
         if applies:
             raise ValueError(f"Fixed effects cannot go with {conflict}.")
 
 
-def _check_two_way(model: FullSpecification, is_correlated: bool, dataset: Dataset) -> None:
+def _check_two_way(spec: FullSpecification, is_correlated: bool, dataset: Dataset) -> None:
+    """Raise unless the fit is under independence and has times to cluster by."""
     if is_correlated:
         raise ValueError(
-            f"cov_type={model.cov_type!r} cannot go with a working correlation, which mixes the periods' "
-            "scores. Use correlation='independence'."
+            f"cov_type={spec.cov_type!r} cannot go with a working correlation, which mixes the "
+            "periods' scores. Use correlation='independence'."
         )
-    has_clock = model.absorption is not None and model.absorption.time_effect is not None
-    if not dataset.summary.has_time and not has_clock:
+    has_time_effect = spec.absorption is not None and spec.absorption.time_effect is not None
+    if not dataset.summary.has_time and not has_time_effect:
         raise ValueError(
-            f"cov_type={model.cov_type!r} needs the unit and the time. Set group_column and time_column, or "
-            "pass groups= and time= to fit."
+            f"cov_type={spec.cov_type!r} needs the unit and the time. Set group_column and "
+            "time_column, or pass groups= and time= to fit."
         )
-
-
-_SELECTORS = str(Path(feature_selection.__file__).parent)
 
 
 def warn_if_selecting_features(reader: Reader) -> None:
-    # A selector never drops the last columns, for which it sees no coefficient.
+    """Warn if a feature selector is fitting a model whose `coef_` does not line up with X.
+
+    scikit-learn has no hook for this, so a selector is recognised by the files on the call stack.
+    """
+    # Id columns at the end of X are safe: a selector sees no coefficient there, and keeps them.
     columns = list(reader.wanted.values())
     are_last = all(column in range(-len(columns), 0) for column in columns)
     if are_last and reader.formula is None:
         return
-    if any(frame.f_code.co_filename.startswith(_SELECTORS) for frame in callers()):
+    if any(frame.f_code.co_filename.startswith(_FEATURE_SELECTION_FOLDER) for frame in callers()):
         warn(
-            "A feature selector takes coef_ to have one entry for each column of X, and with a "
-            "formula or an id column it has not, so the wrong columns may be kept. Give it the "
-            "predictors alone, with no formula, and pass groups= to its fit; "
+            "A feature selector expects coef_ to have one entry for each column of X. With a "
+            "formula or an id column it does not, so the wrong columns may be kept. Give the "
+            "selector the predictors alone, with no formula, and pass groups= to its fit; "
             "SequentialFeatureSelector needs metadata routing for that.",
             DataWarning,
         )

@@ -93,52 +93,54 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
         time: Data = None,
     ) -> "ExpectileGridRegressor":
         """Fit every expectile. The arguments are those of `ExpectileGEERegressor.fit`."""
-        self._forget()
-        dataset, model = self._prepare(Arguments(X, y, sample_weight, groups, time))
-        self._store(dataset.reader, fit_one_model(dataset, model, type(self).__name__))
+        self._clear_fit()
+        dataset, spec = self._prepare(Arguments(X, y, sample_weight, groups, time))
+        self._store(dataset.reader, fit_one_model(dataset, spec, type(self).__name__))
         return self
 
     def _prepare(
         self, given: Arguments, structures: Sequence[WorkingCorrelation] = ()
     ) -> tuple[Dataset, FullSpecification]:
-        """Validate the parameters, then have the regressor read the data."""
+        """Validate the parameters, have the regressor read the data, and specify the grid."""
         taus, weights = self._taus_and_weights()
-        dataset, model = self._regressor()._prepare(self._routed(given), structures, len(taus))
-        if self.shared is not None and COVARIANCE_TYPES[model.cov_type].is_model_based:
+        dataset, spec = self._regressor()._prepare(
+            self._check_routing(given), structures, len(taus)
+        )
+        if self.shared is not None and COVARIANCE_TYPES[spec.cov_type].is_model_based:
             raise ValueError(
                 "Shared coefficients have no naive covariance, because the working covariance says "
                 "nothing about how expectiles vary together. Use cov_type='robust'."
             )
-        shared = self._shared_terms(dataset.reader)
-        if self._is_optimal() and not shared:
+        shared, is_optimal = self._shared_terms(dataset.reader), self._is_optimal()
+        if is_optimal and not shared:
             raise ValueError(
                 "weights='optimal' makes shared coefficients precise, and none is shared. Name "
                 "some, as in shared=['treatment'], or leave the weights out."
             )
-        if shared and model.absorption is not None:
+        if shared and spec.absorption is not None:
             raise ValueError(
                 "Shared coefficients cannot go with fixed effects, whose estimate at each "
                 "expectile combines several fits. Leave one of them out."
             )
-        if shared and model.alpha and model.l1_ratio:
+        if shared and spec.alpha and spec.l1_ratio:
             raise ValueError(
                 "Shared coefficients cannot go with l1_ratio, which selects terms at each "
                 "expectile on its own. Leave one of them out."
             )
-        optimal = self._is_optimal()
-        return dataset, replace(
-            model, taus=taus, tau_weights=weights, shared=shared, optimal=optimal
-        )
+        spec = replace(spec, taus=taus, tau_weights=weights, shared=shared, optimal=is_optimal)
+        return dataset, spec
 
     def _regressor(self) -> ExpectileGEERegressor:
         return cast(ExpectileGEERegressor, self._inner())
 
     def _is_optimal(self) -> bool:
+        """Return whether `weights` is "optimal", and raise if it is any other string."""
         if isinstance(self.weights, str):
             check_option("weights", self.weights, ["optimal"], "a list of numbers")
         return isinstance(self.weights, str)
 
     def _taus_and_weights(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Return the validated expectiles, and their weights scaled to sum to 1."""
         taus = [check_probability("Each of taus", tau) for tau in _as_list("taus", self.taus)]
         if not taus or len(set(taus)) < len(taus):
             raise ValueError(f"taus needs at least one expectile, and each only once; got {taus}.")
@@ -153,6 +155,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
         return tuple(taus), tuple(weight / sum(weights) for weight in weights)
 
     def _shared_terms(self, reader: Reader) -> tuple[int, ...]:
+        """Return the columns of the design whose coefficient is common to all expectiles."""
         shared: Sequence[int] = ()
         if isinstance(self.shared, str) and self.shared == "all":
             shared = range(reader.has_intercept, len(reader.names))
@@ -160,7 +163,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
             shared = reader.terms.find(self.shared, "shared")
         if reader.has_intercept and 0 in shared:
             raise ValueError("The intercept cannot be shared, as it sets the expectiles apart.")
-        if any(term in shared for curve in reader.penalized_terms for term in curve.columns):
+        if any(column in shared for smooth in reader.penalized_terms for column in smooth.columns):
             raise ValueError(
                 "Shared coefficients cannot include a smooth, which has its own penalty at each "
                 "expectile. Name the other terms in `shared`."
@@ -168,6 +171,7 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
         return tuple(sorted(shared))
 
     def _store(self, reader: Reader, result: Result) -> None:
+        """Set the fitted attributes, with a fitted regressor for each expectile."""
         super()._store(reader, result)
         self.taus_ = result.taus
         self.weights_ = result.tau_weights.copy()

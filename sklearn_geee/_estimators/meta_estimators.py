@@ -1,6 +1,7 @@
-"""What the estimators that wrap another one share.
+"""The base classes of the estimators that wrap another one.
 
-The methods that give one column per expectile, of the grid and the selector.
+`Wrapper` handles the inner estimator's parameters and metadata. `Chooser` acts as the best of
+several fits. `ExpectileColumns` predicts one column for each expectile.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._checks import check_flag
-from sklearn_geee._estimators.base import Estimator, ExpectileMethods, OneModel
+from sklearn_geee._estimators.base import Estimator, ExpectileMethods, OneModel, is_fitted_attribute
 from sklearn_geee._input.dataset import Cases
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._results.model import FittedModel
@@ -26,12 +27,13 @@ _Wrapper = TypeVar("_Wrapper", bound="Wrapper")
 
 
 class Wrapper(Estimator):
-    """It has an `estimator` parameter, for which None stands for a default."""
+    """An estimator with an `estimator` parameter, for which None stands for a default."""
 
     estimator: OneModel | None
-    _wraps: tuple[type[OneModel], ...]  # the first is the default
+    _wraps: tuple[type[OneModel], ...]  # the accepted classes; the first is the default
 
     def _inner(self) -> OneModel:
+        """Return the wrapped estimator, or the default one. Raise if it is of the wrong class."""
         if self.estimator is None:
             return self._wraps[0]()
         if not isinstance(self.estimator, self._wraps):
@@ -51,34 +53,37 @@ class Wrapper(Estimator):
 
     def get_metadata_routing(self) -> MetadataRequest:
         """The metadata that this estimator asks for: what the inner one does, unless set here."""
-        ours = BaseEstimator.get_metadata_routing(self)
-        if isinstance(self.estimator, self._wraps):
-            inner = self._inner().get_metadata_routing()
-            for method in ("fit", "predict", "score"):
-                own = getattr(ours, method)
-                for name, request in getattr(inner, method).requests.items():
-                    if name in own.requests and (own.requests[name] is True or not request):
-                        own.add_request(param=name, alias=request)
-        return ours
+        routing = BaseEstimator.get_metadata_routing(self)
+        if not isinstance(self.estimator, self._wraps):
+            return routing
+        inner_routing = self._inner().get_metadata_routing()
+        for method in ("fit", "predict", "score"):
+            outer, inner = getattr(routing, method), getattr(inner_routing, method)
+            for name, request in inner.requests.items():
+                # The inner request replaces the default, True. An inner refusal replaces anything.
+                if name in outer.requests and (outer.requests[name] is True or not request):
+                    outer.add_request(param=name, alias=request)
+        return routing
 
-    def _routed(self, given: Arguments) -> Arguments:
-        """`given`, once it is clear that it holds nothing that the inner estimator declines."""
+    def _check_routing(self, given: Arguments) -> Arguments:
+        """Return `given`, or raise if it holds metadata that the inner estimator declines."""
         if get_config()["enable_metadata_routing"]:
             for name, request in self._inner().get_metadata_routing().fit.requests.items():
                 if not request and getattr(given, name, None) is not None:
                     raise TypeError(
                         f"{type(self).__name__}.fit got {name}, which its estimator does not ask "
-                        f"for. Leave it out, or call set_fit_request({name}=True) on that one."
+                        f"for. Leave it out, or call set_fit_request({name}=True) on the inner "
+                        "estimator."
                     )
         return given
 
 
 class Chooser(Wrapper):
-    """It keeps the best of several fits, and then acts as that one."""
+    """A wrapper that keeps the best of several fits, and then acts as that fit."""
 
     best_estimator_: OneModel
 
-    def _settled(self) -> OneModel:
+    def _final_estimator(self) -> OneModel:
         return vars(self).get("best_estimator_", self._inner())
 
     def _fitted(self) -> FittedModel:
@@ -86,22 +91,23 @@ class Chooser(Wrapper):
         return replace(self.best_estimator_._fitted(), interval=self._interval())
 
     def __getattr__(self, name: str) -> Any:
-        """A fitted attribute that this one lacks is that of the best estimator."""
-        if name in self._lent_attributes():
+        """Look up on the best estimator any fitted attribute that this object lacks."""
+        if name in self._delegated_attributes():
             return getattr(self.best_estimator_, name)
         return object.__getattribute__(self, name)
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._lent_attributes()]
+        return [*super().__dir__(), *self._delegated_attributes()]
 
-    def _lent_attributes(self) -> list[str]:
+    def _delegated_attributes(self) -> list[str]:
+        """Return the names of the best estimator's fitted attributes; none before `fit`."""
         best = vars(self).get("best_estimator_")
         names = () if best is None else vars(best)
-        return [name for name in names if name.endswith("_") and not name.startswith("_")]
+        return [name for name in names if is_fitted_attribute(name)]
 
 
 class ExpectileColumns(TransformerMixin, ExpectileMethods):
-    """It is a transformer, so that a Pipeline passes the columns on."""
+    """A transformer with one column for each expectile, which a Pipeline can pass on."""
 
     def predict_expectiles(
         self, X: Data, *, monotone: bool = False, return_std: bool = False
@@ -123,10 +129,10 @@ class ExpectileColumns(TransformerMixin, ExpectileMethods):
         std : ndarray of shape (n_rows, n_expectiles), if `return_std`
         """
         model, names = self._fitted(), self.get_feature_names_out().tolist()
-        values = partial(_columns, FittedModel.expectiles, check_flag("monotone", monotone))
+        values = partial(_by_expectile, FittedModel.expectiles, check_flag("monotone", monotone))
         if not check_flag("return_std", return_std):
             return model.map_rows(values, X, names)
-        std = partial(_columns, FittedModel.std_errors, monotone)
+        std = partial(_by_expectile, FittedModel.std_errors, monotone)
         return model.map_rows(values, X, names), model.map_rows(std, X, names)
 
     def transform(self, X: Data) -> Data:
@@ -135,17 +141,20 @@ class ExpectileColumns(TransformerMixin, ExpectileMethods):
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """The names of the columns of `transform`, such as "expectile_0.9"."""
-        return np.array(
-            [f"expectile_{tau:.10g}" for tau in self._fitted().result.taus], dtype=object
-        )
+        taus = self._fitted().result.taus
+        return np.array([f"expectile_{tau:.10g}" for tau in taus], dtype=object)
 
 
-def _columns(
+def _by_expectile(
     function: Callable[[FittedModel, Cases], Array],
     monotone: bool,
     model: FittedModel,
     cases: Cases,
 ) -> Array:
+    """Return `function(model, cases)`, of shape (rows, expectiles).
+
+    If `monotone`, each row is put in the order that makes its predictions rise with τ.
+    """
     if not monotone:
         return function(model, cases)
     return model.in_rising_order(model.expectiles(cases), function(model, cases))

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_geee._checks import check_flag, check_probability
 from sklearn_geee._columns.frames import is_dask
 from sklearn_geee._dask.partitions import predict_lazily
-from sklearn_geee._estimators.base import OneModel, ReportMethods
+from sklearn_geee._estimators.base import OneModel
 from sklearn_geee._estimators.fitting import check_structure, open_fitter
 from sklearn_geee._estimators.grid import ExpectileGridRegressor
 from sklearn_geee._estimators.meta_estimators import Wrapper
@@ -28,33 +28,33 @@ from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, Data
 
 
-class ExpectileQuantileRegressor(Wrapper, ReportMethods):
+class ExpectileQuantileRegressor(Wrapper):
     """A quantile and its expected shortfall, from the expectile that matches it.
 
-    It finds the τ whose fit has the share `quantile` of the responses below it (Efron 1991), and
-    the mean beyond that fit from the balance that defines an expectile (Taylor 2008).
+    It finds the τ whose fit has the proportion `quantile` of the responses below it (Efron 1991),
+    and the mean beyond that fit from the balance that defines an expectile (Taylor 2008).
 
     Both assume a location-scale model, y = xᵀβ + (xᵀγ)·ε with one law of ε for all rows. If the
-    shape of the errors changes with x, the share is right on average but not at each x.
+    shape of the errors changes with x, the proportion is right on average but not at each x.
 
     Parameters
     ----------
     estimator : ExpectileGEERegressor, default=None
         The model; its own `tau` is not used.
     quantile : float or sequence of float, default=0.9
-        The share of responses to lie below the fit. Several, such as those of a centile chart, give
-        one column each in predictions, and curves that do not cross.
+        The quantile level: the proportion of responses to lie below the fit. Several, such as those
+        of a centile chart, give one column each in predictions, and curves that do not cross.
 
     Attributes
     ----------
     quantile_, tau_ : float or ndarray
-        The shares that were asked for, and the expectiles that match them.
+        The levels that were asked for, and the expectiles that match them.
     estimator_ : ExpectileGEERegressor or ExpectileGridRegressor
         The fit at `tau_`. Its standard errors treat `tau_` as known.
     mean_estimator_ : ExpectileGEERegressor
         The fit at τ = 0.5.
     share_below_ : float or ndarray
-        The shares that were reached in training.
+        The proportion of the training responses below each curve.
     converged_ : bool
     n_features_in_, feature_names_in_
         As in `ExpectileGEERegressor`.
@@ -89,53 +89,58 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         time: Data = None,
     ) -> "ExpectileQuantileRegressor":
         """Find the expectile. The arguments are those of `ExpectileGEERegressor.fit`."""
-        self._forget()
-        shares, is_one = self._shares(), np.ndim(self.quantile) == 0
-        given = self._routed(Arguments(X, y, sample_weight, groups, time))
-        dataset, model = self._inner()._prepare(given)
-        if model.absorption is not None:
+        self._clear_fit()
+        levels, is_scalar = self._quantile_levels(), np.ndim(self.quantile) == 0
+        given = self._check_routing(Arguments(X, y, sample_weight, groups, time))
+        dataset, spec = self._inner()._prepare(given)
+        if spec.absorption is not None:
             raise ValueError(
                 "Quantiles cannot go with fixed effects: predictions are for a unit at the "
-                "average level, so no share lies below them. Use ExpectileGridRegressor."
+                "average level, so the proportion of all responses below them is not a quantile "
+                "level. Use ExpectileGridRegressor."
             )
-        with open_fitter(dataset, model, type(self).__name__) as fitter:
-            check_structure(model.correlation, dataset, fitter)
-            mean = fitter.fit(replace(model, taus=(0.5,))).result
-            matched = fit_quantile_levels(fitter, model, shares)
+
+        with open_fitter(dataset, spec, type(self).__name__) as fitter:
+            check_structure(spec.correlation, dataset, fitter)
+            mean_result = fitter.fit(replace(spec, taus=(0.5,))).result
+            result = fit_quantile_levels(fitter, spec, levels)
         warn_after_fit(
-            fit_context(dataset.reader, mean),
-            fit_context(dataset.reader, matched, quantile_levels=np.array(shares)),
+            fit_context(dataset.reader, mean_result),
+            fit_context(dataset.reader, result, quantile_levels=np.array(levels)),
         )
 
-        reader, regressor, taus = dataset.reader, self._inner(), matched.taus.tolist()
-        self._remember_features(reader)
-        self.mean_estimator_ = regressor._fitted_copy(reader, mean, tau=0.5)
-        if is_one:
-            self.estimator_ = regressor._fitted_copy(reader, matched, tau=taus[0])
+        reader, regressor, taus = dataset.reader, self._inner(), result.taus.tolist()
+        self._store_features(reader)
+        self.mean_estimator_ = regressor._fitted_copy(reader, mean_result, tau=0.5)
+        if is_scalar:
+            self.estimator_ = regressor._fitted_copy(reader, result, tau=taus[0])
         else:
             grid = ExpectileGridRegressor(taus=taus)
-            self.estimator_ = grid._fitted_copy(reader, matched, estimator=clone(regressor))
-        figures = np.array([shares, taus, [one.share_below for one in matched.expectiles]])
-        self.quantile_, self.tau_, self.share_below_ = figures[:, 0].tolist() if is_one else figures
-        self.converged_ = mean.converged and matched.converged
+            self.estimator_ = grid._fitted_copy(reader, result, estimator=clone(regressor))
+        proportions_below = [expectile.share_below for expectile in result.expectiles]
+        by_curve = np.array([levels, taus, proportions_below])
+        attributes = by_curve[:, 0].tolist() if is_scalar else by_curve
+        self.quantile_, self.tau_, self.share_below_ = attributes
+        self.converged_ = mean_result.converged and result.converged
         return self
 
-    def _shares(self) -> list[float]:
+    def _quantile_levels(self) -> list[float]:
+        """Validate `quantile`, and return it as a list."""
         given = np.atleast_1d(np.array(self.quantile, dtype=object))
-        shares = [check_probability("quantile", share) for share in given]
-        if not shares or len(set(shares)) < len(shares):
+        levels = [check_probability("quantile", level) for level in given]
+        if not levels or len(set(levels)) < len(levels):
             raise ValueError(
-                f"quantile needs at least one share, and each only once; got {shares}."
+                f"quantile needs at least one level, and each only once; got {levels}."
             )
-        return shares
+        return levels
 
-    def _settled(self) -> OneModel:
+    def _final_estimator(self) -> OneModel:
         return vars(self).get("estimator_", self._inner())
 
     def _fitted(self) -> FittedModel:
         check_is_fitted(self)
-        shares = np.atleast_1d(self.quantile_)
-        return replace(self.estimator_._fitted(), quantile_levels=shares, interval=self._interval())
+        levels = np.atleast_1d(self.quantile_)
+        return replace(self.estimator_._fitted(), quantile_levels=levels, interval=self._interval())
 
     def predict(self, X: Data, groups: Data = None, *, return_std: bool = False) -> Data:
         """Predict the quantiles.
@@ -150,24 +155,24 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
 
         Returns
         -------
-        quantiles : ndarray of shape (n_rows,) or (n_rows, n_shares)
+        quantiles : ndarray of shape (n_rows,) or (n_rows, n_quantiles)
         std : ndarray of the same shape, if `return_std`
         """
-        quantiles = self._by_share(FittedModel.expectiles, X)
+        quantiles = self._by_quantile(FittedModel.expectiles, X)
         if check_flag("return_std", return_std):
-            return quantiles, self._by_share(FittedModel.std_errors, X)
+            return quantiles, self._by_quantile(FittedModel.std_errors, X)
         return quantiles
 
     def predict_shortfall(self, X: Data) -> Data:
         """The mean of the responses beyond each quantile: above it from 0.5 up, else below it."""
         check_is_fitted(self)
-        return self._by_share(partial(_shortfall, self.mean_estimator_._fitted()), X)
+        return self._by_quantile(partial(_shortfall, self.mean_estimator_._fitted()), X)
 
     def z_score(self, X: Data, y: Data = None) -> Data:
         """Place each row's response on the chart, on the standard normal scale.
 
         It is interpolated between the fitted curves, and goes on linearly beyond the outer ones.
-        So it needs at least two shares; with skewed responses, fit shares as far out as you read.
+        So it needs at least two quantiles. With skewed responses, fit them as far out as you read.
 
         Parameters
         ----------
@@ -183,42 +188,41 @@ class ExpectileQuantileRegressor(Wrapper, ReportMethods):
         return _z_scores(self._fitted(), Arguments(X, y))
 
     def centile(self, X: Data, y: Data = None) -> Data:
-        """The share of like rows whose response is lower, from 0 to 1. See `z_score`."""
+        """The proportion of like rows whose response is lower, from 0 to 1. See `z_score`."""
         return ndtr(self.z_score(X, y))
 
-    def _by_share(self, function: Callable[[FittedModel, Cases], Array], X: Data) -> Data:
+    def _by_quantile(self, function: Callable[[FittedModel, Cases], Array], X: Data) -> Data:
+        """Return `function` of X, with a column for each level; a vector for a single number."""
         model = self._fitted()
-        names = [f"quantile_{share:.10g}" for share in np.atleast_1d(self.quantile_)]
-        table = model.map_rows(function, X, names if np.ndim(self.quantile_) else ["prediction"])
         if np.ndim(self.quantile_):
-            return table
+            names = [f"quantile_{level:.10g}" for level in self.quantile_]
+            return model.map_rows(function, X, names)
+        table = model.map_rows(function, X, ["prediction"])
         return table["prediction"] if is_dask(table) else table[:, 0]
 
     def score(self, X: Data, y: Data = None, sample_weight: Data = None) -> float:
-        """D² of the pinball loss, averaged over the shares."""
-        model = self._fitted()
+        """D² of the pinball loss, averaged over the quantiles."""
+        model, given = self._fitted(), Arguments(X, y, sample_weight)
         if is_dask(X):
-            return float(model.d2_on_dask(Arguments(X, y, sample_weight)).mean())
-        cases = model.read_observed(Arguments(X, y, sample_weight)).complete()
+            return float(model.d2_on_dask(given).mean())
+        cases = model.read_observed(given).complete()
         y, weights = cases.values["y"], cases.values.get("sample_weight")
+        levels = np.atleast_1d(self.quantile_)
         scores = [
-            d2_pinball_score(y, predicted, sample_weight=weights, alpha=share)
-            for share, predicted in zip(
-                np.atleast_1d(self.quantile_), model.expectiles(cases).T, strict=True
-            )
+            d2_pinball_score(y, predicted, sample_weight=weights, alpha=level)
+            for level, predicted in zip(levels, model.expectiles(cases).T, strict=True)
         ]
         return float(np.mean(scores))
 
 
-def _shortfall(mean: FittedModel, model: FittedModel, cases: Cases) -> Array:
-    levels = model.curves.to_numpy()
-    return expected_shortfall(
-        model.expectiles(cases), mean.expectiles(cases), model.result.taus, levels
-    )
+def _shortfall(mean_model: FittedModel, model: FittedModel, cases: Cases) -> Array:
+    """Return the expected shortfall beyond each quantile curve, as (rows, levels)."""
+    quantiles, means = model.expectiles(cases), mean_model.expectiles(cases)
+    return expected_shortfall(quantiles, means, model.result.taus, model.curves.to_numpy())
 
 
 def _z_scores(model: FittedModel, given: Arguments) -> Data:
-    """Lazily if X is a Dask DataFrame."""
+    """Return the z-score of each row, lazily if X is a Dask DataFrame."""
     if len(model.curves) < 2:
         raise ValueError(
             "A z-score or a centile needs several curves. Fit a chart, as with "
@@ -228,13 +232,14 @@ def _z_scores(model: FittedModel, given: Arguments) -> Data:
         return _z_scores_of_rows(model, given.y, given.X)
     if not isinstance(given.y, str | None):
         raise TypeError("With Dask, keep the response in X and pass the name of its column as y.")
-    return predict_lazily(partial(_z_scores_of_rows, model, given.y), given.X, ["z_score"])[
-        "z_score"
-    ]
+    table = predict_lazily(partial(_z_scores_of_rows, model, given.y), given.X, ["z_score"])
+    return table["z_score"]
 
 
 def _z_scores_of_rows(model: FittedModel, y: Data, X: Data) -> Array:
+    """Return z-scores for rows in memory. The curve of level p lies at z = Φ⁻¹(p)."""
     cases = read_cases(model.reader, model.name, Arguments(X, y), ["y"])
-    rising = model.curves.to_numpy().argsort()
-    normal = ndtri(model.curves.to_numpy()[rising])
-    return interpolate_z_scores(cases.values["y"], model.expectiles(cases)[:, rising], normal)
+    levels = model.curves.to_numpy()
+    order = levels.argsort()
+    quantiles = model.expectiles(cases)[:, order]
+    return interpolate_z_scores(cases.values["y"], quantiles, ndtri(levels[order]))

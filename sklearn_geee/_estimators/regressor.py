@@ -54,8 +54,8 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         object from `sklearn_geee.correlation`.
     variance : "constant", "loglinear" or callable, default="constant"
         The working variance of a row. "constant" is the family's, and the others replace that.
-        "loglinear" fits the spread as exp(xᵀγ). A callable maps an array
-        of fitted expectiles to positive variances.
+        "loglinear" fits the spread as exp(xᵀγ). A callable maps an array of fitted expectiles to
+        positive variances.
     cov_type : {"robust", "bias_reduced", "naive", "two_way"}, default="robust"
         The sandwich; its small-sample form, with t and F references; the model-based one; or the
         sandwich by cluster and by time, for common shocks, which needs independence.
@@ -72,7 +72,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
     missing : {"raise", "drop"}, default="raise"
         "drop" leaves out incomplete rows in `fit` and `score`, and predicts NaN for them.
     max_iter : int, default=100
-        The most steps in all, those of the independence fit included.
+        The maximum number of steps, those of the independence fit included.
     tol : float, default=1e-7
         Stop once a step is shorter than this many standard errors.
     verbose : bool, default=False
@@ -92,7 +92,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
     subgroup_column : column name or position, default=None
         For `correlation="nested"`: the pupil within the school. Labels may repeat across clusters.
     l1_ratio : float, default=0.0
-        The lasso's share of the penalty, from 0 to 1. At τ = 0.5 under independence the fit is
+        The lasso's proportion of the penalty, from 0 to 1. At τ = 0.5 under independence the fit is
         `ElasticNet(alpha / n_rows, l1_ratio)`. Above 0 there are no standard errors.
     unpenalized : name, position or list of them, default=None
         Terms that the penalty leaves alone, as it does the intercept.
@@ -127,11 +127,11 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
     cic_, qic_ : float
         Criteria for choosing the correlation. Lower is better.
     share_below_ : float
-        The weighted share of the training responses that lie below the fit.
+        The weighted proportion of the training responses that lie below the fit.
     safeguard_ : str or None
         What the solver did to the working correlation, if anything.
     dropout_ : DropoutModel or None
-        The fitted one, with its `coef_table()`.
+        The fitted dropout model, with its `coef_table()`.
     converged_ : bool
     n_iter_, n_rows_, n_groups_, n_dropped_ : int
         Steps taken, rows and clusters used, and rows left out for missing values.
@@ -230,57 +230,63 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         -------
         self
         """
-        self._forget()
-        dataset, model = self._prepare(Arguments(X, y, sample_weight, groups, time))
-        self._store(dataset.reader, fit_one_model(dataset, model, type(self).__name__))
+        self._clear_fit()
+        dataset, spec = self._prepare(Arguments(X, y, sample_weight, groups, time))
+        self._store(dataset.reader, fit_one_model(dataset, spec, type(self).__name__))
         return self
 
     def _prepare(
         self, given: Arguments, structures: Sequence[WorkingCorrelation] = (), n_expectiles: int = 1
     ) -> tuple[Dataset, FullSpecification]:
-        model = self._model()
-        reader = self._new_reader(model)
+        """Validate the parameters, read the data, and return it with the specification.
+
+        A grid passes its `n_expectiles`, so that the memory check allows for their covariance.
+        """
+        spec = self._specification()
+        reader = self._new_reader(spec)
         warn_if_selecting_features(reader)
         # Whether a penalised fit needs a covariance is known only once the rows are counted.
-        dataset = read_dataset(
-            reader, given, 0 if model.alpha else n_expectiles, self.n_jobs, model.verbose
-        )
-        structures = structures or [model.correlation]
+        n_with_covariance = 0 if spec.alpha else n_expectiles
+        dataset = read_dataset(reader, given, n_with_covariance, self.n_jobs, spec.verbose)
+        structures = structures or [spec.correlation]
         if can_take_planned_times(structures):
             dataset = on_planned_visits(dataset)
+
         reader, summary = dataset.reader, dataset.summary
-        unpenalized = (
-            () if self.unpenalized is None else reader.terms.find(self.unpenalized, "unpenalized")
-        )
-        model = replace(
-            model,
+        unpenalized: Sequence[int] = ()
+        if self.unpenalized is not None:
+            unpenalized = reader.terms.find(self.unpenalized, "unpenalized")
+        spec = replace(
+            spec,
             has_intercept=reader.has_intercept,
             n_rows=summary.n_rows,
             n_terms=len(reader.names),
             unpenalized=tuple(unpenalized),
             rounding=summary.rounding,
             is_weighted=summary.has_weights,
-            dropout=None if self.dropout is None else self.dropout._bind(dataset),
+            dropout=None if self.dropout is None else self.dropout._specification(dataset),
             absorption=absorption_of(dataset),
             penalized_terms=reader.penalized_terms,
         )
-        check_options(model, dataset, structures)
-        return dataset, model
+        check_options(spec, dataset, structures)
+        return dataset, spec
 
-    def _new_reader(self, model: FullSpecification) -> Reader:
+    def _new_reader(self, spec: FullSpecification) -> Reader:
+        """Return a reader that knows the formula and the special columns, but no data yet."""
         columns = {
-            name: getattr(self, one.parameter) for name, one in ROLES.items() if one.parameter
+            name: getattr(self, role.parameter) for name, role in ROLES.items() if role.parameter
         }
         return Reader(
             has_intercept=check_flag("fit_intercept", self.fit_intercept),
             drops_missing=check_option("missing", self.missing, ("raise", "drop")) == "drop",
             formula=self.formula,
             dropout_formula=None if self.dropout is None else self.dropout.formula,
-            family=model.family,
-            wanted={role: column for role, column in columns.items() if column is not None},
+            family=spec.family,
+            wanted={name: column for name, column in columns.items() if column is not None},
         )
 
-    def _model(self) -> FullSpecification:
+    def _specification(self) -> FullSpecification:
+        """Validate the parameters, and return the specification as far as it needs no data."""
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or not self.n_jobs):
             raise ValueError(
                 f"n_jobs must be None or a whole number other than 0; got {self.n_jobs!r}."
@@ -289,7 +295,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
             self.dropout._check()
         elif self.dropout is not None:
             raise ValueError(f"dropout must be None or a DropoutModel(); got {self.dropout!r}.")
-        IntervalChoice.of(None, self.interval)
+        IntervalChoice.of(None, self.interval)  # raises if the interval is unknown
         if not callable(self.variance):
             check_option("variance", self.variance, ("constant", "loglinear"), "a function")
         return FullSpecification(
@@ -308,6 +314,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         )
 
     def _store(self, reader: Reader, result: Result) -> None:
+        """Set the fitted attributes, which for one expectile have no axis for τ."""
         super()._store(reader, result)
         self.coef_, self.intercept_ = self.coef_[0], np.asarray(self.intercept_).item()
         (expectile,) = result.expectiles
@@ -316,9 +323,9 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         self.cic_ = expectile.cic
         self.qic_ = expectile.qic
         self.share_below_ = expectile.share_below
-        self.edf_ = {name: float(one[0]) for name, one in self.edf_.items()}
+        self.edf_ = {name: float(edf[0]) for name, edf in self.edf_.items()}
         self.safeguard_ = expectile.safeguard
         self.n_iter_ = expectile.n_iter
         self.dropout_ = None
         if self.dropout is not None and (dropout := result.extension(DropoutFit)) is not None:
-            self.dropout_ = self.dropout._with_result(reader, dropout)
+            self.dropout_ = self.dropout._fitted_copy(reader, dropout)

@@ -1,7 +1,4 @@
-"""The estimator that chooses the working correlation.
-
-Fitting and ranking the candidates of the selector.
-"""
+"""The estimator that fits several working correlations, ranks them and keeps the best."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -42,9 +39,11 @@ from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
 _CRITERIA = ("asym_cic", "asym_qic", "cic", "qic")
+_TIE = 1e-10  # scores within this relative distance differ by rounding alone
 
 
 def _wraps_grid(selector: "CorrelationSelector") -> bool:
+    """Return whether the selector wraps a grid, as it does by default."""
     return not isinstance(selector.estimator, ExpectileGEERegressor)
 
 
@@ -122,41 +121,45 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         time: Data = None,
     ) -> "CorrelationSelector":
         """Fit and rank the candidates. The arguments are those of `ExpectileGEERegressor.fit`."""
-        self._forget()
+        self._clear_fit()
         criterion = check_option("criterion", self.criterion, _CRITERIA).removeprefix("asym_")
         structures = self._structures()
         check_fraction("min_agreement", self.min_agreement)
-        given = self._routed(Arguments(X, y, sample_weight, groups, time))
-        dataset, model = self._inner()._prepare(given, structures)
-        if model.absorption is not None:
-            raise ValueError("The selector cannot go with fixed effects, which need independence.")
-        with open_fitter(dataset, model, type(self).__name__) as fitter:
-            outcomes = _fit_candidates(dataset, fitter, model, structures, self.n_jobs)
+        given = self._check_routing(Arguments(X, y, sample_weight, groups, time))
+        dataset, spec = self._inner()._prepare(given, structures)
+        if spec.absorption is not None:
+            raise ValueError(
+                "The selector cannot go with fixed effects, which need independence. Fit the "
+                "estimator on its own."
+            )
+
+        with open_fitter(dataset, spec, type(self).__name__) as fitter:
+            outcomes = _fit_candidates(dataset, fitter, spec, structures, self.n_jobs)
         columns = _tabulate(list(map(structure_label, self.correlations)), outcomes)
         agreements = [
-            agreement(one, dataset.reader.terms) if isinstance(one, Result) else None
-            for one in outcomes
+            agreement(outcome, dataset.reader.terms) if isinstance(outcome, Result) else None
+            for outcome in outcomes
         ]
         columns["agreement_p"] = np.array([test.pvalue if test else np.nan for test in agreements])
         scores = -columns[f"asym_{criterion}"]
         ranks = _rank(scores, self._eligible(columns), structures)
         self._store(dataset.reader, outcomes, columns, scores, ranks)
-        result = self._fitted().result
+
+        result, best_name = self._fitted().result, columns["correlation"][self.best_index_]
         if np.isnan(self.best_score_):
             warn(
-                "The correlations cannot be compared, so the simplest, "
-                f"{columns['correlation'][self.best_index_]}, is kept. There are no standard "
-                f"errors: {result.why_no_covariance}.",
+                f"The correlations cannot be compared, so the simplest, {best_name}, is kept. "
+                f"There are no standard errors: {result.why_no_covariance}.",
                 InferenceWarning,
             )
-        name = columns["correlation"][self.best_index_]
-        self._disagreement = disagreement_messages(name, agreements[self.best_index_])
-        for note in self._disagreement:
-            warn(note, InferenceWarning)
+        self._disagreement = disagreement_messages(best_name, agreements[self.best_index_])
+        for message in self._disagreement:
+            warn(message, InferenceWarning)
         warn_after_fit(fit_context(dataset.reader, result))
         return self
 
     def _eligible(self, columns: dict[str, Any]) -> Array:
+        """Return which candidates can win: those that converged and pass `min_agreement`."""
         eligible = columns["converged"] & ~(columns["agreement_p"] < self.min_agreement)
         if not eligible.any():
             raise ValueError(
@@ -167,6 +170,7 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         return eligible
 
     def _structures(self) -> list[WorkingCorrelation]:
+        """Validate `correlations`, and return each as a structure."""
         if isinstance(self.correlations, str | WorkingCorrelation) or not len(self.correlations):
             raise ValueError(
                 "correlations must list at least one structure, as in ['exchangeable', 'ar1']; "
@@ -182,13 +186,14 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         scores: Array,
         ranks: Array,
     ) -> None:
+        """Set the fitted attributes, with a fitted estimator for each result."""
         names, best = columns["correlation"], int(ranks.argmin())
         key = "estimator__correlation" if _wraps_grid(self) else "correlation"
         params = [{key: correlation} for correlation in self.correlations]
         self.candidates_ = {}
-        for name, chosen, outcome in zip(names, params, outcomes, strict=True):
+        for name, setting, outcome in zip(names, params, outcomes, strict=True):
             if isinstance(outcome, Result):
-                self.candidates_[name] = self._inner()._fitted_copy(reader, outcome, **chosen)
+                self.candidates_[name] = self._inner()._fitted_copy(reader, outcome, **setting)
         self.best_index_, self.best_score_ = best, float(scores[best])
         self.best_params_, self.best_correlation_ = params[best], params[best][key]
         self.best_estimator_ = self.candidates_[names[best]]
@@ -218,64 +223,67 @@ class CorrelationSelector(Chooser, ExpectileColumns):
     ) -> Summary:
         """The best estimator's summary, with the criteria of every candidate."""
         summary = super().summary(level, interval=interval, exponentiate=exponentiate)
-        table = pd.DataFrame(self.cv_results_)
-        table = table.set_index("correlation").rename(columns={"rank_test_score": "rank"})
-        shown = table[["asym_cic", "asym_qic", "agreement_p", "rank"]]
-        heading = f"Candidates, chosen by {self.criterion}"
-        failures = [
-            f"Candidate {name} failed: {error}" for name, error in table["error"].dropna().items()
-        ]
-        tables, model = {heading: shown, **summary.tables}, self._fitted()
+        model = self._fitted()
+        candidates = pd.DataFrame(self.cv_results_).set_index("correlation")
+        candidates = candidates.rename(columns={"rank_test_score": "rank"})
+        criteria = candidates[["asym_cic", "asym_qic", "agreement_p", "rank"]]
+        tables = {f"Candidates, chosen by {self.criterion}": criteria, **summary.tables}
+
+        # A result from release 0.2.0 or before has no comparison with independence, so only the
+        # selector's stored messages can report a disagreement.
+        notes = [] if model.result.comparison else list(self._disagreement)
+        notes += summary.notes
+        for name, error in candidates["error"].dropna().items():
+            notes.append(f"Candidate {name} failed: {error}")
         chosen = model.result.expectiles[0].correlation
         if chosen.uses_time and model.reader.has_time is False:
-            failures.append(
+            notes.append(
                 f"No times were given, so the choice of {chosen.name} rests on the order of each "
-                "cluster's rows in the file. If that is no order in time, leave it out of the "
-                "correlations."
+                "cluster's rows in the file. If the rows are not in time order, leave it out of "
+                "the correlations."
             )
-        # A selector from release 0.2.0 or before holds the only word of its disagreement.
-        stored = [] if model.result.comparison else list(self._disagreement)
-        return replace(summary, tables=tables, notes=[*stored, *summary.notes, *failures])
-
-
-_TIE = 1e-10
+        return replace(summary, tables=tables, notes=notes)
 
 
 def _fit_candidates(
     dataset: Dataset,
     fitter: Fitter,
-    model: FullSpecification,
+    spec: FullSpecification,
     structures: list[WorkingCorrelation],
     n_jobs: int | None,
 ) -> list[Result | Exception]:
-    """Each candidate's result or error."""
+    """Return each candidate's result, or the error that its fit raised."""
     warn_without_groups(max(structures, key=_complexity), dataset, fitter)
-    first, *others = (replace(model, correlation=structure) for structure in structures)
-    # The first leaves the independence fits in the problem, for the others to share.
-    outcomes, attempt = [_attempt(dataset, fitter, first)], delayed(in_this_context(_attempt))
+    first, *others = (replace(spec, correlation=structure) for structure in structures)
+    # The first candidate runs alone, and leaves its independence fits for the others to reuse.
+    outcomes = [_try_fit(dataset, fitter, first)]
+    job = delayed(in_this_context(_try_fit))
     threads = Parallel(n_jobs=n_jobs, require="sharedmem")
-    return outcomes + threads(attempt(dataset, fitter, one) for one in others)
+    return outcomes + threads(job(dataset, fitter, candidate) for candidate in others)
 
 
-def _attempt(dataset: Dataset, fitter: Fitter, model: FullSpecification) -> Result | Exception:
+def _try_fit(dataset: Dataset, fitter: Fitter, spec: FullSpecification) -> Result | Exception:
+    """Return the result of one candidate, or the error that its fit raised."""
     try:
-        check_times(model.correlation, dataset)
-        return fitter.fit(model).result
+        check_times(spec.correlation, dataset)
+        return fitter.fit(spec).result
     except Exception as error:  # as GridSearchCV does: a candidate may be the user's own code
         return error
 
 
 def _tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str, Any]:
-    """The columns of `cv_results_` that describe the fits. Failures are warned of."""
+    """Return the columns of `cv_results_` that describe the fits, and report any failures."""
 
     def criterion(name: str) -> Array:
-        return np.array(
-            [one.criterion(name) if isinstance(one, Result) else np.nan for one in outcomes]
-        )
+        values = [
+            outcome.criterion(name) if isinstance(outcome, Result) else np.nan
+            for outcome in outcomes
+        ]
+        return np.array(values)
 
-    errors = list(map(_error, outcomes))
+    errors = list(map(_failure_message, outcomes))
     columns = {
-        "correlation": _distinct(names),
+        "correlation": _number_duplicates(names),
         "asym_cic": criterion("cic"),
         "asym_qic": criterion("qic"),
         "converged": np.array([error is None for error in errors]),
@@ -285,22 +293,24 @@ def _tabulate(names: list[str], outcomes: list[Result | Exception]) -> dict[str,
     return columns
 
 
-def _error(outcome: Result | Exception) -> str | None:
+def _failure_message(outcome: Result | Exception) -> str | None:
+    """Return why a candidate failed, or None if its fit converged."""
     if isinstance(outcome, Exception):
         return str(outcome)
     return None if outcome.converged else "It did not converge."
 
 
 def _report_failures(columns: dict[str, Any], outcomes: list[Result | Exception]) -> None:
+    """Warn of each candidate that failed, or raise if all did."""
     failures = [
         f"{name}: {error}"
         for name, error in zip(columns["correlation"], columns["error"], strict=True)
         if error is not None
     ]
     if len(failures) == len(outcomes):
-        cause = next((one for one in outcomes if isinstance(one, Exception)), None)
+        cause = next((outcome for outcome in outcomes if isinstance(outcome, Exception)), None)
         raise ValueError(
-            "No candidate correlation gave a converged fit. Mend the causes below, or raise "
+            "No candidate correlation gave a converged fit. Fix the causes below, or raise "
             "max_iter.\n" + "\n".join(failures)
         ) from cause
     for failure in failures:
@@ -308,26 +318,30 @@ def _report_failures(columns: dict[str, Any], outcomes: list[Result | Exception]
 
 
 def _complexity(structure: WorkingCorrelation) -> tuple[int, bool, bool]:
+    """Return a key that sorts the structures from the simplest to the most complex."""
     return structure.n_parameters, structure.uses_time, not isinstance(structure, Independence)
 
 
 def _rank(scores: Array, eligible: Array, structures: list[WorkingCorrelation]) -> Array:
-    """From 1, by score, the eligible first.
+    """Return each candidate's rank from 1: the eligible ones first, and then by falling score.
 
-    Scores that differ by rounding alone tie, and the simpler goes first.
+    Scores that differ by rounding alone are tied, and the simpler structure goes first.
     """
-    left = sorted(range(len(scores)), key=lambda k: (not eligible[k], _complexity(structures[k])))
+    unranked = list(range(len(scores)))
+    unranked.sort(key=lambda k: (not eligible[k], _complexity(structures[k])))
     ranks = np.empty(len(scores), dtype=int)
     for rank in range(1, len(scores) + 1):
-        peers = [k for k in left if eligible[k] == eligible[left[0]]]
-        top = np.fmax.reduce(scores[peers])
-        best = next((k for k in peers if scores[k] >= top - _TIE * abs(top)), left[0])
+        simplest = unranked[0]
+        peers = [k for k in unranked if eligible[k] == eligible[simplest]]
+        top = np.fmax.reduce(scores[peers])  # if all scores are NaN, the simplest wins
+        best = next((k for k in peers if scores[k] >= top - _TIE * abs(top)), simplest)
         ranks[best] = rank
-        left.remove(best)
+        unranked.remove(best)
     return ranks
 
 
-def _distinct(names: list[str]) -> list[str]:
+def _number_duplicates(names: list[str]) -> list[str]:
+    """Return the names with any repeats numbered, as in "ar1 (1)" and "ar1 (2)"."""
     return [
         f"{name} ({names[: k + 1].count(name)})" if names.count(name) > 1 else name
         for k, name in enumerate(names)

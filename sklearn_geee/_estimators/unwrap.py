@@ -1,6 +1,7 @@
-"""The one door from whatever a user hands to a tool, to the model that stands behind it.
+"""Finding this package's estimator inside what a user passes, and fitting its model again.
 
-Fitting an estimator's model again, for the tools that need what an estimator does not keep.
+`unwrap_estimator` looks through Pipelines, searches and frozen estimators. `refit` serves the tools
+that need what a fitted estimator does not keep, such as the data and the clusters' influences.
 """
 
 from typing import NamedTuple
@@ -23,8 +24,10 @@ from sklearn_geee._typing import Data
 
 
 class Unwrapped(NamedTuple):
-    estimator: Estimator  # one of this package's
-    steps: tuple[BaseEstimator, ...] = ()  # the transformers in front of it
+    """One of this package's estimators, with the transformers that X passes through before it."""
+
+    estimator: Estimator
+    steps: tuple[BaseEstimator, ...] = ()
 
     @property
     def model(self) -> FittedModel:
@@ -36,17 +39,17 @@ class Unwrapped(NamedTuple):
 
     @property
     def is_verbose(self) -> bool:
-        return bool(self.estimator._option("verbose"))
+        return bool(self.estimator._regressor_parameter("verbose"))
 
     def transform_arguments(self, given: Arguments) -> Arguments:
-        """With X as it reaches the estimator."""
+        """Return the arguments with X transformed as it reaches the estimator."""
         X: Data = given.X
         for step in self.steps:
             X = step.transform(X)
         return given._replace(X=X)
 
     def fitted_to(self, given: Arguments) -> "Unwrapped":
-        """As it is if it is fitted, and else with a copy that is fitted to `given`."""
+        """Return self if it is fitted. Otherwise fit a copy of the estimator to `given`."""
         if self.is_fitted:
             return self
         try:
@@ -56,9 +59,20 @@ class Unwrapped(NamedTuple):
         return self._replace(estimator=clone(self.estimator).fit(**arguments))
 
 
+class Refit(NamedTuple):
+    """A new fit of an estimator's model, with the data and the parts that estimators discard."""
+
+    fitted: FittedModel
+    dataset: Dataset
+    spec: FullSpecification
+    fitter: Fitter
+    influence: InfluenceFunction
+    bread: Bread | None  # B and the roots; None under fixed effects
+
+
 def unwrap_estimator(estimator: BaseEstimator) -> Unwrapped:
-    """Through any Pipeline, fitted search or FrozenEstimator. Nothing is changed."""
-    *steps, last = _in_order(estimator)
+    """Find our estimator in any Pipeline, fitted search or FrozenEstimator, changing nothing."""
+    *steps, last = _flatten(estimator)
     if isinstance(last, Estimator):
         return Unwrapped(last, tuple(steps))
     if hasattr(last, "refit") and hasattr(last, "cv"):
@@ -68,66 +82,62 @@ def unwrap_estimator(estimator: BaseEstimator) -> Unwrapped:
     raise TypeError(
         "estimator must be one of this package's estimators, such as an ExpectileGEERegressor: "
         "alone, at the end of a Pipeline, in a fitted search or in a FrozenEstimator; got "
-        f"{type(last).__name__}. Of another wrapper, pass the inner one."
+        f"{type(last).__name__}. For any other wrapper, pass the estimator inside it."
     )
 
 
-def _in_order(estimator: BaseEstimator) -> list[BaseEstimator]:
-    """The estimators that X passes through."""
+def _flatten(estimator: BaseEstimator) -> list[BaseEstimator]:
+    """Return the estimators that X passes through, in order, with all wrappers opened."""
     if isinstance(estimator, Estimator):
         return [estimator]
     if isinstance(estimator, FrozenEstimator):
-        return _in_order(estimator.estimator)
+        return _flatten(estimator.estimator)
     if isinstance(estimator, Pipeline):
         steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
-        return [inner for step in steps for inner in _in_order(step)]
+        return [inner for step in steps for inner in _flatten(step)]
     if hasattr(estimator, "best_estimator_"):
-        return _in_order(estimator.best_estimator_)
+        return _flatten(estimator.best_estimator_)
     return [estimator]
 
 
-class Refit(NamedTuple):
-    fitted: FittedModel
-    dataset: Dataset
-    model: FullSpecification
-    fitter: Fitter
-    influence: InfluenceFunction
-    bread: Bread | None  # with the roots; None under fixed effects
+def refit(estimator: BaseEstimator, given: Arguments, caller: str) -> Refit:
+    """Fit the estimator's model to `given`, and leave the estimator unchanged.
 
-
-def refit(estimator: BaseEstimator, given: Arguments, what: str) -> Refit:
-    """A converged fit with standard errors, or an error. `estimator` is not changed."""
-    refuse_dask(given.X, what)
-    found = unwrap_estimator(estimator)
-    if not isinstance(found.estimator, OneModel):  # which has choices to make
-        found = found.fitted_to(given)
-    dataset, model = training_data(found, given, what)
-    with open_fitter(dataset, model, what) as fitter:
-        check_structure(model.correlation, dataset, fitter)
-        result, influence, bread = fitter.fit(model)
+    Raise unless the fit converges and has standard errors. `caller` names the tool in messages.
+    """
+    refuse_dask(given.X, caller)
+    unwrapped = unwrap_estimator(estimator)
+    if not isinstance(unwrapped.estimator, OneModel):  # a wrapper must first make its choices
+        unwrapped = unwrapped.fitted_to(given)
+    dataset, spec = training_data(unwrapped, given, caller)
+    with open_fitter(dataset, spec, caller) as fitter:
+        check_structure(spec.correlation, dataset, fitter)
+        result, influence, bread = fitter.fit(spec)
     if not result.converged:
-        raise ValueError(
-            f"{what} needs a converged fit. {nonconvergence_messages(fit_context(dataset.reader, result))[0]}"
-        )
+        cause = nonconvergence_messages(fit_context(dataset.reader, result))[0]
+        raise ValueError(f"{caller} needs a converged fit. {cause}")
     if result.why_no_covariance or influence is None:
         raise ValueError(
-            f"{what} needs standard errors, and there are none: {result.why_no_covariance}."
+            f"{caller} needs standard errors, and there are none: {result.why_no_covariance}."
         )
-    if found.is_fitted:
-        fitted = found.model.with_fit(dataset.reader, result)
+    if unwrapped.is_fitted:
+        fitted = unwrapped.model.with_fit(dataset.reader, result)
     else:
-        fitted = found.estimator._settled()._as_model(dataset.reader, result, result.coefficients())
-    return Refit(fitted, dataset, model, fitter, influence, bread)
+        final_estimator = unwrapped.estimator._final_estimator()
+        fitted = final_estimator._as_model(dataset.reader, result, result.coefficients())
+    return Refit(fitted, dataset, spec, fitter, influence, bread)
 
 
 def training_data(
-    found: Unwrapped, given: Arguments, what: str
+    unwrapped: Unwrapped, given: Arguments, caller: str
 ) -> tuple[Dataset, FullSpecification]:
-    """The data as the estimator would read it in `fit`."""
-    refuse_dask(given.X, what)
-    dataset, model = found.estimator._settled()._prepare(found.transform_arguments(given))
-    if found.is_fitted and found.model.result.max_size > 1 and not dataset.summary.has_groups:
+    """Return the data and the specification as the estimator would prepare them in `fit`."""
+    refuse_dask(given.X, caller)
+    final_estimator = unwrapped.estimator._final_estimator()
+    dataset, spec = final_estimator._prepare(unwrapped.transform_arguments(given))
+    was_clustered = unwrapped.is_fitted and unwrapped.model.result.max_size > 1
+    if was_clustered and not dataset.summary.has_groups:
         raise ValueError(
-            f"{what} needs the groups that the estimator was fitted with. Pass groups=."
+            f"{caller} needs the groups that the estimator was fitted with. Pass groups=."
         )
-    return dataset, model
+    return dataset, spec

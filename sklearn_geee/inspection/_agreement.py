@@ -1,4 +1,4 @@
-"""The check of a working correlation against independence."""
+"""The test that a working correlation and independence give the same slopes."""
 
 from sklearn.base import BaseEstimator
 

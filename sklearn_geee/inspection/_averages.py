@@ -1,4 +1,4 @@
-"""Adjusted expectiles and average effects."""
+"""Predictions and effects averaged over the rows, on the scale of the response."""
 
 from collections.abc import Hashable, Mapping
 
@@ -69,11 +69,11 @@ def average_predictions(
     by_labels = [label for label in labels_by(averager.scenarios, by) if label not in values_at]
     averager.scenarios.warn_if_absorbed(by_labels)
     settings = settings_from(values_at)
-    keys = [(*key, *one.values()) for key in averager.group_by(by_labels) for one in settings]
+    by_keys = averager.group_by(by_labels)
+    keys = [(*key, *setting.values()) for key in by_keys for setting in settings]
     names = list(map(averager.scenarios.name, [*by_labels, *values_at]))
-    return averager.table(
-        averager.predictions(settings), keys, names, level, interval, averager.model.range
-    )
+    means = averager.predictions(settings)
+    return averager.table(means, keys, names, level, interval, averager.model.range)
 
 
 def average_effects(
@@ -144,7 +144,6 @@ def average_effects(
     {'1 - 0': 0.4}
     """
     given = Arguments(X, y, sample_weight, groups, time)
-    wanted = EffectRequest(
-        feature, reference, by, at, check_flag("ratio", ratio), check_flag("pairs", pairs)
-    )
-    return effects_table(estimator, given, wanted, level, interval).table
+    ratio, pairs = check_flag("ratio", ratio), check_flag("pairs", pairs)
+    request = EffectRequest(feature, reference, by, at, ratio, pairs)
+    return effects_table(estimator, given, request, level, interval).table

@@ -1,7 +1,7 @@
 """The studentised cluster bootstrap."""
 
-import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,13 @@ from sklearn_geee._input.roles import Arguments
 from sklearn_geee._results.tables import exponentiated, make_index, make_table, one_row_per_smooth
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data, Seed
+from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
-_BATCH = 25
-# Copies of one cluster agree perfectly, which leaves a standard error of rounding size.
-_NEGLIGIBLE = 1e-5
+_BATCH_SIZE = 25  # replicates in one parallel job
+# A replicate fails if a standard error is below this fraction of the full fit's. That happens when
+# a term rests on copies of one cluster, which agree perfectly and leave only rounding error.
+_NEGLIGIBLE_STD_ERROR = 1e-5
 
 
 class ClusterBootstrap(Stored):
@@ -75,36 +77,43 @@ class ClusterBootstrap(Stored):
         exponentiate : bool, default=False
             As in the estimator's `coef_table`.
         """
-        outside, count = 1 - check_probability("level", level), len(self.estimates)
-        is_band = (
-            check_option("interval", interval, ("studentized", "simultaneous")) == "simultaneous"
-        )
-        rank = int((count + 1) * outside / (1 if is_band else 2) + 1e-9)
-        if rank < 1:
-            raise ValueError(
-                f"{count} replicates are too few for level={level}. Raise n_resamples."
-            )
-        fit = self._result.term_estimates()
-        observed = fit.statistics
-        pivots = Estimates(self.estimates - fit.values, self.std_errors).statistics
-        if is_band:
-            largest = np.sort(abs(pivots).max(axis=1, keepdims=True), axis=0)
-            low, high = -largest[-rank], largest[-rank]
-            as_extreme = 1 + (largest >= abs(observed)).sum(axis=0)
-        else:
-            low, high = np.sort(pivots, axis=0)[[rank - 1, -rank]]
-            as_extreme = 2 + 2 * np.minimum(
-                (pivots >= observed).sum(0), (pivots <= observed).sum(0)
-            )
-        p_values = np.where(np.isnan(observed), np.nan, np.minimum(as_extreme / (count + 1), 1))
-        lower, upper = fit.values - high * fit.std_errors, fit.values - low * fit.std_errors
-        table = make_table(
-            self._result, self._index, Intervals(fit, p_values, lower, upper, level, is_band)
-        )
+        check_probability("level", level)
+        check_option("interval", interval, ("studentized", "simultaneous"))
+        intervals = self._intervals(level, is_simultaneous=interval == "simultaneous")
+        table = make_table(self._result, self._index, intervals)
         if self._curves is not None and self._index.nlevels == 1 and self._curves.name != "tau":
             table.attrs[self._curves.name] = float(self._curves[0])
         table = one_row_per_smooth(table, self._result)
         return exponentiated(table) if exponentiate else table
+
+    def _intervals(self, level: float, is_simultaneous: bool) -> Intervals:
+        """Return the bootstrap-t intervals and p-values, each of shape (expectiles, terms).
+
+        A replicate's pivot is t* = (β* − β) / se*. With its order statistics t*_low and t*_high,
+        the interval runs from β − t*_high·se to β − t*_low·se. A simultaneous band uses the
+        largest |t*| over the expectiles on both sides.
+        """
+        n_replicates, n_tails = len(self.estimates), 1 if is_simultaneous else 2
+        rank = int((n_replicates + 1) * (1 - float(level)) / n_tails + 1e-9)
+        if rank < 1:
+            raise ValueError(
+                f"{n_replicates} replicates are too few for level={level}. Raise n_resamples."
+            )
+        fit = self._result.term_estimates()
+        observed = fit.statistics
+        pivots = Estimates(self.estimates - fit.values, self.std_errors).statistics
+        if is_simultaneous:
+            largest = np.sort(abs(pivots).max(axis=1, keepdims=True), axis=0)
+            low, high = -largest[-rank], largest[-rank]
+            n_as_extreme = (largest >= abs(observed)).sum(axis=0)
+        else:
+            low, high = np.sort(pivots, axis=0)[[rank - 1, -rank]]
+            n_above, n_below = (pivots >= observed).sum(axis=0), (pivots <= observed).sum(axis=0)
+            n_as_extreme = np.minimum(n_above, n_below)
+        p_values = np.minimum(n_tails * (1 + n_as_extreme) / (n_replicates + 1), 1)
+        p_values = np.where(np.isnan(observed), np.nan, p_values)
+        lower, upper = fit.values - high * fit.std_errors, fit.values - low * fit.std_errors
+        return Intervals(fit, p_values, lower, upper, level, is_simultaneous)
 
 
 def cluster_bootstrap(
@@ -144,63 +153,80 @@ def cluster_bootstrap(
     """
     n_resamples = check_count("n_resamples", n_resamples)
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_bootstrap")
-    if fit.fitted.result.covariance_type.clusters_by_time:
+    model, result = fit.fitted, fit.fitted.result
+    if result.covariance_type.clusters_by_time:
         raise ValueError(
             "The bootstrap cannot go with cov_type='two_way': resampling units leaves the common "
             "shocks as they are. Use the estimator's own intervals."
         )
-    random = random_state
-    if not isinstance(random, np.random.Generator):
-        random = check_random_state(random)
-    seeds = np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(n_resamples)
+
+    seeds = _spawn_seeds(random_state, n_resamples)
     rows, _ = fit.dataset.in_memory()
-    floor = _NEGLIGIBLE * fit.fitted.result.term_estimates().std_errors
-    floor[:, fit.fitted.result.in_penalized_term] = np.nan  # a replicate's curve may be straight
-    resampling = _Resampling(rows, fit.model, fit.fitted.result.coefficients(), floor)
+    min_std_errors = _NEGLIGIBLE_STD_ERROR * result.term_estimates().std_errors
+    min_std_errors[:, result.in_penalized_term] = np.nan  # a replicate's smooth may be straight
+    replicate = partial(_replicate, rows, fit.spec, result.coefficients(), min_std_errors)
     batches = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(resampling.run)(seeds[start : start + _BATCH])
-        for start in range(0, n_resamples, _BATCH)
+        delayed(_run_batch)(replicate, seeds[first : first + _BATCH_SIZE])
+        for first in range(0, n_resamples, _BATCH_SIZE)
     )
     outcomes: list[Array | str] = []
-    verbose = verbose or fit.model.verbose
+    verbose = verbose or fit.spec.verbose
     with tqdm(total=n_resamples, desc="cluster_bootstrap", disable=not verbose) as bar:
         for batch in batches:
             outcomes += batch
             bar.update(len(batch))
 
-    failures = [one for one in outcomes if isinstance(one, str)]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if failures:
-        cause = max(sorted(set(failures)), key=failures.count)
-        message = f"{len(failures)} of {n_resamples} replicates failed, most often because: {cause}"
-        if len(failures) == n_resamples:
-            raise ValueError(message)
-        warnings.warn(
-            f"{message} The intervals rest on the others.", InferenceWarning, stacklevel=2
-        )
-    replicates = np.array([one for one in outcomes if not isinstance(one, str)])
-    index = make_index(fit.fitted.outer_level, fit.fitted.reader.names, "term")
-    return ClusterBootstrap(fit.fitted.result, index, replicates, len(failures), fit.fitted.curves)
+        _report_failures(failures, n_resamples)
+    replicates = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    index = make_index(model.outer_level, model.reader.names, "term")
+    return ClusterBootstrap(result, index, replicates, len(failures), model.curves)
 
 
-class _Resampling(NamedTuple):
-    rows: Rows
-    model: FullSpecification
-    start: Array  # the coefficients of the full fit
-    floor: Array  # for a standard error
+def _spawn_seeds(random_state: Seed, count: int) -> list[np.random.SeedSequence]:
+    """Return a seed for each replicate, so that the result does not depend on `n_jobs`."""
+    random = random_state
+    if not isinstance(random, np.random.Generator):
+        random = check_random_state(random)
+    return np.random.SeedSequence(int.from_bytes(random.bytes(16), "little")).spawn(count)
 
-    def run(self, seeds: list[np.random.SeedSequence]) -> list[Array | str]:
-        return [self._replicate(np.random.default_rng(seed)) for seed in seeds]
 
-    def _replicate(self, random: np.random.Generator) -> Array | str:
-        """The estimates and their standard errors, or why there are none."""
-        n_clusters = len(self.rows.sizes)
-        panel = MemoryPanel(self.rows.take(random.integers(n_clusters, size=n_clusters)).blocks())
-        try:
-            estimates = make_fitter(panel, self.model).replicate(self.model, self.start)
-        except ValueError as error:
-            return str(error)
-        if estimates is None:
-            return "The fit did not converge. Raise max_iter."
-        if not (np.isnan(self.floor) | (estimates.std_errors > self.floor)).all():
-            return "Too few clusters were drawn to estimate a term. Merge rare levels."
-        return np.array(estimates)
+def _run_batch(
+    replicate: Callable[[np.random.Generator], Array | str], seeds: list[np.random.SeedSequence]
+) -> list[Array | str]:
+    return [replicate(np.random.default_rng(seed)) for seed in seeds]
+
+
+def _replicate(
+    rows: Rows,
+    spec: FullSpecification,
+    start: Array,
+    min_std_errors: Array,
+    random: np.random.Generator,
+) -> Array | str:
+    """Draw clusters with replacement, and fit them from the full fit's coefficients, `start`.
+
+    Return the estimates and their standard errors as (2, expectiles, terms), or else the reason
+    why there are none. A term is not checked where `min_std_errors` is NaN.
+    """
+    n_clusters = len(rows.sizes)
+    panel = MemoryPanel(rows.take(random.integers(n_clusters, size=n_clusters)).blocks())
+    try:
+        estimates = make_fitter(panel, spec).replicate(spec, start)
+    except ValueError as error:
+        return str(error)
+    if estimates is None:
+        return "The fit did not converge. Raise max_iter."
+    if not (np.isnan(min_std_errors) | (estimates.std_errors > min_std_errors)).all():
+        return "Too few clusters were drawn to estimate a term. Merge rare levels."
+    return np.array(estimates)
+
+
+def _report_failures(failures: list[str], n_resamples: int) -> None:
+    """Warn of the failed replicates with their commonest cause, or raise if all failed."""
+    cause = max(sorted(set(failures)), key=failures.count)
+    message = f"{len(failures)} of {n_resamples} replicates failed, most often because: {cause}"
+    if len(failures) == n_resamples:
+        raise ValueError(message)
+    warn(f"{message} The intervals rest on the others.", InferenceWarning)

@@ -1,4 +1,4 @@
-"""How much each cluster moves the fit."""
+"""The influence of each cluster on the fit: its DFBETAs and Cook's distance."""
 
 from collections.abc import Iterator
 
@@ -53,58 +53,69 @@ def cluster_influence(
     17
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
-    result, blocks = fit.fitted.result, fit.fitter.panel.blocks
-    changes = np.hstack([fit.influence.with_leave_one_out(block).leave_one_out for block in blocks])
-    changes = changes.reshape(*result.theta.shape, -1)
-    distances, rows = _cooks_distances(fit, changes), result.basis.term_rows
-    by_term = rows @ changes
-    by_term[:, result.basis.aliased] = np.nan
-    for cluster, determines in _lone_clusters(fit):
-        by_term[:, determines, cluster], distances[:, cluster] = np.nan, np.inf
+    model, result, blocks = fit.fitted, fit.fitted.result, fit.fitter.panel.blocks
+    influences = np.hstack(
+        [fit.influence.with_leave_one_out(block).leave_one_out for block in blocks]
+    )
+    influences = influences.reshape(*result.theta.shape, -1)  # (q, rank, clusters)
+    distances = _cooks_distances(fit, influences)
+    dfbetas = result.basis.term_rows @ influences  # (q, terms, clusters)
+    dfbetas[:, result.basis.aliased] = np.nan
+    for cluster, determined_terms in _leverage_one_clusters(fit):
+        dfbetas[:, determined_terms, cluster] = np.nan
+        distances[:, cluster] = np.inf
 
-    order, labels = fit.dataset.in_memory()
-    figures = {"cooks_distance": distances}
+    measures = {"cooks_distance": distances}
     for term in np.flatnonzero(~result.in_penalized_term):
-        figures[f"dfbeta_{fit.fitted.reader.names[term]}"] = by_term[:, term]
-    columns = {"size": np.tile(order.sizes, (len(changes), 1))}
-    is_fitted = _is_fitted(fit)
-    for name, values in figures.items():  # a cluster of singletons has no influence
-        columns[name] = np.zeros(columns["size"].shape)
-        columns[name][:, is_fitted] = values
-    as_given = order.codes.argsort()
-    index = make_index(fit.fitted.outer_level, labels[order.codes[as_given]], "group")
-    return pd.DataFrame({name: one[:, as_given].ravel() for name, one in columns.items()}, index)
+        measures[f"dfbeta_{model.reader.names[term]}"] = dfbetas[:, term]
+    rows, labels = fit.dataset.in_memory()
+    columns = {"size": np.tile(rows.sizes, (len(influences), 1))}
+    in_fit = _clusters_in_fit(fit)
+    for name, values in measures.items():
+        columns[name] = np.zeros(columns["size"].shape)  # a cluster left out has no influence
+        columns[name][:, in_fit] = values
+
+    order = rows.codes.argsort()  # the clusters in the order in which they were given
+    index = make_index(model.outer_level, labels[rows.codes[order]], "group")
+    return pd.DataFrame({name: values[:, order].ravel() for name, values in columns.items()}, index)
 
 
-def _is_fitted(fit: Refit) -> Array | slice:
-    if (absorption := fit.model.absorption) is None:
-        return slice(None)
-    return np.concatenate(list(map(absorption.keeps, fit.dataset.panel.blocks)))
+def _cooks_distances(fit: Refit, influences: Array) -> Array:
+    """Return dᵢᵀC⁻¹dᵢ / p as (q, clusters), for influences dᵢ of shape (q, rank, clusters).
 
-
-def _lone_clusters(fit: Refit) -> Iterator[tuple[int, Array]]:
-    """Each with the terms that it alone determines."""
-    panel, rows = fit.fitter.leverage_design(fit.fitted.result)
-    first = 0
-    for block in panel.blocks:
-        for cluster, axes in leverage_one_directions(block).items():
-            if (determines := LeverageOne(1, axes @ axes.T).determines(rows)).any():
-                yield first + cluster, determines
-        first += len(block.clusters.sizes)
-
-
-def _cooks_distances(fit: Refit, changes: Array) -> Array:
+    C is the naive covariance B⁻¹(Σ XᵀV⁻¹X)B⁻ᵀ. Fixed effects have none, so there C is the fit's own
+    covariance, without the intercept, which is only the average level and not an effect.
+    """
     bread, result = fit.bread, fit.fitted.result
-    if bread is None:  # fixed effects have no naive covariance, and their level is no effect
-        lead = int(result.basis.has_intercept and changes.shape[1] > 1)
-        slopes, blocks = changes[:, lead:], diagonal_blocks(result.covariance, len(changes))
-        precisions = np.linalg.pinv(blocks[:, lead:, lead:], hermitian=True)
-        return (slopes * (precisions @ slopes)).sum(axis=1) / slopes.shape[1]
+    if bread is None:
+        first_slope = int(result.basis.has_intercept and influences.shape[1] > 1)
+        on_slopes = influences[:, first_slope:]
+        covariances = diagonal_blocks(result.covariance, len(influences))
+        precisions = np.linalg.pinv(covariances[:, first_slope:, first_slope:], hermitian=True)
+        return (on_slopes * (precisions @ on_slopes)).sum(axis=1) / on_slopes.shape[1]
     distances = []
     all_matrices = map(Parameters.penalized, bread.fits, bread.all_matrices())
-    for change, (matrix, information), scale in zip(
-        changes, all_matrices, bread.scales, strict=True
-    ):
-        scores = matrix @ change
+    for influence, matrices, scale in zip(influences, all_matrices, bread.scales, strict=True):
+        bread_matrix, information = matrices
+        scores = bread_matrix @ influence
         distances.append((scores * np.linalg.solve(information, scores)).sum(axis=0) / scale)
     return np.array(distances) / result.n_terms
+
+
+def _leverage_one_clusters(fit: Refit) -> Iterator[tuple[int, Array]]:
+    """Yield the position of each cluster that alone determines some terms, and a mask of those."""
+    panel, term_rows = fit.fitter.leverage_design(fit.fitted.result)
+    n_earlier = 0
+    for block in panel.blocks:
+        for cluster, directions in leverage_one_directions(block).items():
+            determined_terms = LeverageOne(1, directions @ directions.T).determines(term_rows)
+            if determined_terms.any():
+                yield n_earlier + cluster, determined_terms
+        n_earlier += len(block.clusters.sizes)
+
+
+def _clusters_in_fit(fit: Refit) -> Array | slice:
+    """Return which clusters the fit uses. Fixed effects leave out a cluster of singleton units."""
+    if (absorption := fit.spec.absorption) is None:
+        return slice(None)
+    return np.concatenate([absorption.keeps(block) for block in fit.dataset.panel.blocks])
