@@ -1,4 +1,4 @@
-"""Whether the predictions are too high or too low on held-out subjects."""
+"""The display of whether the predictions are too high or too low on held-out subjects."""
 
 from collections.abc import Hashable
 
@@ -6,16 +6,16 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._typing import Axes, Data
-from sklearn_geee.inspection._calibration import calibration_table
+from sklearn_geee.inspection import calibration_table
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
-    Look,
+    Options,
     curve_axis_label,
     curve_label,
+    escape,
     is_first_column,
     label_ticks,
-    literal,
     share_y,
     style,
     zero_line,
@@ -32,7 +32,7 @@ class CalibrationDisplay(Display):
     table : DataFrame
         From `calibration_table`.
     level : float, default=0.95
-        Of its intervals.
+        The confidence level of its intervals.
     """
 
     def __init__(self, table: pd.DataFrame, *, level: float = 0.95) -> None:
@@ -61,40 +61,48 @@ class CalibrationDisplay(Display):
 
     def plot(self, ax: AxesLike = None) -> "CalibrationDisplay":
         """Draw on `ax`, or on a new figure."""
-        table, (curve_name, *by) = self._errors(), self.table.index.names
+        table = self._errors()
+        curve_name, *by = self.table.index.names
         if by:
-            panels = {curve_label(curve_name, one): rows for one, rows in table.groupby(level=0)}
+            panels = {
+                curve_label(curve_name, curve): rows for curve, rows in table.groupby(level=0)
+            }
             axes = self._axes(ax, len(panels), (3.6, 2.8))
             for panel, (title, rows) in zip(axes, panels.items(), strict=True):
-                _draw(panel, rows.reset_index(drop=True))
+                _draw_errors(panel, rows.reset_index(drop=True))
                 label_ticks(panel.xaxis, rows.index.get_level_values(1))
-                panel.set(title=title, xlabel=literal(by[0]))
+                panel.set(title=title, xlabel=escape(by[0]))
             share_y(axes)
         else:
             axes = self._axes(ax)
-            _draw(axes[0], table.sort_index())
+            _draw_errors(axes[0], table.sort_index())
             axes[0].set(xlim=(0, 1), xlabel=curve_axis_label(curve_name))
         for text, height, side in (("too high", 0.99, "top"), ("too low", 0.01, "bottom")):
-            place: Look = {"va": side, "transform": axes[0].transAxes}
-            axes[0].text(0.02, height, f"Predictions {text}", color="0.3", **place)
-        what = "Bias, in the unit of y" if "bias" in self.table else "Excess share below, in points"
+            placement: Options = {"va": side, "transform": axes[0].transAxes}
+            axes[0].text(0.02, height, f"Predictions {text}", color="0.3", **placement)
+        is_bias = "bias" in self.table
+        quantity = "Bias, in the unit of y" if is_bias else "Excess share below, in points"
         for panel in filter(is_first_column, axes):
-            panel.set_ylabel(f"{what}\n({100 * self.level:g}% interval)")
+            panel.set_ylabel(f"{quantity}\n({100 * self.level:g}% interval)")
         return self
 
     def _errors(self) -> pd.DataFrame:
-        """Each `error` with its limits, where zero is right."""
+        """Return the table with an `error` and its limits, which is zero for a calibrated curve.
+
+        For a quantile it is the proportion below less the quantile level, in percentage points.
+        """
         if "bias" in self.table:
             return self.table.rename(columns={"bias": "error"})
-        shares = self.table[["share_below", "lower", "upper"]]
-        errors = 100 * shares.sub(self.table.index.get_level_values(0), axis=0)
+        proportions = self.table[["share_below", "lower", "upper"]]
+        errors = 100 * proportions.sub(self.table.index.get_level_values(0), axis=0)
         return errors.rename(columns={"share_below": "error"})
 
 
-def _draw(ax: Axes, rows: pd.DataFrame) -> None:
-    look = style(0)
-    ax.vlines(rows.index, rows["lower"], rows["upper"], color=look["color"], linewidth=1)
-    ax.plot(rows["error"], **look)
+def _draw_errors(ax: Axes, rows: pd.DataFrame) -> None:
+    """Draw the errors and their intervals, on a vertical axis that is centred on zero."""
+    options = style(0)
+    ax.vlines(rows.index, rows["lower"], rows["upper"], color=options["color"], linewidth=1)
+    ax.plot(rows["error"], **options)
     zero_line(ax, always=True)
-    reach = 1.15 * max(map(abs, ax.get_ylim()))  # which leaves room for the words
-    ax.set_ylim(-reach, reach)
+    extent = 1.15 * max(map(abs, ax.get_ylim()))  # with room for "too high" and "too low"
+    ax.set_ylim(-extent, extent)

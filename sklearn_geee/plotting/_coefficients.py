@@ -1,4 +1,4 @@
-"""Coefficients against τ."""
+"""The display of each coefficient against τ."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -13,26 +13,26 @@ from sklearn_geee._inference.terms import common_names, find_among
 from sklearn_geee._results.diagnostics import warn_once
 from sklearn_geee._results.tables import coefficient_report
 from sklearn_geee._typing import Axes
-from sklearn_geee.inspection._bootstrap import ClusterBootstrap
+from sklearn_geee.inspection import ClusterBootstrap
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
-    Look,
+    Options,
+    add_curve_level,
     band_label,
-    by_curve,
     curve_axis_label,
     draw_series,
     is_first_column,
     legend,
     style,
-    wrapped,
+    wrap_title,
     zero_line,
 )
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
 
-_MOST_PANELS = 6
+_MAX_PANELS = 6  # a factor with more terms than this is drawn in one panel
 
 
 class CoefficientDisplay(Display):
@@ -92,30 +92,35 @@ class CoefficientDisplay(Display):
         ax : array-like of Axes, default=None
             One for each panel.
         """
-        models = estimator if isinstance(estimator, Mapping) else {"": estimator}
-        fitted = {name: unwrap_estimator(model).model for name, model in models.items()}
-        known = [model.reader.terms for model in fitted.values()]
-        asked = [terms] if isinstance(terms, str) else list(terms or ())
-        names = find_among(known, asked) if asked else None
-        tables, said, common = {}, [], common_names(known)
-        for name, model in fitted.items():
-            table, cautions = coefficient_report(model, level, interval, exponentiate, names)
-            if "edf" in table:
-                named = [k for k, one in enumerate(model.reader.names) if one in (names or ())]
+        estimators = estimator if isinstance(estimator, Mapping) else {"": estimator}
+        models = {name: unwrap_estimator(estimators[name]).model for name in estimators}
+        term_sets = [model.reader.terms for model in models.values()]
+        requested = [terms] if isinstance(terms, str) else list(terms or ())
+        names = find_among(term_sets, requested) if requested else None
+        common = common_names(term_sets)
+
+        tables, all_messages = {}, []
+        for name, model in models.items():
+            table, messages = coefficient_report(model, level, interval, exponentiate, names)
+            if "edf" in table:  # a smooth has no coefficient to draw
+                named = [k for k, term in enumerate(model.reader.names) if term in (names or ())]
                 model.refuse_smooths(named)
                 table = table[table["edf"].isna()].drop(columns="edf")
-            table = table.rename(common, level=-1) if model.is_grid else table.rename(common)
-            tables[name] = table if model.is_grid else by_curve(table, model.curves)
-            said += [f"{name}: {one}" if name else one for one in cautions]
-        warn_once(said)
+            if model.is_grid:
+                tables[name] = table.rename(common, level=-1)
+            else:
+                tables[name] = add_curve_level(table.rename(common), model.curves)
+            all_messages += [f"{name}: {message}" if name else message for message in messages]
+        warn_once(all_messages)
+
+        factors = {}
+        for term_set in term_sets:
+            for factor, span in term_set.spans.items():
+                members = [term_set.names[position] for position in span]
+                if len(members) > _MAX_PANELS and not any(term in requested for term in members):
+                    factors[factor] = members
         names = names and [common[name] for name in names]
-        factors = {
-            name: [one.names[position] for position in span]
-            for one in known
-            for name, span in one.spans.items()
-            if len(span) > _MOST_PANELS and not any(one.names[k] in asked for k in span)
-        }
-        band = band_label(level, [model.choose(interval) for model in fitted.values()])
+        band = band_label(level, [model.choose(interval) for model in models.values()])
         display = cls(tables, terms=names, band=band, factors=factors, null=float(exponentiate))
         return display.plot(ax)
 
@@ -135,7 +140,8 @@ class CoefficientDisplay(Display):
         table = table[table["edf"].isna()] if "edf" in table else table
         if table.index.nlevels == 1:
             name = "quantile" if "quantile" in table.attrs else "tau"
-            table = by_curve(table, pd.Index([table.attrs.get(name, bootstrap.taus[0])], name=name))
+            curve = table.attrs.get(name, bootstrap.taus[0])
+            table = add_curve_level(table, pd.Index([curve], name=name))
         band = band_label(level, [IntervalChoice(is_simultaneous=interval == "simultaneous")])
         return cls({"": table}, terms=terms, band=band, null=float(exponentiate)).plot(ax)
 
@@ -143,27 +149,28 @@ class CoefficientDisplay(Display):
         """Draw on `ax`, or on a new figure."""
         panels = self._panels()
         lines: dict[str, Artist] = {}
-        along = dict.fromkeys(curve_axis_label(one.index.names[0]) for one in self.tables.values())
+        x_labels = [curve_axis_label(table.index.names[0]) for table in self.tables.values()]
         axes = self._axes(ax, len(panels), (3.6, 2.8))
         for (title, terms), panel in zip(panels.items(), axes, strict=True):
             draw = self._draw_term if len(terms) == 1 else self._draw_levels
             lines = draw(panel, terms) | lines
             zero_line(panel, self.null)
-            levels = f" ({len(terms)} levels, no bands)" * (len(terms) > 1)
-            panel.set_title(wrapped(title + levels), fontsize="medium")
-            panel.set_xlabel(" or ".join(along))
+            remark = f" ({len(terms)} levels, no bands)" if len(terms) > 1 else ""
+            panel.set_title(wrap_title(title + remark), fontsize="medium")
+            panel.set_xlabel(" or ".join(dict.fromkeys(x_labels)))
             if is_first_column(panel):
-                what = "Ratio" if self.null else "Coefficient"
-                panel.set_ylabel(f"{what}\n({self.band})" if self.band else what)
+                quantity = "Ratio" if self.null else "Coefficient"
+                panel.set_ylabel(f"{quantity}\n({self.band})" if self.band else quantity)
         names = [str(name) for name in self.tables if str(name) in lines]
         if len(self.tables) > 1 and ax is None:
-            place: Look = {"loc": "outside upper center", "ncols": len(names)}
-            legend(self.figure_, [lines[name] for name in names], names, **place)
+            placement: Options = {"loc": "outside upper center", "ncols": len(names)}
+            legend(self.figure_, [lines[name] for name in names], names, **placement)
         elif len(self.tables) > 1:
             legend(axes[-1], [lines[name] for name in names], names)
         return self
 
     def _draw_term(self, ax: Axes, terms: list[str]) -> dict[str, "Artist"]:
+        """Draw the one term in `terms` with its bands, and return each model's line."""
         series = {
             str(name): table.xs(terms[0], level=1) if terms[0] in table.index.unique(1) else None
             for name, table in self.tables.items()
@@ -172,16 +179,17 @@ class CoefficientDisplay(Display):
         return dict(zip(names, draw_series(ax, series), strict=True))
 
     def _draw_levels(self, ax: Axes, terms: list[str]) -> dict[str, "Artist"]:
+        """Draw a factor's terms as thin lines without bands, and return a line of each model."""
         lines: dict[str, Artist] = {}
         for index, (name, table) in enumerate(self.tables.items()):
             thin = style(index, linewidth=0.7, markersize=1.5, alpha=0.6)
             for term in table.index.unique(1).intersection(terms):
-                (lines[str(name)],) = ax.plot(
-                    table.xs(term, level=1)["estimate"].sort_index(), **thin
-                )
+                estimates = table.xs(term, level=1)["estimate"].sort_index()
+                (lines[str(name)],) = ax.plot(estimates, **thin)
         return lines
 
     def _panels(self) -> dict[str, list[str]]:
+        """Return the terms of each panel, by the panel's title."""
         titles = {term: name for name, terms in (self.factors or {}).items() for term in terms}
         panels: dict[str, list[str]] = {}
         for term in self._terms():
@@ -189,9 +197,10 @@ class CoefficientDisplay(Display):
         return panels
 
     def _terms(self) -> list[str]:
+        """Return the terms to draw, each once. Raise if no table has one of them."""
         known = [term for table in self.tables.values() for term in table.index.unique("term")]
-        wanted = [self.terms] if isinstance(self.terms, str) else self.terms or known
-        for term in wanted:
+        requested = [self.terms] if isinstance(self.terms, str) else self.terms or known
+        for term in requested:
             if term not in known:
                 raise ValueError(f"{term!r} is not a term of the model.{suggest_name(term, known)}")
-        return list(dict.fromkeys(wanted))
+        return list(dict.fromkeys(requested))

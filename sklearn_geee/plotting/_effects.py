@@ -1,4 +1,4 @@
-"""An average effect against a column, against τ, or level by level as in an event study."""
+"""The display of an average effect: against a column, against τ, or as in an event study."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -17,22 +17,23 @@ from sklearn_geee._typing import Axes, Data
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
+    add_curve_level,
     band_label,
-    by_curve,
     curve_axis_label,
     curve_label,
     draw_series,
+    escape,
     is_first_column,
     label_ticks,
     legend,
-    literal,
     share_y,
     style,
     zero_line,
 )
 
-_MOST_VALUES, _POINTS = 30, 40  # a `by` with more values is followed on a grid of so many
-_MOST_SERIES = 6  # which is as many as there are colours
+# A numeric `by` with more than _MAX_VALUES values is replaced by a grid of points.
+_MAX_VALUES, _N_GRID_POINTS = 30, 40
+_MAX_SERIES = 6  # the number of colours
 
 
 class EffectDisplay(Display):
@@ -48,11 +49,12 @@ class EffectDisplay(Display):
     table : DataFrame
         From `average_effects`, with at most one column that varies in `by` and `at`.
     label : str, default="Effect"
-        Of the vertical axis.
+        The label of the vertical axis.
     null : float, default=0
         The value that means no effect: 1 for ratios.
     levels : Series, default=None
-        To draw along the axis, in order: by level, its `effect`, or None for the reference.
+        The levels to draw along the axis, as its index and in order. Each value is that level's
+        `effect`, or None for the reference.
     """
 
     def __init__(
@@ -94,123 +96,135 @@ class EffectDisplay(Display):
         difference between two arms' curves.
         """
         given = Arguments(X, y, sample_weight, groups, time)
-        found = unwrap_estimator(estimator).fitted_to(given)
-        scenarios = Scenarios(found, X, "EffectDisplay")
+        unwrapped = unwrap_estimator(estimator).fitted_to(given)
+        scenarios = Scenarios(unwrapped, X, "EffectDisplay")
         if by is not None and (grid := _grid(scenarios, scenarios.label(by, "by"))) is not None:
             at, by = {by: grid, **(at or {})}, None
-        wanted = EffectRequest(feature, reference, by, at, ratio)
-        fitted = make_pipeline(*found.steps, found.estimator)
-        table, model, compared, remark = effects_table(fitted, given, wanted, level, interval)
-        table = table if model.is_grid else by_curve(table, model.curves)
+        request = EffectRequest(feature, reference, by, at, ratio)
+        pipeline = make_pipeline(*unwrapped.steps, unwrapped.estimator)
+        table, model, compared, remark = effects_table(pipeline, given, request, level, interval)
+        table = table if model.is_grid else add_curve_level(table, model.curves)
 
         label, levels = scenarios.label(feature, "feature"), None
-        if len(compared) > 1 and not _varying(table):
-            levels = _levels_along(scenarios, label, compared, reference is not None)
-        effects, what = table.index.unique(-1), f"Effect of {scenarios.name(label)}{remark}"
+        if len(compared) > 1 and not _varying_levels(table):
+            levels = _levels_on_axis(scenarios, label, compared, reference is not None)
+        effects, name = table.index.unique(-1), scenarios.name(label)
+        quantity = f"Effect of {name}{remark}"
         if len(effects) == 1:
-            what = f"{scenarios.name(label)}: {_in_words(effects[0])}"
-        text = f"{what}\n({band_label(level, [model.choose(interval)])})"
+            quantity = f"{name}: {_readable(effects[0])}"
+        text = f"{quantity}\n({band_label(level, [model.choose(interval)])})"
         return cls(table, label=text, null=float(ratio), levels=levels).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "EffectDisplay":
         """Draw on `ax`, or on a new figure."""
         table, curve_name = self.table, self.table.index.names[0]
         has_curves = str(curve_name).strip("()") in ("tau", "quantile")
-        along = _varying(table, has_curves)
-        if len(along) > 1 or not (along or has_curves):
+        varying = _varying_levels(table, has_curves)
+        if len(varying) > 1 or not (varying or has_curves):
             raise ValueError("The display needs a table by one column, or by τ. Change `by`.")
         panels = {"": table}
-        if has_curves and (along or self.levels is not None):
-            panels = {curve_label(curve_name, one): rows for one, rows in table.groupby(level=0)}
+        if has_curves and (varying or self.levels is not None):
+            panels = {
+                curve_label(curve_name, curve): rows for curve, rows in table.groupby(level=0)
+            }
         axes = self._axes(ax, len(panels), (3.6, 3.0) if len(panels) > 1 else (5.2, 3.6))
         for (title, rows), panel in zip(panels.items(), axes, strict=True):
             if self.levels is not None:
                 self._draw_levels(panel, rows, self.levels)
             else:
-                series = self._series(rows, along[0] if along else 0)
+                series = self._series(rows, varying[0] if varying else 0)
                 lines = draw_series(panel, series)
-                name = table.index.names[along[0]] if along else curve_axis_label(curve_name)
-                panel.set_xlabel(literal(name))
+                name = table.index.names[varying[0]] if varying else curve_axis_label(curve_name)
+                panel.set_xlabel(escape(name))
                 if len(series) > 1 and panel is axes[-1]:
                     legend(panel, lines, list(series))
             zero_line(panel, self.null, always=True)
             panel.set_title(title)
             if is_first_column(panel):
-                panel.set_ylabel(literal(self.label))
+                panel.set_ylabel(escape(self.label))
         share_y(axes)
         return self
 
-    def _series(self, rows: pd.DataFrame, level: int) -> dict[str, pd.DataFrame]:
-        """By effect, its rows under the values of that level of the index."""
-        effects, places = (rows.index.get_level_values(one) for one in (-1, level))
+    def _series(self, rows: pd.DataFrame, x_level: int) -> dict[str, pd.DataFrame]:
+        """Return the rows of each effect, indexed by the index level `x_level` alone."""
+        effects, x_values = rows.index.get_level_values(-1), rows.index.get_level_values(x_level)
         return {
-            _in_words(effect): rows[effects == effect].set_axis(places[effects == effect])
+            _readable(effect): rows[effects == effect].set_axis(x_values[effects == effect])
             for effect in effects.unique()
         }
 
     def _draw_levels(self, ax: Axes, rows: pd.DataFrame, levels: pd.Series) -> None:
-        figures = rows.set_axis(rows.index.get_level_values(-1))[["estimate", "lower", "upper"]]
-        figures = figures.reindex(levels.to_numpy())
+        """Draw the effect of each level, with a hollow marker for the reference at no effect."""
+        estimates = rows.set_axis(rows.index.get_level_values(-1))[["estimate", "lower", "upper"]]
+        estimates = estimates.reindex(levels.to_numpy())
         is_reference, is_number = levels.isna().to_numpy(), levels.index.dtype.kind in "iuf"
-        figures.loc[is_reference] = self.null
-        places = levels.index.to_numpy() if is_number else np.arange(len(levels))
-        look = style(0, linestyle="-" if is_number else "none", linewidth=0.8)
-        ax.vlines(places, figures["lower"], figures["upper"], color=look["color"], linewidth=1.2)
-        ax.plot(places, figures["estimate"].to_numpy(), **look)
-        ax.plot(
-            places[is_reference], [self.null], **style(0, markerfacecolor="white", markersize=6)
+        estimates.loc[is_reference] = self.null
+        positions = levels.index.to_numpy() if is_number else np.arange(len(levels))
+        options = style(0, linestyle="-" if is_number else "none", linewidth=0.8)
+        ax.vlines(
+            positions, estimates["lower"], estimates["upper"], color=options["color"], linewidth=1.2
         )
+        ax.plot(positions, estimates["estimate"].to_numpy(), **options)
+        hollow = style(0, markerfacecolor="white", markersize=6)
+        ax.plot(positions[is_reference], [self.null], **hollow)
         if not is_number:
             label_ticks(ax.xaxis, levels.index, 20)
-        elif len(places) <= 12:
-            ax.set_xticks(places)
+        elif len(positions) <= 12:
+            ax.set_xticks(positions)
         (reference,) = distinct_labels(list(levels.index[is_reference]))
-        ax.set_xlabel(literal(f"{levels.index.name} (reference {_in_words(reference)})"))
+        ax.set_xlabel(escape(f"{levels.index.name} (reference {_readable(reference)})"))
 
 
 def _grid(scenarios: Scenarios, label: Hashable) -> list[float] | None:
+    """Return a grid over a numeric predictor with many values, and None for any other column."""
     column = scenarios.column(label).dropna()
-    if (
-        column.dtype.kind not in "iuf"
-        or column.nunique() <= _MOST_VALUES
-        or not scenarios.is_read(label)
-    ):
+    is_continuous = column.dtype.kind in "iuf" and column.nunique() > _MAX_VALUES
+    if not is_continuous or not scenarios.is_read(label):
         return None
-    # Half even and half by the quantiles, so that a skewed column is followed where it is dense.
-    shares, values = np.linspace(0, 1, _POINTS // 2), column.to_numpy(float)
-    return np.union1d(
-        np.linspace(values.min(), values.max(), len(shares)), np.quantile(values, shares)
-    ).tolist()
+    # Half of the points are quantiles, so that a skewed column is resolved where it is dense.
+    values, count = column.to_numpy(float), _N_GRID_POINTS // 2
+    evenly_spaced = np.linspace(values.min(), values.max(), count)
+    quantiles = np.quantile(values, np.linspace(0, 1, count))
+    return np.union1d(evenly_spaced, quantiles).tolist()
 
 
-def _varying(table: pd.DataFrame, has_curves: bool = True) -> list[int]:
-    """The levels of the index, between the curves and the effect, that have several values."""
+def _varying_levels(table: pd.DataFrame, has_curves: bool = True) -> list[int]:
+    """Return the index levels, between the curves and the effect, that have several values.
+
+    A table without curves needs some level for its x axis, so it gets the first if none varies.
+    """
     levels = range(int(has_curves), table.index.nlevels - 1)
-    varying = [one for one in levels if len(table.index.unique(table.index.names[one])) > 1]
+    varying = [k for k in levels if len(table.index.unique(table.index.names[k])) > 1]
     return varying or ([] if has_curves else list(levels[:1]))
 
 
-def _levels_along(
+def _levels_on_axis(
     scenarios: Scenarios,
     label: Hashable,
     compared: dict[str, tuple[Hashable, Hashable]],
     has_reference: bool,
 ) -> pd.Series | None:
+    """Return the display's `levels`, or None if the effects are better drawn as separate series.
+
+    Levels go along the axis if they are ordered, or too many for the colours. `compared` gives, for
+    each effect, its level and the reference.
+    """
     dtype = scenarios.column(label).dtype
     is_ordered = (has_reference and dtype.kind in "iuf") or getattr(dtype, "ordered", False)
-    if not is_ordered and len(compared) <= _MOST_SERIES:
+    if not is_ordered and len(compared) <= _MAX_SERIES:
         return None
     effects: dict[Hashable, str | None] = {reference: None for _, reference in compared.values()}
-    effects |= {one: effect for effect, (one, _) in compared.items()}
+    effects |= {level: effect for effect, (level, _) in compared.items()}
     levels = pd.Series(effects, dtype=object).rename_axis(scenarios.name(label))
     if levels.index.dtype.kind in "iuf":
         return levels.sort_index()
-    order = {one: place for place, one in enumerate(scenarios.levels(label))}
-    return levels.iloc[np.argsort([order.get(one, -1) for one in levels.index], kind="stable")]
+    position_of = {level: k for k, level in enumerate(scenarios.levels(label))}
+    positions = [position_of.get(level, -1) for level in levels.index]
+    return levels.iloc[np.argsort(positions, kind="stable")]
 
 
-def _in_words(effect: str) -> str:
-    """With "vs" and a true minus where a level is negative, as "-5 - -1" cannot be read."""
+def _readable(effect: str) -> str:
+    """Return an effect's name with negative levels made legible: "-5 - -1" as "−5 vs −1"."""
     if not re.search(r"(^| )-\d", effect):
         return effect
     return re.sub(r"(^| )-(?=\d)", r"\1−", effect.replace(" - ", " vs "))

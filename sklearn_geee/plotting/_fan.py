@@ -1,4 +1,4 @@
-"""Expectile curves over the data."""
+"""The display of the fitted expectile curves over the data."""
 
 import textwrap
 from collections.abc import Hashable, Sequence
@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.isotonic import isotonic_regression
 
 from sklearn_geee._estimators.unwrap import unwrap_estimator
+from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._margins.effects import design_derivatives
 from sklearn_geee._margins.scenarios import (
@@ -24,18 +25,18 @@ from sklearn_geee._typing import Array, Axes, Data
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
-    Look,
+    Options,
     band_label,
     curve_label,
+    escape,
     is_first_column,
     label_ticks,
-    literal,
     share_y,
     style,
-    wrapped,
+    wrap_title,
 )
 
-_MOST_PANELS = 12
+_MAX_PANELS = 12
 
 
 class ExpectileFanDisplay(Display):
@@ -55,7 +56,7 @@ class ExpectileFanDisplay(Display):
         The half-width of a band around each curve.
     caption : str, default=""
     limits : pair of DataFrame, default=None
-        The lower and the upper edge of each band, which go before `margins`.
+        The lower and the upper edge of each band, which take precedence over `margins`.
     """
 
     limits: Sequence[pd.DataFrame] | None = None
@@ -113,58 +114,51 @@ class ExpectileFanDisplay(Display):
             Add confidence bands at this level, such as 0.95.
         ax : Axes or array-like of Axes, default=None
         interval : {"skew_corrected", "wald", "simultaneous"}, default=None
-            Of the bands, as in `coef_table`.
+            The kind of band, as in `coef_table`.
         """
-        scenarios = Scenarios(
-            unwrap_estimator(estimator), X, "Plotting the rows"
-        ).past_the_subjects(feature)
+        unwrapped = unwrap_estimator(estimator)
+        scenarios = Scenarios(unwrapped, X, "Plotting the rows").past_the_subjects(feature)
         model, label = scenarios.model, scenarios.label(feature, "feature")
         by = None if by is None else scenarios.label(by, "by")
         scenarios.warn_if_absorbed([label, by])
         panels, choice = _panels(scenarios, by), model.choose(interval)
         typical = typical_row(scenarios)
         is_smooth = design_derivatives(scenarios, label, {}) is not None
-        figures: dict[Hashable, list[pd.DataFrame]] = {}
-        said: list[str] = []
+
+        # Each panel gets a table of its curves and, with bands, tables of their two limits.
+        tables: dict[Hashable, list[pd.DataFrame]] = {}
+        most_messages: list[str] = []
         for value, rows in panels.items():
             points, row = points_along(scenarios, label, rows, is_smooth), typical.copy()
             if by is not None:
                 row[by] = scenarios.column(by)[rows].array[:1]
             cases = sweep(scenarios, label, points, row)
-            found = [model.expectiles(cases)]
+            arrays = [model.expectiles(cases)]
             if level is not None:
-                limits, cautions = curve_bands(model, cases, level, choice)
-                found, said = found + limits, max(said, cautions, key=len)
+                band_limits, messages = curve_bands(model, cases, level, choice)
+                arrays += band_limits
+                most_messages = max(most_messages, messages, key=len)
             index = pd.Index(points, name=scenarios.name(label))
-            figures[value] = [pd.DataFrame(one, index, model.curves) for one in found]
-        warn_once(said)
+            tables[value] = [pd.DataFrame(array, index, model.curves) for array in arrays]
+        warn_once(most_messages)
 
-        curves, *limits = (
-            figures[None]
-            if by is None
-            else (
+        if by is None:
+            curves, *limits = tables[None]
+        else:
+            curves, *limits = (
                 pd.concat(parts, keys=list(panels), names=[scenarios.name(by)])
-                for parts in zip(*figures.values(), strict=True)
+                for parts in zip(*tables.values(), strict=True)
             )
-        )
-        held = held_in_words(scenarios, typical, [label, by])
-        sentences = [f"The curves hold {held}; the points do not."] if held else []
-        if level is not None:
-            kind = band_label(level, [choice])
-            sentences.append(
-                f"Each curve has a {kind}."
-                if choice.is_simultaneous
-                else f"Bands are pointwise {kind}s."
-            )
+        caption = _caption(held_in_words(scenarios, typical, [label, by]), level, choice)
         return cls(
             curves,
             scenarios.column(label).to_numpy(),
-            model.read_response(unwrap_estimator(estimator).transform_arguments(Arguments(X, y))),
+            model.read_response(unwrapped.transform_arguments(Arguments(X, y))),
             response=model.reader.response_name or getattr(y, "name", None) or "y",
             by=None if by is None else scenarios.column(by).to_numpy(),
             margins=(limits[1] - limits[0]) / 2 if limits else None,
             limits=limits or None,
-            caption=" ".join(sentences),
+            caption=caption,
         ).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "ExpectileFanDisplay":
@@ -176,10 +170,10 @@ class ExpectileFanDisplay(Display):
             share_y(axes)
         for panel, end in zip(axes, ends, strict=True):
             self._label_curves(panel, end)
-            panel.set_xlabel(literal(self.curves.index.names[-1]))
+            panel.set_xlabel(escape(self.curves.index.names[-1]))
             if self.by is None or is_first_column(panel):
-                panel.set_ylabel(literal(self.response))
-        text = literal(textwrap.fill(self.caption, 70 * min(len(axes), 2)))
+                panel.set_ylabel(escape(self.response))
+        text = escape(textwrap.fill(self.caption, 70 * min(len(axes), 2)))
         if text and ax is None:
             self.figure_.supxlabel(text, fontsize="small", color="0.3")
         elif text:
@@ -187,51 +181,69 @@ class ExpectileFanDisplay(Display):
         return self
 
     def _draw(self, ax: Axes, value: Hashable) -> pd.Series:
-        """The points and curves of one panel. Returns where the curves end."""
+        """Draw the points and curves of one panel, and return where the curves end."""
         curves, limits, x, y = self.curves, self._limits(), pd.Series(self.x), np.asarray(self.y)
         if self.by is not None:
             shown = pd.Series(self.by).isin([value]).to_numpy()
             curves, x, y = curves.xs(value, level=0), x[shown], y[shown]
-            limits = [one.xs(value, level=0) for one in limits]
-            ax.set_title(wrapped(f"{self.curves.index.names[0]} = {value}"), fontsize="medium")
-        places, color = curves.index, style(0)["color"]
-        if places.dtype.kind not in "iufM":
-            label_ticks(ax.xaxis, places)
-            x = pd.Series(places.get_indexer(x)).mask(x.isna().to_numpy())
-            places = np.arange(len(places))
-        elif places.dtype.kind != "M":
+            limits = [limit.xs(value, level=0) for limit in limits]
+            ax.set_title(wrap_title(f"{self.curves.index.names[0]} = {value}"), fontsize="medium")
+        positions, color = curves.index, style(0)["color"]
+        if positions.dtype.kind not in "iufM":
+            label_ticks(ax.xaxis, positions)
+            x = pd.Series(positions.get_indexer(x)).mask(x.isna().to_numpy())
+            positions = np.arange(len(positions))
+        elif positions.dtype.kind != "M":
             x = x.astype(float)
         ax.scatter(x, y, s=9, color="0.68", linewidths=0, rasterized=len(x) > 5000)
-        dots: Look = {"marker": "o", "markersize": 3} if len(places) < 30 else {}
+        dots: Options = {"marker": "o", "markersize": 3} if len(positions) < 30 else {}
         for tau, curve in curves.sort_index(axis=1).items():
-            look: Look = {"lw": 2 if tau == 0.5 else 1.1, "ls": "--" if tau < 0.5 else "-"}
-            ax.plot(places, curve.to_numpy(), color=color, **look, **dots)
+            options: Options = {"lw": 2 if tau == 0.5 else 1.1, "ls": "--" if tau < 0.5 else "-"}
+            ax.plot(positions, curve.to_numpy(), color=color, **options, **dots)
             if limits:
-                ax.fill_between(
-                    places, limits[0][tau], limits[1][tau], color=color, alpha=0.12, lw=0
-                )
+                lower, upper = limits[0][tau], limits[1][tau]
+                ax.fill_between(positions, lower, upper, color=color, alpha=0.12, lw=0)
         return curves.iloc[-1].dropna().sort_values()
 
     def _limits(self) -> Sequence[pd.DataFrame]:
+        """Return the lower and the upper edges of the bands, or nothing if there are none."""
         if self.limits is None and self.margins is not None:
             return self.curves - self.margins, self.curves + self.margins
         return self.limits or ()
 
     def _label_curves(self, ax: Axes, ends: pd.Series) -> None:
-        """At the ends of the curves, pushed apart where those crowd."""
-        room = 0.055 * np.ptp(ax.get_ylim()) * np.arange(len(ends))
-        heights = isotonic_regression(ends.to_numpy() - room) + room
-        place: Look = {"transform": ax.get_yaxis_transform(), "va": "center"}
+        """Label the curves at their ends, with the labels pushed apart where they would overlap.
+
+        Isotonic regression gives the heights nearest to `ends` that keep a minimum spacing.
+        """
+        offsets = 0.055 * np.ptp(ax.get_ylim()) * np.arange(len(ends))
+        heights = isotonic_regression(ends.to_numpy() - offsets) + offsets
+        placement: Options = {"transform": ax.get_yaxis_transform(), "va": "center"}
         for tau, height in zip(ends.index, heights, strict=True):
             text = curve_label(ends.index.name, tau)
-            ax.text(0.97, height, text, color=style(0)["color"], fontsize="small", **place)
+            ax.text(0.97, height, text, color=style(0)["color"], fontsize="small", **placement)
 
 
 def _panels(scenarios: Scenarios, by: Hashable | None) -> dict[Hashable, Array]:
-    """The rows of each."""
+    """Return a mask of the rows in each panel, by its value of `by`."""
     if by is None:
         return {None: np.ones(len(scenarios.frame), dtype=bool)}
     values = scenarios.levels(by)
-    if len(values) > _MOST_PANELS:
-        raise ValueError(f"by has {len(values)} values, and {_MOST_PANELS} panels is the most.")
+    if len(values) > _MAX_PANELS:
+        raise ValueError(
+            f"by has {len(values)} values, and {_MAX_PANELS} panels is the most. Merge some, or "
+            "use another column."
+        )
     return {value: scenarios.column(by).isin([value]).to_numpy() for value in values}
+
+
+def _caption(held: str, level: float | None, choice: IntervalChoice) -> str:
+    """Return the caption, which says where other predictors are `held` and what the bands are."""
+    sentences = [f"The curves hold {held}; the points do not."] if held else []
+    if level is not None:
+        kind = band_label(level, [choice])
+        if choice.is_simultaneous:
+            sentences.append(f"Each curve has a {kind}.")
+        else:
+            sentences.append(f"Bands are pointwise {kind}s.")
+    return " ".join(sentences)

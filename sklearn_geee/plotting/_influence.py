@@ -1,4 +1,4 @@
-"""The clusters that move the fit most."""
+"""The display of each cluster's Cook's distance."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,8 @@ from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_count
 from sklearn_geee._typing import Data
-from sklearn_geee.inspection._influence import cluster_influence
-from sklearn_geee.plotting._canvas import AxesLike, Display, Look, literal, style
+from sklearn_geee.inspection import cluster_influence
+from sklearn_geee.plotting._canvas import AxesLike, Display, Options, escape, style
 
 
 class InfluenceDisplay(Display):
@@ -50,19 +50,21 @@ class InfluenceDisplay(Display):
         if is_grid:
             distances = distances.groupby(level=1, sort=False, observed=True).max()
         values = distances.to_numpy()
+        # A cluster of leverage one has an infinite distance, and is drawn above all the others.
         has_leverage_one = np.isinf(values)
-        heights = np.where(
-            has_leverage_one, 1.15 * values[~has_leverage_one].max(initial=1e-12), values
-        )
-        (ax,), positions, color = self._axes(ax), np.arange(1, len(values) + 1), style(0)["color"]
+        largest_finite = values[~has_leverage_one].max(initial=1e-12)
+        heights = np.where(has_leverage_one, 1.15 * largest_finite, values)
+
+        (ax,) = self._axes(ax)
+        positions, color = np.arange(1, len(values) + 1), style(0)["color"]
         ax.vlines(positions, 0, heights, color=color, linewidth=0.7)
         ax.scatter(positions[~has_leverage_one], heights[~has_leverage_one], s=9, color=color)
         ax.scatter(positions[has_leverage_one], heights[has_leverage_one], marker="^", color=color)
         for row in (-values).argsort()[:n_labels]:
-            text = literal(distances.index[row]) + " (∞)" * bool(has_leverage_one[row])
-            place: Look = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
-            ax.annotate(text, (positions[row], heights[row]), fontsize="small", **place)
+            text = escape(distances.index[row]) + (" (∞)" if has_leverage_one[row] else "")
+            placement: Options = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
+            ax.annotate(text, (positions[row], heights[row]), fontsize="small", **placement)
         ax.set_ylim(0, 1.1 * heights.max())
         ax.set_xlabel("Cluster, in order of appearance")
-        ax.set_ylabel("Cook's distance" + ", largest over τ" * is_grid)
+        ax.set_ylabel("Cook's distance, largest over τ" if is_grid else "Cook's distance")
         return self
