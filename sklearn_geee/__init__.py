@@ -9,7 +9,7 @@ from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._estimators.selector import CorrelationSelector
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._results.rendering import Summary
-from sklearn_geee._stored.migrations import answer_to_old_paths
+from sklearn_geee._stored.migrations import register_old_paths
 from sklearn_geee._stored.state import publish
 
 __version__ = "0.3.0"
@@ -26,4 +26,4 @@ __all__ = [
 ]
 
 publish(__name__)
-answer_to_old_paths()
+register_old_paths()

@@ -60,7 +60,7 @@ def format_p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else format_fixed(value, 3)
 
 
-def p_is(value: float) -> str:
+def p_value_clause(value: float) -> str:
     """Format a p-value for a sentence: "p = 0.0421" or "p < 0.0001"."""
     return "p < 0.0001" if value < 1e-4 else f"p = {format_number(value, 3)}"
 

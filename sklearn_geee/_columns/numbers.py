@@ -103,10 +103,10 @@ def as_floats(
         return pd.Series(vector).to_numpy(dtype=float, na_value=np.nan)
     elif all(map(is_blank, pd.Series(vector).dropna().unique())):
         return np.full(len(vector), np.nan)
-    raise ValueError(not_numeric(vector, what, remedy, audit))
+    raise ValueError(not_numeric_message(vector, what, remedy, audit))
 
 
-def not_numeric(vector: Vector, what: str, remedy: str, audit: Audit | None) -> str:
+def not_numeric_message(vector: Vector, what: str, remedy: str, audit: Audit | None) -> str:
     """Return the message for a column that is not numeric, with a cell that shows it."""
     series = pd.Series(vector)
     audit = audit or Audit(series.to_frame(), drops_missing=False)
@@ -121,7 +121,7 @@ def not_numeric(vector: Vector, what: str, remedy: str, audit: Audit | None) -> 
     )
 
 
-def rounding_of(vector: Vector) -> float:
+def rounding_error_of(vector: Vector) -> float:
     """Return the relative rounding error of a float32 or float16 column, and 0 for any other."""
     dtype = getattr(vector.dtype, "numpy_dtype", vector.dtype)
     if not isinstance(dtype, np.dtype) or dtype.kind != "f" or dtype.itemsize >= 8:

@@ -1,8 +1,8 @@
 """Converting times of any type to numbers.
 
-`text_spelling` finds the format of dates that come as text, and `standardize_times` brings times to
+`find_date_format` finds the format of dates that come as text, and `standardize_times` brings times to
 one of a few types. `make_time_scale` then chooses their unit, with the help of `calendar_of` for
-dates. `packed_dates` and `levels_out_of_order` detect times that are probably misread.
+dates. `packed_dates_warning` and `level_order_warning` detect times that are probably misread.
 """
 
 import re
@@ -148,7 +148,7 @@ class TimeScale:
         return distinct_labels(numbers.tolist())
 
 
-def text_spelling(times: Vector) -> str | None:
+def find_date_format(times: Vector) -> str | None:
     """Return the format of the times if they are dates stored as text, and else None."""
     is_ordered = isinstance(times.dtype, pd.CategoricalDtype) and times.dtype.ordered
     if times.dtype.kind not in "OUT" or is_ordered:
@@ -336,7 +336,7 @@ def _parse_dates(texts: pd.Series, spelling: str) -> pd.Series:
     return pd.to_datetime(texts, format=_ISO, errors="coerce", utc=len(zones) > 1)
 
 
-def packed_dates(numbers: Array) -> str | None:
+def packed_dates_warning(numbers: Array) -> str | None:
     """Return a warning's text if all the numbers look like dates, such as 202401, and else None."""
     lowest = np.fmin.reduce(numbers, initial=np.inf)
     if not 19001 <= lowest <= 21001231:  # from the first quarter of 1900 to the last day of 2100
@@ -366,7 +366,7 @@ def _packed_dates_message(name: str, example: int, remedy: str) -> str:
     )
 
 
-def levels_out_of_order(levels: Sequence[object]) -> str | None:
+def level_order_warning(levels: Sequence[object]) -> str | None:
     """Return a warning's text if levels are out of numeric order, and else None.
 
     Only levels that differ in nothing but their numbers are compared, such as "week 10" and

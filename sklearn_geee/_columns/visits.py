@@ -29,7 +29,7 @@ _EVEN_TOLERANCE = 0.1  # Visits this close to an even grid are even, as the firs
 
 _MIN_ON_TIME = 0.9  # Snapping needs this proportion of the rows at their visit's usual time.
 _MAX_DISTINCT_TIMES = 20_000  # With more distinct times, they are counted on a fine grid.
-_N_INSPECTED = 5000  # `may_be_untidy` counts the distinct times among this many rows.
+_N_INSPECTED = 5000  # `may_need_snapping` counts the distinct times among this many rows.
 _WEEK = 7
 
 # The sorted distinct times, the number of rows at each, and whether they were rounded to the grid.
@@ -261,7 +261,7 @@ def _count_gaps(plan: VisitPlan, block: Block) -> tuple[int, int, int, int]:
     return len(gaps), int((n_visits == 0).sum()), int((n_visits == 1).sum()), int(is_unclear.sum())
 
 
-def may_be_untidy(times: Array, sizes: Array) -> bool:
+def may_need_snapping(times: Array, sizes: Array) -> bool:
     """Return whether snapping might change the times, by a check far cheaper than `find_plan`.
 
     The rows are sorted by cluster and time, and `sizes` are those of the clusters. The answer is

@@ -82,7 +82,7 @@ class Basis:
         kept = ~self.aliased
         return np.linalg.solve(self.transform[kept], centered[:, kept].T).T
 
-    def moves(self, direction: Array) -> Array:
+    def changed_terms(self, direction: Array) -> Array:
         """Return a mask of the coefficients that change as θ moves in `direction`.
 
         A change counts if, times its term's spread, it is over 1% of the largest.

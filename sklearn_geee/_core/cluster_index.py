@@ -55,7 +55,7 @@ class ClusterIndex:
         return self.starts + self.sizes - 1
 
     @lazy
-    def owner(self) -> Array:
+    def cluster_of_row(self) -> Array:
         """The cluster of each row."""
         return np.arange(len(self.sizes)).repeat(self.sizes)
 
@@ -90,14 +90,14 @@ class ClusterIndex:
     def cells(self) -> tuple[Array, Array]:
         """The cell of each row, and the size of each cell. A cell is a subgroup of one cluster."""
         if self.subgroups is None:  # then each cluster is a single cell
-            return self.owner, self.sizes
-        keys = self.owner * (int(self.subgroups.max()) + 1) + self.subgroups
+            return self.cluster_of_row, self.sizes
+        keys = self.cluster_of_row * (int(self.subgroups.max()) + 1) + self.subgroups
         _, cell_of_row, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         return cell_of_row, sizes
 
     def pairs(self, offset: int = 1) -> tuple[Array, Array]:
         """Return the earlier and the later row of each pair `offset` rows apart in a cluster."""
-        first = np.flatnonzero(self.owner[offset:] == self.owner[:-offset])
+        first = np.flatnonzero(self.cluster_of_row[offset:] == self.cluster_of_row[:-offset])
         return first, first + offset
 
     # Times
@@ -214,7 +214,7 @@ class ClusterIndex:
 
     def select(self, chosen: Array) -> tuple["ClusterIndex", Array]:
         """Return the index of the clusters that the mask `chosen` marks, and their row numbers."""
-        rows = np.flatnonzero(chosen[self.owner])
+        rows = np.flatnonzero(chosen[self.cluster_of_row])
         return self.of_rows(self.sizes[chosen], rows), rows
 
     def of_rows(self, sizes: Array, rows: Array) -> "ClusterIndex":

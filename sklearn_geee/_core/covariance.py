@@ -124,7 +124,7 @@ def _period_sums(
     """
     by_row, clusters = influence.by_row(block), block.clusters
     times, period = clusters.visits
-    _, by_cell = _sum_by_key(clusters.owner * len(times) + period, by_row)
+    _, by_cell = _sum_by_key(clusters.cluster_of_row * len(times) + period, by_row)
     return Reduction(_sum_by_key(clusters.times, by_row), _merge_periods), by_cell @ by_cell.T
 
 

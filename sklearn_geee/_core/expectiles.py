@@ -23,7 +23,7 @@ def tilt(residuals: Array, tau: float) -> Array:
     return pick(tilted, (1 - tau) * residuals, out=tilted)
 
 
-def law_expectile(tau: float, mean: float, excess: Callable[[float], float]) -> float:
+def distribution_expectile(tau: float, mean: float, excess: Callable[[float], float]) -> float:
     """Return the τ-expectile of a distribution, from its mean and `excess(t)` = E max(Y − t, 0).
 
     It is the root of E ψ·(Y − t) = (2τ − 1)·excess(t) + (1 − τ)·(mean − t), which falls with t.
@@ -41,7 +41,7 @@ def law_expectile(tau: float, mean: float, excess: Callable[[float], float]) -> 
 @lru_cache(maxsize=256)
 def normal_expectile(tau: float) -> float:
     """Return the τ-expectile of the standard normal distribution."""
-    return law_expectile(tau, 0.0, normal_excess)
+    return distribution_expectile(tau, 0.0, normal_excess)
 
 
 def normal_tau(quantile_level: float) -> float:

@@ -55,9 +55,6 @@ class Link:
         return 0.0
 
 
-Identity = Link
-
-
 class Log(Link):
     """η = log μ."""
 
@@ -97,7 +94,7 @@ class Logit(Link):
         return 1 - 2 * mu
 
 
-LINKS: dict[str, Link] = {link.name: link for link in (Identity(), Log(), Logit())}
+LINKS: dict[str, Link] = {link.name: link for link in (Link(), Log(), Logit())}
 
 
 class Distribution:
@@ -121,7 +118,7 @@ class Distribution:
         """Return the deviance of each row: 2 ∫ (y − t) / ν(t) dt, from μ to y."""
         return (y - mu) ** 2
 
-    def refuses(self, y: Array) -> tuple[Array, str]:
+    def out_of_range(self, y: Array) -> tuple[Array, str]:
         """Return a mask of the responses out of range, and the range in words for a message."""
         return np.zeros(len(y), dtype=bool), "any number"
 
@@ -149,7 +146,7 @@ class Tweedie(Distribution):
         saturated = y ** (2 - p) / ((1 - p) * (2 - p))  # the quasi-likelihood at μ = y
         return 2 * (saturated - mu ** (1 - p) * (y / (1 - p) - mu / (2 - p)))
 
-    def refuses(self, y: Array) -> tuple[Array, str]:
+    def out_of_range(self, y: Array) -> tuple[Array, str]:
         if self.power < 2:
             return np.less(y, 0), "of zero or more"
         return np.less_equal(y, 0), "above zero; with zeros, use a Tweedie power such as family=1.5"
@@ -170,7 +167,7 @@ class Binomial(Distribution):
     def deviance(self, y: Array, mu: Array) -> Array:
         return 2 * (xlogy(y, y / mu) + xlogy(1 - y, (1 - y) / (1 - mu)))
 
-    def refuses(self, y: Array) -> tuple[Array, str]:
+    def out_of_range(self, y: Array) -> tuple[Array, str]:
         return np.less(y, 0) | np.greater(y, 1), "from 0 to 1; divide a score by its maximum"
 
 

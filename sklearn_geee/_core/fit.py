@@ -296,7 +296,7 @@ def _safeguard(root: Root, spec: Specification, problem: BaseProblem) -> str | N
     actions = []
     if root.held:
         actions.append("did not settle, and was held at its estimate from the independence fit")
-    if operations.holds_visits_apart(structure):
+    if operations.caps_near_ties(structure):
         actions.append(
             "was capped between visits so close in time that they would otherwise dominate the fit"
         )

@@ -22,15 +22,15 @@ _WHOLE_STEP_TOLERANCE = 1e-6
 class PanelStatistics:
     """The sizes and times of all clusters. Each figure is computed when it is first asked for.
 
-    The counts are taken during the panel's next pass, and so are the gaps if `wants_gaps` is set.
+    The counts are taken during the panel's next pass, and so are the gaps if `uses_gaps` is set.
     Every other figure costs a pass of its own.
     """
 
-    def __init__(self, panel: Panel, wants_gaps: bool = False) -> None:
+    def __init__(self, panel: Panel, uses_gaps: bool = False) -> None:
         self._panel = panel
         self._get_counts = panel.sum_later(_block_counts)
         self._get_gaps = (
-            panel.sum_later(_block_gaps) if wants_gaps else partial(panel.sum, _block_gaps)
+            panel.sum_later(_block_gaps) if uses_gaps else partial(panel.sum, _block_gaps)
         )
 
     @lazy

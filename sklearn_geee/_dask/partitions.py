@@ -23,9 +23,9 @@ from sklearn_geee._columns.times import (
     Calendar,
     TimeScale,
     calendar_of,
+    find_date_format,
     make_time_scale,
     standardize_times,
-    text_spelling,
 )
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.panel import sum_records
@@ -208,7 +208,7 @@ def _learn_time_scale(reader: Reader, X: Data, vectors: dict[str, Data]) -> Time
             "With Dask, categorical times must be ordered and known. Convert them with "
             ".astype(pd.CategoricalDtype([...], ordered=True))."
         )
-    spelling = text_spelling(times.drop_duplicates().compute()) if dtype.kind in "OU" else None
+    spelling = find_date_format(times.drop_duplicates().compute()) if dtype.kind in "OU" else None
 
     labels = (label for role in ("groups", "time") for label in reader.labels.get(role, ()))
     ids = X[[label for label in labels if label in X.columns]]

@@ -173,7 +173,7 @@ class Proximal:
         self._problem, self._penalty, self._tol = problem, penalty, tol
         self._state, self._reestimate = state, reestimate
 
-    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
+    def evaluate(self, parameters: Sequence[Parameters]) -> Passes[Point]:
         """Return the point at these parameters, with the step that comes next."""
         (current,) = parameters
         score, distance = yield from self._score_and_distance(current)
@@ -181,7 +181,7 @@ class Proximal:
 
     def advance(self, point: Point) -> Passes[Point]:
         """Take the step and return the next point. If it diverges, stay and damp it more."""
-        (trial,) = point.ahead()
+        (trial,) = point.after_step()
         if self._reestimate is not None:
             (trial,) = yield from self._reestimate([trial])
         score, distance = yield from self._score_and_distance(trial)
@@ -193,7 +193,7 @@ class Proximal:
         is_rejected = not (isfinite(distance) and ratio < _REJECTION_RATIO)
         self._adapt(point.distance, inf if is_rejected else distance)
         if is_rejected:
-            return (yield from self.look(point.parameters))
+            return (yield from self.evaluate(point.parameters))
         return (yield from self._point(trial, score, distance))
 
     def _adapt(self, before: float, after: float) -> None:

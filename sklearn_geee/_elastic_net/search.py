@@ -70,7 +70,7 @@ class PenaltySearch:
         self.alphas = np.append(self.alphas, alphas)
         self.losses = np.vstack([self.losses, np.transpose(losses)])
 
-    def further(self) -> Array:
+    def next_alphas(self) -> Array:
         """Return the penalties to try next. There are none unless the smallest so far is the best.
 
         They continue the geometric sequence for another half of a decade.
@@ -92,7 +92,7 @@ class PenaltySearch:
         tolerance = _TIE * np.nanmin(losses) + _TIE**2 * np.nanmax(losses)
         return int(np.argmax(losses <= np.nanmin(losses) + tolerance))
 
-    def warn_of_the_choice(self) -> None:
+    def warn_about_path(self) -> None:
         """Warn if some fits failed, or if a smaller penalty than any tried might be better."""
         if np.isnan(self._mean_losses()).any():
             warn(

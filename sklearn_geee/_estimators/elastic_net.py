@@ -151,11 +151,11 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
                     bar,
                 )
                 search.extend(self._initial_alphas(problem, spec))
-                while isinstance(self.alphas, Integral) and len(smaller := search.further()):
+                while isinstance(self.alphas, Integral) and len(smaller := search.next_alphas()):
                     search.extend(smaller)
             alphas, best = search.alphas, search.best()
             result = fitter.result_at(replace(spec, alpha=alphas[best]), search.fits[best])
-        search.warn_of_the_choice()
+        search.warn_about_path()
         warn_after_fit(fit_context(dataset.reader, result))
 
         self.alpha_, self.alphas_, self.loss_path_ = float(alphas[best]), alphas, search.losses

@@ -103,7 +103,7 @@ def open_fitter(dataset: Dataset, spec: FullSpecification, name: str) -> Iterato
 def make_fitter(panel: Panel, spec: FullSpecification) -> Fitter:
     """Choose the kind of fit that `spec` needs, and return its fitter for this panel."""
     uses_gaps = spec.correlation.uses_time and spec.dropout is None  # dropout weights change them
-    statistics = PanelStatistics(panel, wants_gaps=uses_gaps)
+    statistics = PanelStatistics(panel, uses_gaps=uses_gaps)
     dropout = None if spec.dropout is None else weigh_for_dropout(panel, statistics, spec.dropout)
 
     fitter: Fitter

@@ -31,7 +31,7 @@ from sklearn_geee._estimators.fitting import (
 )
 from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._inference.terms import TermNames
-from sklearn_geee._input.dataset import Dataset, absorption_of, on_planned_visits
+from sklearn_geee._input.dataset import Dataset, absorption_of, snap_to_planned_visits
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import ROLES, Arguments
 from sklearn_geee._typing import Array, ColumnNames, Data
@@ -250,7 +250,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         dataset = read_dataset(reader, given, n_with_covariance, self.n_jobs, spec.verbose)
         structures = structures or [spec.correlation]
         if can_take_planned_times(structures):
-            dataset = on_planned_visits(dataset)
+            dataset = snap_to_planned_visits(dataset)
 
         reader, summary = dataset.reader, dataset.summary
         unpenalized: Sequence[int] = ()

@@ -48,7 +48,7 @@ class Unwrapped(NamedTuple):
             X = step.transform(X)
         return given._replace(X=X)
 
-    def fitted_to(self, given: Arguments) -> "Unwrapped":
+    def ensure_fitted(self, given: Arguments) -> "Unwrapped":
         """Return self if it is fitted. Otherwise fit a copy of the estimator to `given`."""
         if self.is_fitted:
             return self
@@ -62,7 +62,7 @@ class Unwrapped(NamedTuple):
 class Refit(NamedTuple):
     """A new fit of an estimator's model, with the data and the parts that estimators discard."""
 
-    fitted: FittedModel
+    model: FittedModel
     dataset: Dataset
     spec: FullSpecification
     fitter: Fitter
@@ -108,7 +108,7 @@ def refit(estimator: BaseEstimator, given: Arguments, caller: str) -> Refit:
     refuse_dask(given.X, caller)
     unwrapped = unwrap_estimator(estimator)
     if not isinstance(unwrapped.estimator, OneModel):  # a wrapper must first make its choices
-        unwrapped = unwrapped.fitted_to(given)
+        unwrapped = unwrapped.ensure_fitted(given)
     dataset, spec = training_data(unwrapped, given, caller)
     with open_fitter(dataset, spec, caller) as fitter:
         check_structure(spec.correlation, dataset, fitter)

@@ -76,14 +76,17 @@ class AbsorptionPlan(NamedTuple):
         is_sorted = ((np.diff(unit) > 0) | ((np.diff(unit) == 0) & (np.diff(times) >= 0))).all()
         if not is_sorted:
             rows = rows[np.lexsort((times[rows], unit[rows]))]
-        sizes, weights = np.bincount(clusters.owner[rows]), optional_rows(clusters.weights, rows)
+        sizes, weights = (
+            np.bincount(clusters.cluster_of_row[rows]),
+            optional_rows(clusters.weights, rows),
+        )
         arranged = ClusterIndex(sizes[sizes > 0], times[rows], weights)
         block = replace(block, auxiliary={**block.auxiliary, UNIT: unit})
         if len(rows) == len(unit) and is_sorted:  # The rows need not be copied.
             return replace(block, clusters=arranged)
         return block.of_rows(arranged, rows)
 
-    def keeps(self, block: Block) -> Array:
+    def kept_clusters(self, block: Block) -> Array:
         """Return a mask of the clusters that still have rows after `arrange`."""
         return block.clusters.sum(1.0 * self._is_kept(self._units(block))) > 0
 
@@ -98,8 +101,8 @@ class AbsorptionPlan(NamedTuple):
         Units are numbered cluster by cluster, so two copies of a cluster have different units.
         """
         if self.absorbed is None or self.is_cluster:
-            return block.clusters.owner
-        return _number_pairs(block.clusters.owner, _effect_codes(block, self.absorbed))
+            return block.clusters.cluster_of_row
+        return _number_pairs(block.clusters.cluster_of_row, _effect_codes(block, self.absorbed))
 
 
 def plan_absorption(
@@ -160,7 +163,7 @@ def _find_levels(effects: list[int], block: Block) -> list[tuple[Reduction[Array
     sums = []
     for effect in effects:
         codes = _effect_codes(block, effect)
-        n_pairs = _count_pairs(block.clusters.owner, codes)
+        n_pairs = _count_pairs(block.clusters.cluster_of_row, codes)
         sums.append((Reduction(np.unique(codes), np.union1d), n_pairs))
     return sums
 

@@ -67,7 +67,7 @@ class WithinInfluence(NamedTuple):
         # This is how far each row's residual falls when b moves by its own cluster's dᵢ⁰.
         derivatives = partial(_residual_derivatives, block, self.rank, self.is_absorbed)
         shifts = {
-            is_in_halves: (derivatives(is_in_halves) * on_b[:, clusters.owner]).sum(axis=0)
+            is_in_halves: (derivatives(is_in_halves) * on_b[:, clusters.cluster_of_row]).sum(axis=0)
             for is_in_halves in {fit.is_in_halves for fit in self.fits}
         }
         on_fits = []

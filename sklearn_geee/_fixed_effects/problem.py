@@ -219,11 +219,11 @@ def _residual_block(
     residuals = columns[-1] - basis.y_center - b @ X[:rank]
 
     unit_levels = deviations[-1] - transform[1:] @ b @ deviations[:-1]
-    visit = np.arange(len(residuals)) - units.starts[units.owner]
-    half = 2 * units.owner + (visit >= units.sizes[units.owner] // 2)
+    visit = np.arange(len(residuals)) - units.starts[units.cluster_of_row]
+    half = 2 * units.cluster_of_row + (visit >= units.sizes[units.cluster_of_row] // 2)
     auxiliary = {
         UNIT: block.auxiliary[UNIT],
-        LEVEL: unit_levels[units.owner],
+        LEVEL: unit_levels[units.cluster_of_row],
         HALF: half,
         HALF_RESIDUAL: center_within(residuals, units.by_runs_of(half))[0],
     }

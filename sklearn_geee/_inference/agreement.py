@@ -57,7 +57,7 @@ def agreement(result: Result, terms: Terms) -> AgreementTest | None:
 
     difference_variances = difference_covariances[slopes].mean(axis=(1, 2))
     mean_over_taus = np.eye(n_terms)[slopes, None].repeat(q, axis=1) / q
-    slope_variances = LinearFunctions.across(result, mean_over_taus).variances(result)[0]
+    slope_variances = LinearFunctions.across_taus(result, mean_over_taus).variances(result)[0]
     can_differ = difference_variances > _NEGLIGIBLE_DIFFERENCE**2 * slope_variances
     std_errors = np.sqrt(np.where(can_differ, difference_variances, np.nan))
     statistics = (correlated - independence) / std_errors

@@ -24,7 +24,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from sklearn_geee._checks import check_option, check_probability
-from sklearn_geee._core.families import Identity, Link
+from sklearn_geee._core.families import Link
 from sklearn_geee._core.influence import diagonal_blocks
 from sklearn_geee._core.leverage import effective_clusters
 from sklearn_geee._core.result import Estimates, Result
@@ -55,13 +55,13 @@ class LinearFunctions(NamedTuple):
         return cls(values, np.broadcast_to(rows, (len(values), *rows.shape)))
 
     @classmethod
-    def at_each(cls, result: Result, values: Array, gradients: Array) -> "LinearFunctions":
+    def at_each_tau(cls, result: Result, values: Array, gradients: Array) -> "LinearFunctions":
         """Return functions of each expectile's β, from gradients of shape (q, rows, terms)."""
         values = np.where(result.basis.estimable(gradients), values, np.nan)
         return cls(values, result.basis.to_basis(gradients))
 
     @classmethod
-    def across(cls, result: Result, contrast: Array) -> "LinearFunctions":
+    def across_taus(cls, result: Result, contrast: Array) -> "LinearFunctions":
         """Return contrast·β as a single part, from weights of shape (rows, q, terms)."""
         values = np.einsum("rkj,kj->r", contrast, result.coefficients())
         values = np.where(result.basis.estimable(contrast).all(axis=1), values, np.nan)
@@ -175,7 +175,7 @@ class IntervalChoice(NamedTuple):
 class EstimateRange(NamedTuple):
     """The link on whose scale an interval is made, and the bounds to which it is then clipped."""
 
-    link: Link = Identity()
+    link: Link = Link()
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
@@ -238,7 +238,7 @@ def width_ratios(result: Result, functions: LinearFunctions, df: float | None = 
     The ratio is NaN where it is unknown. `df`, if given, is that of the Wald interval. Of a very
     long table, only some rows are compared.
     """
-    if not can_correct(result):
+    if not supports_skew_correction(result):
         return np.full(functions.values.shape, np.nan)
     if (n_rows := functions.values.shape[1]) > _MAX_COMPARED_ROWS:
         functions = functions.rows(np.linspace(0, n_rows - 1, _MAX_COMPARED_ROWS).astype(int))
@@ -250,7 +250,7 @@ def width_ratios(result: Result, functions: LinearFunctions, df: float | None = 
         return corrected_widths / (sum(wald.arms(0.025)) * functions.estimates(result).std_errors)
 
 
-def can_correct(result: Result) -> bool:
+def supports_skew_correction(result: Result) -> bool:
     """Return whether a skew-corrected interval can be asked of any function of this result.
 
     It can if the result kept its largest influences, or needs none because the fit failed or has no

@@ -45,7 +45,7 @@ class Terms(NamedTuple):
         it is made from. `parameter` names the argument in an error message.
         """
         positions = []
-        for term in one_by_one(requested):
+        for term in as_term_list(requested):
             positions += self._positions_of(term, parameter)
         return list(dict.fromkeys(positions))
 
@@ -83,7 +83,7 @@ def find_among(
 ) -> list[str]:
     """Return the names that tables show for the requested terms. Each must be in some model."""
     names: list[str] = []
-    for term in one_by_one(requested):
+    for term in as_term_list(requested):
         errors = []
         for terms in terms_by_model:
             try:
@@ -107,7 +107,7 @@ def common_names(terms_by_model: Sequence[Terms]) -> dict[str, str]:
     }
 
 
-def one_by_one(requested: TermNames) -> Iterable[str | int]:
+def as_term_list(requested: TermNames) -> Iterable[str | int]:
     """Return the requested terms as an iterable, even if there is only one."""
     if isinstance(requested, str) or not isinstance(requested, Iterable):
         return [requested]

@@ -18,7 +18,7 @@ from scipy.linalg import solve_triangular
 
 from sklearn_geee._core.expectiles import normal_expectile
 from sklearn_geee._core.result import Result
-from sklearn_geee._format import format_number, format_numbers, p_is
+from sklearn_geee._format import format_number, format_numbers, p_value_clause
 from sklearn_geee._inference.intervals import LinearFunctions, skewed_reference
 from sklearn_geee._typing import Array
 
@@ -54,7 +54,7 @@ class WaldTest:
         distribution = f"chi2({self.df})"
         if self.df_denominator is not None:
             distribution = f"F({self.df}, {round(self.df_denominator, 1):.10g})"
-        return f"{distribution} = {format_number(self.statistic)}, {p_is(self.pvalue)}"
+        return f"{distribution} = {format_number(self.statistic)}, {p_value_clause(self.pvalue)}"
 
 
 class Restrictions(NamedTuple):
@@ -98,7 +98,7 @@ def wald(result: Result, restrictions: Restrictions, is_skewed: bool = False) ->
     return WaldTest(statistic / df, df, float(pvalue), denominator)
 
 
-def level_and_trend(result: Result, terms: Sequence[int], value: float) -> Restrictions:
+def mean_and_trend(result: Result, terms: Sequence[int], value: float) -> Restrictions:
     """Return the hypothesis that `terms` equal `value` at every expectile.
 
     It restricts each term's mean over τ and, unless the term is common to all τ, its trend.
@@ -223,7 +223,7 @@ def _wald_statistic(result: Result, contrast: Array, value: Array) -> float:
 
 def _skew_corrected_test(result: Result, contrast: Array, value: Array) -> WaldTest:
     """Return the F test of one restriction that agrees with its skew-corrected interval."""
-    function = LinearFunctions.across(result, contrast)
+    function = LinearFunctions.across_taus(result, contrast)
     estimate, std_error = function.estimates(result)
     reference = skewed_reference(result, function)
     t = (estimate - value) / std_error

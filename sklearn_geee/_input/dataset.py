@@ -16,9 +16,9 @@ from sklearn_geee._checks import quoted
 from sklearn_geee._columns.audit import no_rows_error
 from sklearn_geee._columns.frames import as_table, column_at, is_dask, value_at
 from sklearn_geee._columns.memory import check_memory
-from sklearn_geee._columns.numbers import rounding_of
+from sklearn_geee._columns.numbers import rounding_error_of
 from sklearn_geee._columns.times import TimeScale
-from sklearn_geee._columns.visits import may_be_untidy, plan_to_snap_to, snapped, snapped_block
+from sklearn_geee._columns.visits import may_need_snapping, plan_to_snap_to, snapped, snapped_block
 from sklearn_geee._core.blocks import Rows, order_rows
 from sklearn_geee._core.panel import MemoryPanel, Panel
 from sklearn_geee._dropout.weights import DROPOUT_PREDICTORS
@@ -51,7 +51,7 @@ class DataSummary(NamedTuple):
     has_groups: bool
     has_weights: bool
     has_time: bool
-    may_be_untidy: bool  # whether the times may be inexact records of planned visits
+    may_need_snapping: bool  # whether the times may be inexact records of planned visits
     n_rows: int
     n_dropped: int
     repeat: str | None  # a description of a time that occurs twice in one group
@@ -65,7 +65,7 @@ class DataSummary(NamedTuple):
             self.has_groups,
             self.has_weights,
             self.has_time,
-            self.may_be_untidy or other.may_be_untidy,
+            self.may_need_snapping or other.may_need_snapping,
             self.n_rows + other.n_rows,
             self.n_dropped + other.n_dropped,
             self.repeat or other.repeat,
@@ -144,12 +144,12 @@ def finish_reading(dataset: Dataset) -> Dataset:
     return replace(dataset, reader=reader)
 
 
-def on_planned_visits(dataset: Dataset) -> Dataset:
+def snap_to_planned_visits(dataset: Dataset) -> Dataset:
     """Return the dataset with its times moved to the planned visits that they record inexactly.
 
     The panel is changed in place. Times that follow no such plan are left as they are.
     """
-    if not dataset.summary.may_be_untidy or (plan := plan_to_snap_to(dataset.panel)) is None:
+    if not dataset.summary.may_need_snapping or (plan := plan_to_snap_to(dataset.panel)) is None:
         return dataset
     dataset.panel.replace(partial(snapped_block, plan))
     time_scale = replace(dataset.reader.time_scale or TimeScale(), plan=plan)
@@ -229,7 +229,7 @@ def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
         has_groups="groups" in values,
         has_weights=weights is not None,
         has_time="time" in values,
-        may_be_untidy="time" in values and may_be_untidy(times, sizes),
+        may_need_snapping="time" in values and may_need_snapping(times, sizes),
         n_rows=len(rows.order),
         n_dropped=0 if audit.incomplete is None else int(audit.incomplete.sum()),
         repeat=repeated_time(parsed, order, times, sizes),
@@ -258,7 +258,7 @@ def repeated_time(parsed: ParsedTable, order: Array, times: Array, sizes: Array)
 def _check_response_range(parsed: ParsedTable, usable: Array | None) -> None:
     """Raise if the response of a usable row is outside the family's range."""
     y, family = parsed.values["y"], parsed.reader.family
-    is_out, allowed = family.distribution.refuses(y)
+    is_out, allowed = family.distribution.out_of_range(y)
     if usable is not None:
         is_out = is_out & usable
     if is_out.any():
@@ -279,4 +279,4 @@ def _rounding(parsed: ParsedTable) -> Array:
         return np.zeros(reader.n_features)
     with_role = role_positions(reader, table)
     features = (k for k in range(table.shape[1]) if k not in with_role)
-    return np.array([rounding_of(column_at(table, k)) for k in features])
+    return np.array([rounding_error_of(column_at(table, k)) for k in features])

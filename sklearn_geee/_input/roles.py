@@ -32,11 +32,11 @@ from sklearn_geee._columns.labels import read_ids
 from sklearn_geee._columns.numbers import as_floats
 from sklearn_geee._columns.times import (
     calendar_of,
-    levels_out_of_order,
+    find_date_format,
+    level_order_warning,
     make_time_scale,
-    packed_dates,
+    packed_dates_warning,
     standardize_times,
-    text_spelling,
 )
 from sklearn_geee._fixed_effects.absorption import (
     effect_columns,
@@ -319,15 +319,15 @@ def _read_time(vectors: Sequence[Vector], what: str, parsed: ParsedTable) -> Arr
             "turn on metadata routing."
         )
     if time_scale is None:
-        spelling = text_spelling(times)
+        spelling = find_date_format(times)
         times = standardize_times(times, spelling, audit)
         time_scale = make_time_scale(times, calendar_of(times, parsed.values["groups"]), spelling)
         parsed.reader = replace(parsed.reader, time_scale=time_scale)
     numbers = time_scale.numbers(times)
     audit.add_numbers(numbers, what)
-    if time_scale.kind == "number" and (message := packed_dates(numbers)):
+    if time_scale.kind == "number" and (message := packed_dates_warning(numbers)):
         audit.add_warning("packed", "time", message)
-    if time_scale.levels and (message := levels_out_of_order(time_scale.levels)):
+    if time_scale.levels and (message := level_order_warning(time_scale.levels)):
         audit.add_warning("order", "time", message)
     return numbers
 

@@ -14,7 +14,13 @@ from sklearn_geee._columns.factors import Columns, Factor, Values, formulaic, wi
 from sklearn_geee._columns.frames import Table, by_name, index_names
 from sklearn_geee._columns.labels import read_labels
 from sklearn_geee._columns.memory import check_memory
-from sklearn_geee._columns.numbers import as_floats, is_blank, is_numeric, not_numeric, rounding_of
+from sklearn_geee._columns.numbers import (
+    as_floats,
+    is_blank,
+    is_numeric,
+    not_numeric_message,
+    rounding_error_of,
+)
 from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._smooths.term import Smooth
 from sklearn_geee._typing import Array
@@ -138,7 +144,9 @@ class TermList:
         for factor in self.factors.values():
             column = by_name(frame, factor.text) if factor.method == "lookup" else None
             if column is not None and not is_numeric(column):
-                problem = not_numeric(column, f"Column {factor.text!r}", "Convert it.", audit)
+                problem = not_numeric_message(
+                    column, f"Column {factor.text!r}", "Convert it.", audit
+                )
                 raise ValueError(f"The formula's left side must be one numeric column. {problem}")
 
     def representative_rows(self, frame: pd.DataFrame, audit: Audit, n_values: int) -> list[Array]:
@@ -156,7 +164,7 @@ class TermList:
 
     def rounding(self, frame: pd.DataFrame) -> Array:
         """Return the relative rounding error of each design column, from low-precision floats."""
-        by_column = {name: rounding_of(by_name(frame, name)) for name in self.columns}
+        by_column = {name: rounding_error_of(by_name(frame, name)) for name in self.columns}
         rounding = np.zeros(len(self.names))
         for term, span in zip(self.terms, self.spans.values(), strict=False):
             # Powers and splines of rounded values are exact functions of those values.

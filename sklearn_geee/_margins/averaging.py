@@ -17,7 +17,11 @@ from sklearn_geee._core.panel_statistics import PanelStatistics
 from sklearn_geee._dropout.weights import DropoutFit, weigh_for_dropout
 from sklearn_geee._estimators.unwrap import Unwrapped, refit, training_data, unwrap_estimator
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
-from sklearn_geee._inference.intervals import EstimateRange, LinearFunctions, can_correct
+from sklearn_geee._inference.intervals import (
+    EstimateRange,
+    LinearFunctions,
+    supports_skew_correction,
+)
 from sklearn_geee._input.dataset import Cases, refuse_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.within import partner
@@ -66,9 +70,9 @@ class Averager:
     def __init__(self, estimator: BaseEstimator, given: Arguments, caller: str) -> None:
         refuse_dask(given.X, caller)
         self._estimator, self._given, self._caller = estimator, given, caller
-        unwrapped = unwrap_estimator(estimator).fitted_to(given)
+        unwrapped = unwrap_estimator(estimator).ensure_fitted(given)
         self.scenarios, self.model = Scenarios(unwrapped, given.X, caller), unwrapped.model
-        self._weights, ids = count_rows(unwrapped, given, caller)
+        self._weights, ids = row_weights_and_ids(unwrapped, given, caller)
         if not self._weights.all():
             self.scenarios.fitted_rows = ids, self._weights > 0
 
@@ -149,10 +153,10 @@ class Averager:
         on. `names` are the names of the parts of a key.
         """
         values, gradients = (np.stack(parts, axis=2) for parts in zip(*means, strict=True))
-        q, model, choice = len(values), self.model, self.model.choose(interval)
-        if choice.is_skewed and not can_correct(model.result):
+        q, model, choice = len(values), self.model, self.model.interval_choice(interval)
+        if choice.is_skewed and not supports_skew_correction(model.result):
             model = self._refitted()
-        functions = LinearFunctions.at_each(
+        functions = LinearFunctions.at_each_tau(
             model.result, values.reshape(q, -1), gradients.reshape(q, len(keys), -1)
         )
         index = self._index(keys, names)
@@ -258,7 +262,7 @@ class Averager:
 
     def _index(self, keys: list[Key], names: list[str]) -> pd.Index:
         """Return an index of `keys`, repeated under each curve of a grid."""
-        if (curves := self.model.tidy_level) is not None:
+        if (curves := self.model.rounded_outer_level) is not None:
             keys = [(curve, *key) for curve in curves for key in keys]
             names = [unique_level_name(curves.name, names), *names]
         if not names:
@@ -271,7 +275,7 @@ class Averager:
 
         Raise a ValueError if the data does not reproduce the stored fit.
         """
-        refitted, stored = refit(self._estimator, self._given, self._caller).fitted, self.model
+        refitted, stored = refit(self._estimator, self._given, self._caller).model, self.model
         is_same = refitted.reader.names == stored.reader.names
         is_same &= refitted.result.n_rows == stored.result.n_rows
         tolerance = 1e-3 * refitted.result.term_estimates().std_errors
@@ -283,14 +287,9 @@ class Averager:
         return refitted
 
 
-class Counted(NamedTuple):
-    """The weight and the ids of each row of an average."""
-
-    weights: Array  # zero for a row that is incomplete
-    ids: dict[str, Array]  # the codes of the groups and subgroups, if those are given
-
-
-def count_rows(unwrapped: Unwrapped, given: Arguments, caller: str) -> Counted:
+def row_weights_and_ids(
+    unwrapped: Unwrapped, given: Arguments, caller: str
+) -> tuple[Array, dict[str, Array]]:
     """Return each row's sample weight times its dropout weight, and the rows' ids."""
     model = unwrapped.model
     cases = model.read_as_in_fit(unwrapped.transform_arguments(given))
@@ -301,7 +300,7 @@ def count_rows(unwrapped: Unwrapped, given: Arguments, caller: str) -> Counted:
     if dropout is not None and dropout.highest > 1:
         weights = weights * _dropout_weights(unwrapped, given, caller, cases.values, weights > 0)
     ids = {role: codes for role, codes in cases.values.items() if role in ("groups", "subgroups")}
-    return Counted(weights, ids)
+    return (weights, ids)
 
 
 def _dropout_weights(

@@ -50,7 +50,7 @@ class Scenarios:
         # were split within and between subjects are then split again on those rows.
         self.fitted_rows: tuple[dict[str, Array], Array] | None = None
 
-    def past_the_subjects(self, column: Hashable) -> "Scenarios":
+    def after_subject_steps(self, column: Hashable) -> "Scenarios":
         """Return scenarios that start after the last step that needs whole subjects.
 
         Return these scenarios if there is no such step, or if its output lacks `column`.
@@ -224,7 +224,7 @@ def typical_row(scenarios: Scenarios) -> pd.DataFrame:
     return pd.DataFrame({label: _typical(scenarios.column(label)).array for label in labels})
 
 
-def held_in_words(scenarios: Scenarios, typical: pd.DataFrame, free: list[Hashable]) -> str:
+def describe_held_columns(scenarios: Scenarios, typical: pd.DataFrame, free: list[Hashable]) -> str:
     """Describe the columns that a plot holds fixed, as in "age = 40, arm = b".
 
     Only the columns that vary in X, that the curves depend on, and that are not `free` are listed.

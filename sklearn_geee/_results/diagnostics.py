@@ -24,7 +24,7 @@ from sklearn_geee._fixed_effects.diagnostics import (
     row_order_messages,
     short_panel_messages,
 )
-from sklearn_geee._format import counted, format_numbers, p_is
+from sklearn_geee._format import counted, format_numbers, p_value_clause
 from sklearn_geee._inference.agreement import AgreementTest, agreement
 from sklearn_geee._inference.context import WARNING_P_VALUE, FitContext
 from sklearn_geee._inference.intervals import IntervalChoice, LinearFunctions, width_ratios
@@ -123,7 +123,7 @@ def dominated_test_messages(
     if not (choice.is_default or (choice.is_skewed and is_joint)):
         return []
     is_conservative = restrictions.is_conservative or choice.is_skewed
-    functions = LinearFunctions.across(result, restrictions.contrast)
+    functions = LinearFunctions.across_taus(result, restrictions.contrast)
     as_tested = result.bias_reduced() if is_conservative else result
     ratios = width_ratios(as_tested, functions, test.df_denominator)
     if not (ratios > (_MAX_WIDTH_RATIO_IF_SKEWED if choice.is_skewed else _MAX_WIDTH_RATIO)).any():
@@ -166,7 +166,7 @@ def disagreement_messages(name: str, test: AgreementTest | None) -> list[str]:
     if len(table) > len(terms):
         terms.append(f"and {len(table) - len(terms)} more")
     return [
-        f"The correlated fit disagrees with independence ({p_is(test.pvalue)}), so one of the two "
+        f"The correlated fit disagrees with independence ({p_value_clause(test.pvalue)}), so one of the two "
         f"is biased: {'; '.join(terms)}. Use independence if a predictor responds to earlier "
         "responses (feedback); fixed effects or WithinBetween if its effects within and between "
         "subjects differ; or dropout=DropoutModel() if dropout depends on the response."
@@ -247,7 +247,7 @@ def _common_coefficients_differ(context: FitContext) -> list[str]:
         return []
     return [
         f"The data contradicts the sharing: the shared terms' slopes change with tau "
-        f"({p_is(result.sharing_p)}). A shared coefficient is then only a weighted mean of those "
+        f"({p_value_clause(result.sharing_p)}). A shared coefficient is then only a weighted mean of those "
         "slopes. Fit without `shared`, and see heteroscedasticity_test().by_term."
     ]
 

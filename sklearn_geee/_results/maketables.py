@@ -47,7 +47,7 @@ def maketables_fixed_effects(model: FittedModel) -> str | None:
 
 def maketables_covariance(model: FittedModel) -> dict[str, str]:
     """Return the kind of covariance, or of interval if that is skew-corrected."""
-    kind = "skew_corrected" if model.choose().is_skewed else model.result.cov_type
+    kind = "skew_corrected" if model.interval_choice().is_skewed else model.result.cov_type
     return {"vcov_type": kind.replace("_", "-")}
 
 

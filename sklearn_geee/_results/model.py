@@ -49,7 +49,7 @@ class FittedModel:
         return self.curves if self.is_grid else None
 
     @property
-    def tidy_level(self) -> pd.Index | None:
+    def rounded_outer_level(self) -> pd.Index | None:
         """Return `outer_level` without floating-point noise, so that 0.3 can be looked up."""
         return pd.Index(round_levels(self.curves), name=self.curves.name) if self.is_grid else None
 
@@ -69,7 +69,7 @@ class FittedModel:
                     "test a spline of a fixed size such as bs(x, df=5)."
                 )
 
-    def choose(self, interval: str | None = None) -> IntervalChoice:
+    def interval_choice(self, interval: str | None = None) -> IntervalChoice:
         """Return the interval to give. A call's `interval` overrides the estimator's."""
         return IntervalChoice.of(interval, self.interval)
 
@@ -164,7 +164,7 @@ class FittedModel:
     def std_errors(self, cases: Cases) -> Array:
         """Return the delta-method standard errors of the predictions, as (rows, curves)."""
         values, gradients = self.linearized(cases)
-        functions = LinearFunctions.at_each(self.result, values, gradients)
+        functions = LinearFunctions.at_each_tau(self.result, values, gradients)
         std_errors = functions.estimates(self.result).std_errors.T
         if self.quantile_levels is None:
             return std_errors

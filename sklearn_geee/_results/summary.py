@@ -16,7 +16,7 @@ from sklearn_geee._format import (
     format_fixed,
     format_number,
     format_numbers,
-    p_is,
+    p_value_clause,
     round_levels,
 )
 from sklearn_geee._inference.intervals import IntervalChoice
@@ -32,7 +32,7 @@ def summarize(
     model: FittedModel, level: float, interval: str | None, exponentiate: bool
 ) -> Summary:
     """Return the summary. It gives no warnings, because its notes hold every message."""
-    result, reader, choice = model.result, model.reader, model.choose(interval)
+    result, reader, choice = model.result, model.reader, model.interval_choice(interval)
     coefficients, table_messages = coefficient_report(model, level, interval, exponentiate)
     # The overall test follows the interval that the table has.
     tested = model if choice.is_default else replace(model, interval=choice.kind)
@@ -69,7 +69,7 @@ def _overall_test(model: FittedModel) -> tuple[dict[str, str], list[str]]:
     except ValueError as error:
         reason = str(error).split(". ")[0].split(": ")[0].removesuffix(".")
         return {name: f"none: {reason}"}, []
-    if not model.is_grid and model.choose().is_default:
+    if not model.is_grid and model.interval_choice().is_default:
         messages = []  # the table's message about its intervals covers this test too
     return {name: str(test)}, [f"{name}: {message}" for message in messages]
 
@@ -222,5 +222,5 @@ def _fit_facts(result: Result) -> dict[str, str | None]:
         both = f"{format_fixed(cic, 2)} and {format_number(result.criterion('qic'), 6)}"
         facts["CIC, QIC" if is_single else "asymCIC, asymQIC"] = both
     if result.sharing_p is not None:
-        facts["Test of the sharing"] = p_is(result.sharing_p)
+        facts["Test of the sharing"] = p_value_clause(result.sharing_p)
     return facts

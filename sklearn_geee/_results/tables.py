@@ -41,10 +41,6 @@ class Reported(Generic[_Value]):
     def __iter__(self) -> Iterator[Any]:
         return iter((self.value, self.messages))
 
-    @property
-    def table(self: "Reported[pd.DataFrame]") -> pd.DataFrame:
-        return self.value
-
     def warned(self, model: FittedModel | None = None) -> _Value:
         """Give the messages as one warning, and return the value.
 
@@ -63,7 +59,7 @@ def coefficient_report(
     shown: Sequence[str] | None = None,
 ) -> Reported[pd.DataFrame]:
     """Return the table of all terms. Only the intervals of the slopes in `shown` are checked."""
-    result, names, choice = model.result, model.reader.names, model.choose(interval)
+    result, names, choice = model.result, model.reader.names, model.interval_choice(interval)
     functions = LinearFunctions.of_terms(result)
     intervals = compute_intervals(result, functions, level, choice, band_by_row=True)
     table = make_table(result, make_index(model.outer_level, names, "term"), intervals)
@@ -80,14 +76,14 @@ def contrast_report(
     model: FittedModel, hypothesis: Hypothesis, level: float, interval: str | None
 ) -> Reported[pd.DataFrame]:
     """Return the table of the linear combinations of coefficients in `hypothesis`."""
-    result, choice = model.result, model.choose(interval)
+    result, choice = model.result, model.interval_choice(interval)
     contrast, labels, is_per_tau = labelled_contrast(hypothesis, model.reader.terms, result.taus)
     model.refuse_smooths(contrast.nonzero()[2].tolist())
     spans_taus = (contrast.any(axis=2).sum(axis=1) > 1).any()
     if spans_taus and not choice.is_skewed:
         result.check_joint()
-    index = make_index(model.tidy_level if is_per_tau else None, labels, "contrast")
-    functions = LinearFunctions.across(result, contrast)
+    index = make_index(model.rounded_outer_level if is_per_tau else None, labels, "contrast")
+    functions = LinearFunctions.across_taus(result, contrast)
     return function_report(model, functions, index, level, choice, EstimateRange())
 
 
@@ -105,12 +101,12 @@ def difference_report(
             f"X has {n_rows} rows and baseline has {n_baseline_rows}. Give baseline as many rows "
             "as X, or a single row."
         )
-    functions = LinearFunctions.at_each(
+    functions = LinearFunctions.at_each_tau(
         model.result, values - baseline_values, gradients - baseline_gradients
     )
     labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n_rows)
     index = make_index(model.outer_level, labels, labels.name or "row")
-    choice = model.choose(interval)
+    choice = model.interval_choice(interval)
     return function_report(model, functions, index, level, choice, model.range_of_differences)
 
 
@@ -119,7 +115,7 @@ def curve_bands(
 ) -> tuple[list[Array], list[str]]:
     """Return the lower and upper limits of the curves, each (rows, curves), and the messages."""
     values, gradients = model.linearized(cases)
-    functions = LinearFunctions.at_each(model.result, values, gradients)
+    functions = LinearFunctions.at_each_tau(model.result, values, gradients)
     table, messages = function_report(
         model, functions, pd.RangeIndex(values.size), level, choice, model.range
     )

@@ -11,8 +11,8 @@ from sklearn_geee._checks import check_option
 from sklearn_geee._inference.terms import (
     Hypothesis,
     TermNames,
+    as_term_list,
     named_terms,
-    one_by_one,
     read_contrast,
     read_value,
     zero_contrast,
@@ -22,7 +22,7 @@ from sklearn_geee._inference.wald import (
     WaldTest,
     contrast_of,
     equal_slope_patterns,
-    level_and_trend,
+    mean_and_trend,
     symmetry_patterns,
     wald,
 )
@@ -56,7 +56,7 @@ def run_wald_test(
     if not named:
         model.refuse_smooths(range(len(terms.names)))
     if is_grid and method == "trend" and np.ndim(value) == 0:
-        return _run(model, level_and_trend(result, named, read_value(value, 1)[0]))
+        return _run(model, mean_and_trend(result, named, read_value(value, 1)[0]))
     contrast = zero_contrast(named, (len(result.taus), len(terms.names)), result.shared)
     return _run(model, Restrictions(contrast, read_value(value, len(contrast))), is_custom=is_grid)
 
@@ -96,7 +96,9 @@ def _run_by_term(
         return Restrictions(contrast, is_conservative=is_trend)
 
     joint, messages = _run(model, restrictions_on(terms), is_custom=not is_trend)
-    tests = [wald(result, restrictions_on([term]), model.choose().is_skewed) for term in terms]
+    tests = [
+        wald(result, restrictions_on([term]), model.interval_choice().is_skewed) for term in terms
+    ]
     by_term = pd.DataFrame(
         [(test.statistic, test.df, test.pvalue) for test in tests],
         index=pd.Index([names[term] for term in terms], name="term"),
@@ -112,7 +114,7 @@ def _run(
 
     `is_custom` marks restrictions that the user chose, which may be too many for the clusters.
     """
-    result, choice = model.result, model.choose()
+    result, choice = model.result, model.interval_choice()
     model.refuse_smooths(restrictions.contrast.nonzero()[2].tolist())
     test = wald(result, restrictions, choice.is_skewed)
     # The test of one restriction agrees with its skew-corrected interval, and needs no such check.
@@ -136,7 +138,7 @@ def _terms_to_compare(model: FittedModel, terms: TermNames | None, default: list
 def _testable(model: FittedModel, terms: TermNames, parameter: str) -> list[int]:
     """Return the columns of `terms`. A term's aliased columns are left out, unless all are."""
     is_aliased, testable = model.result.basis.aliased, []
-    for term in one_by_one(terms):
+    for term in as_term_list(terms):
         columns = model.reader.terms.find([term], parameter)
         testable += [column for column in columns if not is_aliased[column]] or columns
     return list(dict.fromkeys(testable))

@@ -1,7 +1,7 @@
 """Bring the state that an earlier release pickled up to the current format.
 
 Each step converts the state of one format to the next. Format 1 (release 0.1.0) pickled the records
-themselves, under private paths that have since gone. `answer_to_old_paths` lets pickle find those
+themselves, under private paths that have since gone. `register_old_paths` lets pickle find those
 paths, and the records then load as bare objects with the fields that they had in that release.
 """
 
@@ -70,7 +70,7 @@ def migrate(state: State, version: int) -> State:
     return state
 
 
-def answer_to_old_paths() -> None:
+def register_old_paths() -> None:
     """Register the paths in `_MOVED`, so that pickle can import what format 1 names."""
     for path, members in _MOVED.items():
         name = f"sklearn_geee.{path}"

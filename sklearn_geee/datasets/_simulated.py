@@ -16,7 +16,7 @@ from sklearn_geee._checks import (
     check_option,
     check_probability,
 )
-from sklearn_geee._core.expectiles import law_expectile, normal_expectile
+from sklearn_geee._core.expectiles import distribution_expectile, normal_expectile
 from sklearn_geee._typing import Array, Seed
 
 _COEFFICIENTS = np.array([0.7, 0.4, 1.2])
@@ -114,11 +114,13 @@ def _true_coef(errors: str, gamma: float, tau: float) -> Array:
     """
     tau = check_probability("tau", tau)
     if errors == "t3":
-        shift = law_expectile(
+        shift = distribution_expectile(
             tau, 0.0, lambda t: (3 + t * t) / 2 * stats.t.pdf(t, 3) - t * stats.t.sf(t, 3)
         )
     elif errors == "chi2":
-        shift = law_expectile(tau, 3.0, lambda t: 3 * stats.chi2.sf(t, 5) - t * stats.chi2.sf(t, 3))
+        shift = distribution_expectile(
+            tau, 3.0, lambda t: 3 * stats.chi2.sf(t, 5) - t * stats.chi2.sf(t, 3)
+        )
     else:
         shift = normal_expectile(tau)
     return _COEFFICIENTS + shift * np.array([1.0, 0.0, gamma])

@@ -44,7 +44,7 @@ def agreement_test(
     True
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "agreement_test")
-    result = fit.fitted.result
-    if (test := agreement(result, fit.fitted.reader.terms)) is None:
+    result = fit.model.result
+    if (test := agreement(result, fit.model.reader.terms)) is None:
         raise ValueError(f"The fits cannot be compared: {why_no_agreement(result)}.")
     return test

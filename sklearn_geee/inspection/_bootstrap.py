@@ -153,7 +153,7 @@ def cluster_bootstrap(
     """
     n_resamples = check_count("n_resamples", n_resamples)
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_bootstrap")
-    model, result = fit.fitted, fit.fitted.result
+    model, result = fit.model, fit.model.result
     if result.covariance_type.clusters_by_time:
         raise ValueError(
             "The bootstrap cannot go with cov_type='two_way': resampling units leaves the common "

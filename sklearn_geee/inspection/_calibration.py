@@ -13,7 +13,7 @@ from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._estimators.unwrap import unwrap_estimator
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._margins.averaging import count_rows
+from sklearn_geee._margins.averaging import row_weights_and_ids
 from sklearn_geee._margins.scenarios import Scenarios
 from sklearn_geee._results.tables import coefficient_report, unique_level_name
 from sklearn_geee._typing import Array, Data
@@ -77,7 +77,7 @@ def calibration_table(
     excess = model.expectiles(cases) - cases.values["y"][:, None]
     weights = cases.values.get("sample_weight", np.ones(n_rows))
     if model.result.extension(DropoutFit) is not None:
-        weights = count_rows(unwrapped, given, "calibration_table").weights
+        weights, _ = row_weights_and_ids(unwrapped, given, "calibration_table")
     clusters = cases.values.get("groups", np.arange(n_rows))
     bands = pd.Series(0, range(n_rows))
     if by is not None:
@@ -115,7 +115,7 @@ def _bias(
     # The bias is minus the τ-expectile of the residuals, and negating them mirrors τ.
     constant = ExpectileGEERegressor(1 - tau, cov_type="bias_reduced")
     constant.fit(pd.DataFrame(index=range(len(excess))), excess, weights, groups=clusters)
-    table = coefficient_report(unwrap_estimator(constant).model, level, "skew_corrected").table
+    table = coefficient_report(unwrap_estimator(constant).model, level, "skew_corrected").value
     row = table.iloc[0].drop("statistic")
     proportion = np.average(excess > 0, weights=weights)
     return {**row.rename({"estimate": "bias"}), "share_below": proportion}

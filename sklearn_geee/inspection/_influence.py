@@ -53,7 +53,7 @@ def cluster_influence(
     17
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
-    model, result, blocks = fit.fitted, fit.fitted.result, fit.fitter.panel.blocks
+    model, result, blocks = fit.model, fit.model.result, fit.fitter.panel.blocks
     influences = np.hstack(
         [fit.influence.with_leave_one_out(block).leave_one_out for block in blocks]
     )
@@ -86,7 +86,7 @@ def _cooks_distances(fit: Refit, influences: Array) -> Array:
     C is the naive covariance B⁻¹(Σ XᵀV⁻¹X)B⁻ᵀ. Fixed effects have none, so there C is the fit's own
     covariance, without the intercept, which is only the average level and not an effect.
     """
-    bread, result = fit.bread, fit.fitted.result
+    bread, result = fit.bread, fit.model.result
     if bread is None:
         first_slope = int(result.basis.has_intercept and influences.shape[1] > 1)
         on_slopes = influences[:, first_slope:]
@@ -104,7 +104,7 @@ def _cooks_distances(fit: Refit, influences: Array) -> Array:
 
 def _leverage_one_clusters(fit: Refit) -> Iterator[tuple[int, Array]]:
     """Yield the position of each cluster that alone determines some terms, and a mask of those."""
-    panel, term_rows = fit.fitter.leverage_design(fit.fitted.result)
+    panel, term_rows = fit.fitter.leverage_design(fit.model.result)
     n_earlier = 0
     for block in panel.blocks:
         for cluster, directions in leverage_one_directions(block).items():
@@ -118,4 +118,4 @@ def _clusters_in_fit(fit: Refit) -> Array | slice:
     """Return which clusters the fit uses. Fixed effects leave out a cluster of singleton units."""
     if (absorption := fit.spec.absorption) is None:
         return slice(None)
-    return np.concatenate([absorption.keeps(block) for block in fit.dataset.panel.blocks])
+    return np.concatenate([absorption.kept_clusters(block) for block in fit.dataset.panel.blocks])

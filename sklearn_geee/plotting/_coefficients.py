@@ -13,7 +13,7 @@ from sklearn_geee._inference.terms import common_names, find_among
 from sklearn_geee._results.diagnostics import warn_once
 from sklearn_geee._results.tables import coefficient_report
 from sklearn_geee._typing import Axes
-from sklearn_geee.inspection import ClusterBootstrap
+from sklearn_geee.inspection._bootstrap import ClusterBootstrap
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
@@ -120,7 +120,7 @@ class CoefficientDisplay(Display):
                 if len(members) > _MAX_PANELS and not any(term in requested for term in members):
                     factors[factor] = members
         names = names and [common[name] for name in names]
-        band = band_label(level, [model.choose(interval) for model in models.values()])
+        band = band_label(level, [model.interval_choice(interval) for model in models.values()])
         display = cls(tables, terms=names, band=band, factors=factors, null=float(exponentiate))
         return display.plot(ax)
 

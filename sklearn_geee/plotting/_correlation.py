@@ -89,7 +89,7 @@ class CorrelationDisplay(Display):
         ax : Axes or array-like of two Axes, default=None
         """
         fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "CorrelationDisplay")
-        model, bread = fit.fitted, fit.bread
+        model, bread = fit.model, fit.bread
         if bread is None:
             raise ValueError(
                 "Fixed effects have no working correlation. See the serial correlation in the "

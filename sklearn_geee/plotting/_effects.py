@@ -96,7 +96,7 @@ class EffectDisplay(Display):
         difference between two arms' curves.
         """
         given = Arguments(X, y, sample_weight, groups, time)
-        unwrapped = unwrap_estimator(estimator).fitted_to(given)
+        unwrapped = unwrap_estimator(estimator).ensure_fitted(given)
         scenarios = Scenarios(unwrapped, X, "EffectDisplay")
         if by is not None and (grid := _grid(scenarios, scenarios.label(by, "by"))) is not None:
             at, by = {by: grid, **(at or {})}, None
@@ -112,7 +112,7 @@ class EffectDisplay(Display):
         quantity = f"Effect of {name}{remark}"
         if len(effects) == 1:
             quantity = f"{name}: {_readable(effects[0])}"
-        text = f"{quantity}\n({band_label(level, [model.choose(interval)])})"
+        text = f"{quantity}\n({band_label(level, [model.interval_choice(interval)])})"
         return cls(table, label=text, null=float(ratio), levels=levels).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "EffectDisplay":

@@ -14,7 +14,7 @@ from sklearn_geee._input.roles import Arguments
 from sklearn_geee._margins.effects import design_derivatives
 from sklearn_geee._margins.scenarios import (
     Scenarios,
-    held_in_words,
+    describe_held_columns,
     points_along,
     sweep,
     typical_row,
@@ -117,11 +117,11 @@ class ExpectileFanDisplay(Display):
             The kind of band, as in `coef_table`.
         """
         unwrapped = unwrap_estimator(estimator)
-        scenarios = Scenarios(unwrapped, X, "Plotting the rows").past_the_subjects(feature)
+        scenarios = Scenarios(unwrapped, X, "Plotting the rows").after_subject_steps(feature)
         model, label = scenarios.model, scenarios.label(feature, "feature")
         by = None if by is None else scenarios.label(by, "by")
         scenarios.warn_if_absorbed([label, by])
-        panels, choice = _panels(scenarios, by), model.choose(interval)
+        panels, choice = _panels(scenarios, by), model.interval_choice(interval)
         typical = typical_row(scenarios)
         is_smooth = design_derivatives(scenarios, label, {}) is not None
 
@@ -149,7 +149,7 @@ class ExpectileFanDisplay(Display):
                 pd.concat(parts, keys=list(panels), names=[scenarios.name(by)])
                 for parts in zip(*tables.values(), strict=True)
             )
-        caption = _caption(held_in_words(scenarios, typical, [label, by]), level, choice)
+        caption = _caption(describe_held_columns(scenarios, typical, [label, by]), level, choice)
         return cls(
             curves,
             scenarios.column(label).to_numpy(),

@@ -93,7 +93,7 @@ class Lagged(BySubject):
         _, rows, clusters = self._order(table, self._time_scale)
         plan = (self._plan or VisitPlan(self.step_)).including(clusters.times)
         visits = pd.DataFrame(
-            {"subject": clusters.owner, "visit": plan.positions(clusters), "row": rows}
+            {"subject": clusters.cluster_of_row, "visit": plan.positions(clusters), "row": rows}
         )
         visits = visits.sort_values("visit", kind="stable")
         for lag in self._lags():

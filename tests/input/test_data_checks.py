@@ -123,5 +123,7 @@ def test_hints(frame):
 def test_the_median_of_a_response_that_is_mostly_zero():
     y = pd.Series(np.random.default_rng(0).poisson(0.1, 400))
     chart = ExpectileQuantileRegressor(ExpectileGEERegressor(family="poisson"), 0.5)
-    with pytest.warns(InferenceWarning, match=f"ask for a share above {np.mean(y == 0):.2%}"):
+    with pytest.warns(
+        InferenceWarning, match=f"ask for a quantile level above {np.mean(y == 0):.2%}"
+    ):
         chart.fit(pd.DataFrame(index=y.index), y)

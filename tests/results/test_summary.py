@@ -49,7 +49,7 @@ def test_the_effective_number_of_clusters(n_clusters):
     expected = shares.sum() ** 2 / (shares**2).sum()
     assert np.allclose(table["effective_clusters"].clip(0, 1000), expected.clip(0, 1000), rtol=1e-3)
     assert 6 < table["effective_clusters"]["x0"] < 7.5
-    assert "Few clusters in effect stand behind 'x0' (" in " ".join(model.summary().notes)
+    assert "Few effective clusters support 'x0' (" in " ".join(model.summary().notes)
     assert model.summary(interval="skew_corrected").notes == []
     X[:, 0] = panel.groups < 2
     assert "can be trusted" in str(fit(model, panel, X=X).summary(interval="skew_corrected"))

@@ -108,7 +108,7 @@ class Exchangeable(WorkingCorrelation):
 def fast_exchangeable_solve(structure: Exchangeable, values: Array, index: ClusterIndex) -> Array:
     """Return the same as `Exchangeable.solve`, with only one array of the size of `values`."""
     correction = index.sum(values) * structure._rank_one_coefficient(index.sizes)
-    solved = take_rows(correction, index.owner)
+    solved = take_rows(correction, index.cluster_of_row)
     np.subtract(values, solved, out=solved)
     solved *= 1 / (1 - structure._alpha)
     return solved
@@ -127,5 +127,5 @@ def fast_exchangeable_products(
     over_all = block.gram - np.dot(correction, block.weighted_totals.T)
 
     X_rows = take_rows(block.X, rows)
-    solved = X_rows - take_rows(correction, index.owner[rows])
+    solved = X_rows - take_rows(correction, index.cluster_of_row[rows])
     return over_all / divisor, product_over_rows(solved, X_rows, index, rows) / divisor

@@ -115,7 +115,7 @@ class Nested(WorkingCorrelation):
         subgroup_terms = (within - between) * h * index.cell_sum(values)[..., cell_of_row]
         solved_by_subgroup = (values - subgroup_terms) / (1 - within)  # M⁻¹·values
         correction = between * index.sum(h * values) / (1 + between * index.sum(h))
-        return solved_by_subgroup - h * correction[..., index.owner]
+        return solved_by_subgroup - h * correction[..., index.cluster_of_row]
 
     def _smallest_eigenvalue(self, schedule: Schedule) -> float:
         """Return a lower bound on the eigenvalues of every cluster's R.

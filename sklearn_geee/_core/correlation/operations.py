@@ -146,7 +146,7 @@ def is_zero(structure: WorkingCorrelation) -> bool:
     return isinstance(alpha, float | tuple) and not np.any(alpha)
 
 
-def holds_visits_apart(structure: WorkingCorrelation) -> bool:
+def caps_near_ties(structure: WorkingCorrelation) -> bool:
     """Return whether the structure caps the correlation of visits at nearly the same time."""
     return isinstance(structure, AR1) and structure.limit is not None
 

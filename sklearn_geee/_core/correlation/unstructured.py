@@ -85,7 +85,7 @@ class Unstructured(WorkingCorrelation):
         index, ones = clusters._index, np.ones(len(residuals))
         # Spread the rows over tables of (clusters, visits), which are zero at a missed visit.
         block_visits, visit_of_row = index.visits
-        cells = index.owner, all_visits.searchsorted(block_visits)[visit_of_row]
+        cells = index.cluster_of_row, all_visits.searchsorted(block_visits)[visit_of_row]
         u, as_earlier, as_later = np.zeros((3, len(index.sizes), len(all_visits)))
         u[cells] = residuals
         as_earlier[cells], as_later[cells] = index.as_earlier(ones), index.as_later(ones)

@@ -106,7 +106,7 @@ class Descent:
         self._loss_at, self._n_rows, self._tol = loss_at, n_rows, tol
         self._loss, self._step_length, self._n_long_steps = inf, inf, 0
 
-    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
+    def evaluate(self, parameters: Sequence[Parameters]) -> Passes[Point]:
         (current,) = parameters
         loss = yield from self._loss_at(current)
         return self._point(current, loss.penalized(current))
@@ -114,7 +114,7 @@ class Descent:
     def advance(self, point: Point) -> Passes[Point]:
         highest = inf if point.distance < _NEAR else self._loss
         for halvings in range(_MAX_HALVINGS):
-            (trial,) = point.ahead(0.5**halvings)
+            (trial,) = point.after_step(0.5**halvings)
             loss = (yield from self._loss_at(trial)).penalized(trial)
             if loss.value <= highest and loss.value < inf:
                 return self._point(trial, loss)

@@ -43,7 +43,7 @@ class Point(NamedTuple):
     is_root: bool = False  # whether taking the step ends the search
     all_matrices: Sequence[Matrices] = ()  # the B and G behind each step
 
-    def ahead(self, fraction: float = 1.0) -> list[Parameters]:
+    def after_step(self, fraction: float = 1.0) -> list[Parameters]:
         """Return the parameters after this fraction of the step."""
         pairs = zip(self.parameters, self.steps, strict=True)
         return [parameters.moved(fraction * step) for parameters, step in pairs]
@@ -54,7 +54,7 @@ class Stepper(Protocol):
 
     patience: float  # the number of steps that it may take to halve the distance
 
-    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
+    def evaluate(self, parameters: Sequence[Parameters]) -> Passes[Point]:
         """Evaluate the equation at `parameters`, and propose a step from there."""
 
     def advance(self, point: Point) -> Passes[Point]:
@@ -68,7 +68,7 @@ def iterate(stepper: Stepper, start: Sequence[Parameters], max_iter: int) -> Pas
     is still taken. It stalls if there is no step, or if the distance has not halved within
     `stepper.patience` steps. Otherwise it ends after `max_iter` points, the start included.
     """
-    point = yield from stepper.look(start)
+    point = yield from stepper.evaluate(start)
     n_iter, stop = 0, Stop.MAX_ITER
     best_distance, best_iter = inf, 0
     while n_iter < max_iter:
@@ -83,7 +83,7 @@ def iterate(stepper: Stepper, start: Sequence[Parameters], max_iter: int) -> Pas
             break
         if n_iter < max_iter:
             point = yield from stepper.advance(point)
-    final = point.ahead() if stop is Stop.CONVERGED else point.parameters
+    final = point.after_step() if stop is Stop.CONVERGED else point.parameters
     pairs = zip_longest(final, point.all_matrices)
     return [Root(parameters, n_iter, stop, matrices) for parameters, matrices in pairs]
 

@@ -68,7 +68,7 @@ class Newton:
         else:  # It changes with R and may rise, but under a family a large rise is an overshoot.
             self._max_ratio = inf if problem.family.is_linear else 2.0
 
-    def look(self, parameters: Sequence[Parameters]) -> Passes[Point]:
+    def evaluate(self, parameters: Sequence[Parameters]) -> Passes[Point]:
         parameters = self._system.nearest_allowed(parameters)
         scores = yield from self._breads.scores(parameters)
         score = np.concatenate(list(map(Parameters.penalized_score, parameters, scores)))
@@ -95,14 +95,14 @@ class Newton:
 
     def _try_step(self, point: Point, fraction: float) -> Passes[Point]:
         """Return the point after this fraction of the step. Its distance is NaN if σ² jumps."""
-        trial = point.ahead(fraction)
+        trial = point.after_step(fraction)
         if self._reestimate is not None:
             trial = yield from self._reestimate(trial)
         # The distance is divided by σ, so a jump in σ² would make a bad step look good.
         pairs = zip(trial, point.parameters, strict=True)
         if not all(new.scale <= self._max_ratio**2 * old.scale for new, old in pairs):
             return Point(trial)
-        return (yield from self.look(trial))
+        return (yield from self.evaluate(trial))
 
     def _inverses(self, scales: Sequence[float]) -> tuple[Array, Array]:
         """Return B⁻¹ and (σ²G)⁻¹, or their counterparts in a joint system."""

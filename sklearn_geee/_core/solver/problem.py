@@ -192,7 +192,7 @@ class Problem(BaseProblem):
             yield
         except Separation as error:
             if error.direction is not None:
-                error.terms = self.basis.moves(error.direction).nonzero()[0].tolist()
+                error.terms = self.basis.changed_terms(error.direction).nonzero()[0].tolist()
             raise
 
     def _fit_mean(

@@ -189,7 +189,7 @@ def test_progress_is_shown_only_on_request(data, kind, capsys):
 
 def test_verbose_reaches_fixed_effects_and_the_tools(frame, capsys):
     model = ExpectileGEERegressor(formula="y ~ dose | id", verbose=True).fit(frame)
-    assert "0 passes" not in capsys.readouterr().err.split("\r")[-1]
+    assert ": 0 passes" not in capsys.readouterr().err.split("\r")[-1]
     inspection.average_effects(model, frame, feature="dose", at={"dose": [0, 1, 2]})
     inspection.cluster_bootstrap(model, frame, n_resamples=4)
     assert {"3/3", "4/4"} <= set(capsys.readouterr().err.split())
