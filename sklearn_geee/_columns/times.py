@@ -1,7 +1,7 @@
 """Converting times of any type to numbers.
 
-`find_date_format` finds the format of dates that come as text, and `standardize_times` brings times to
-one of a few types. `make_time_scale` then chooses their unit, with the help of `calendar_of` for
+`find_date_format` finds the format of dates that come as text, and `standardize_times` brings times
+to one of a few types. `make_time_scale` then chooses their unit, with the help of `calendar_of` for
 dates. `packed_dates_warning` and `level_order_warning` detect times that are probably misread.
 """
 

@@ -166,8 +166,9 @@ def disagreement_messages(name: str, test: AgreementTest | None) -> list[str]:
     if len(table) > len(terms):
         terms.append(f"and {len(table) - len(terms)} more")
     return [
-        f"The correlated fit disagrees with independence ({p_value_clause(test.pvalue)}), so one of the two "
-        f"is biased: {'; '.join(terms)}. Use independence if a predictor responds to earlier "
+        f"The correlated fit disagrees with independence ({p_value_clause(test.pvalue)}), so one "
+        f"of the two is biased: {'; '.join(terms)}. Use independence if a predictor responds to "
+        "earlier "
         "responses (feedback); fixed effects or WithinBetween if its effects within and between "
         "subjects differ; or dropout=DropoutModel() if dropout depends on the response."
     ]
@@ -247,8 +248,8 @@ def _common_coefficients_differ(context: FitContext) -> list[str]:
         return []
     return [
         f"The data contradicts the sharing: the shared terms' slopes change with tau "
-        f"({p_value_clause(result.sharing_p)}). A shared coefficient is then only a weighted mean of those "
-        "slopes. Fit without `shared`, and see heteroscedasticity_test().by_term."
+        f"({p_value_clause(result.sharing_p)}). A shared coefficient is then only a weighted mean "
+        "of those slopes. Fit without `shared`, and see heteroscedasticity_test().by_term."
     ]
 
 

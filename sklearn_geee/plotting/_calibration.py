@@ -6,7 +6,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._typing import Axes, Data
-from sklearn_geee.inspection._calibration import calibration_table
+from sklearn_geee.inspection import calibration_table
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,

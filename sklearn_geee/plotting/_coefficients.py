@@ -13,7 +13,7 @@ from sklearn_geee._inference.terms import common_names, find_among
 from sklearn_geee._results.diagnostics import warn_once
 from sklearn_geee._results.tables import coefficient_report
 from sklearn_geee._typing import Axes
-from sklearn_geee.inspection._bootstrap import ClusterBootstrap
+from sklearn_geee.inspection import ClusterBootstrap
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,

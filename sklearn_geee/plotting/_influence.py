@@ -6,7 +6,7 @@ from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_count
 from sklearn_geee._typing import Data
-from sklearn_geee.inspection._influence import cluster_influence
+from sklearn_geee.inspection import cluster_influence
 from sklearn_geee.plotting._canvas import AxesLike, Display, Options, escape, style
 
 
