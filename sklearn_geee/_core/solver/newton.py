@@ -15,6 +15,7 @@ from scipy.linalg import block_diag, lapack
 
 from sklearn_geee._core.basis import Basis
 from sklearn_geee._core.blocks import Block
+from sklearn_geee._core.correlation.base import Independence
 from sklearn_geee._core.equation import Equation, Matrices, Parameters, fast_jacobian
 from sklearn_geee._core.panel import Passes
 from sklearn_geee._core.solver.iteration import Point
@@ -31,6 +32,12 @@ _SLOW = 0.25
 # fit has moved by this fraction of the residuals' spread, which changes about 1% of their signs.
 _STALE_DRIFT = 0.02
 
+# An ordinary convex fit converges within this many full steps, which need no pass to search a line.
+_MAX_FULL_STEPS = 8
+# A line search tabulates the loss's derivative at these multiples of the step, which are 2% apart.
+_STEP_LENGTHS = np.append(0.0, np.geomspace(1e-12, 1e7, 2048))
+_MAX_REFINEMENTS = 3
+
 AtTau = TypeVar("AtTau")
 
 
@@ -46,6 +53,10 @@ class Newton:
 
     `reestimate` gives a new working covariance after each step, which is the paper's iteration.
     Without it the working covariance is held, and each step is halved until the distance falls.
+
+    With R = I held and the identity link, the root minimises a convex loss. If the full steps do
+    not reach it quickly, each further step is taken to the minimum of that loss along its line.
+    The loss is piecewise quadratic, so this search always ends at the root.
     """
 
     # Near a root each step adds a correct digit, so this many without progress mean a cycle.
@@ -62,6 +73,7 @@ class Newton:
         self._problem, self._system, self._tol = problem, system, tol
         self._reestimate, self._breads = reestimate, breads or BreadCache(problem.mean.theta_scale)
         self._inverted: Sequence[Matrices] = ()  # the B and G whose inverses are cached
+        self._is_convex, self._full_steps_left = False, _MAX_FULL_STEPS
         # A step is accepted if it multiplies the distance by less than `_max_ratio`.
         if reestimate is None:  # The distance is a fixed function of θ, so it must fall.
             self._max_ratio = 1.0
@@ -70,6 +82,9 @@ class Newton:
 
     def evaluate(self, parameters: Sequence[Parameters]) -> Passes[Point]:
         parameters = self._system.nearest_allowed(parameters)
+        self._is_convex = self._reestimate is None and all(map(_has_convex_loss, parameters))
+        if self._is_convex:
+            self.patience = inf  # The loss falls at each step, so the search cannot cycle.
         scores = yield from self._breads.scores(parameters)
         score = np.concatenate(list(map(Parameters.penalized_score, parameters, scores)))
         scales = [fit.scale for fit in parameters]
@@ -85,6 +100,8 @@ class Newton:
 
     def advance(self, point: Point) -> Passes[Point]:
         self._breads.add_drift(sqrt(np.vdot(point.steps, point.steps)))
+        if self._is_convex:
+            return (yield from self._advance_on_loss(point))
         for halvings in range(_MAX_HALVINGS + 1):
             trial = yield from self._try_step(point, 0.5**halvings)
             if not trial.distance < _SLOW * point.distance:  # This holds for NaN too.
@@ -92,6 +109,21 @@ class Newton:
             if trial.distance < self._max_ratio * point.distance:
                 break
         return trial if isfinite(trial.distance) else point._replace(distance=trial.distance)
+
+    def _advance_on_loss(self, point: Point) -> Passes[Point]:
+        """Take a full step while those make progress, and from then on search along each line."""
+        if self._full_steps_left:
+            self._full_steps_left -= 1
+            trial = yield from self._try_step(point, 1.0)
+            if not trial.distance < _SLOW * point.distance:
+                self._breads.expire()
+            if trial.distance < point.distance:
+                return trial
+            self._full_steps_left = 0
+        weights = self._system.loss_weights([fit.scale for fit in point.parameters])
+        length = yield from _line_search(point, weights)
+        self._breads.expire()
+        return (yield from self._try_step(point, length))
 
     def _try_step(self, point: Point, fraction: float) -> Passes[Point]:
         """Return the point after this fraction of the step. Its distance is NaN if σ² jumps."""
@@ -114,6 +146,59 @@ class Newton:
             self._precision = self._system.precision(informations, scales)
             self._inverted = all_matrices
         return self._inverse, self._precision
+
+
+def _has_convex_loss(fit: Parameters) -> bool:
+    """Whether S is minus the gradient of Σ w·ψ·r² / (2A). A floor of 1 has shrunk R to I."""
+    return fit.family.is_linear and (isinstance(fit.correlation, Independence) or fit.floor == 1)
+
+
+def _line_search(point: Point, weights: Array) -> Passes[float]:
+    """Return the multiple t of the step that minimises the expectiles' weighted losses.
+
+    Along the step, minus the loss's derivative is a − t·b, where a and b change only where a
+    residual changes its sign. A pass tabulates them on a grid of t. The interval that holds the
+    minimum is refined until at most one residual changes its sign there, so that t is exact.
+    """
+    grid, pairs = _STEP_LENGTHS, list(zip(point.parameters, point.steps, strict=True))
+    for _ in range(_MAX_REFINEMENTS):
+        tables = yield [partial(_derivative_along, fit, step, grid) for fit, step in pairs]
+        for (fit, step), table in zip(pairs, tables, strict=True):
+            if fit.penalty is not None:
+                table[0] -= step @ fit.penalty @ fit.theta
+                table[1] += step @ fit.penalty @ step
+        a, b, _ = np.tensordot(weights, tables, 1)
+        n_changed = np.sum(tables, axis=0)[2]
+        end = int(np.clip(np.count_nonzero(a > grid * b), 1, len(grid) - 1))
+        shortest, longest = grid[end - 1], grid[end]
+        if n_changed[end] - n_changed[end - 1] <= 1:
+            break
+        grid = np.linspace(shortest, longest, len(grid))
+    # The derivative follows one line up to the sign change and another after it.
+    zeros = a[end - 1] / b[end - 1], a[end] / b[end]
+    length = min(zeros) if b[end] >= b[end - 1] else max(zeros)
+    return float(np.clip(length, shortest, longest))
+
+
+def _derivative_along(fit: Parameters, step: Array, grid: Array, block: Block) -> Array:
+    """Return a, b and the number of sign changes so far, at each t of the grid: (3, len(grid)).
+
+    With d the change of a row's fit over the whole step, a = Σ w·ψ·r·d / A and b = Σ w·ψ·d² / A.
+    """
+    equation = Equation(fit, block)
+    residuals, change = equation.residuals, np.dot(step, block.X)
+    weighted = equation.times_derivative(equation.times_derivative(block.clusters.weigh(change)))
+    is_positive = (residuals > 0) | ((residuals == 0) & (change < 0))
+    psi = np.where(is_positive, fit.tau, 1 - fit.tau)
+    crossing = np.flatnonzero(residuals * change > 0)
+    first_after = grid.searchsorted(residuals[crossing] / change[crossing])
+    jumps = ((1 - 2 * psi) * weighted)[crossing]  # ψ turns into 1 − ψ
+    by_interval = [
+        np.bincount(first_after, values, len(grid) + 1)[:-1]
+        for values in (jumps * residuals[crossing], jumps * change[crossing], None)
+    ]
+    at_start = [(psi * weighted) @ residuals, (psi * weighted) @ change, 0.0]
+    return np.cumsum(by_interval, axis=1) + np.array(at_start)[:, None]
 
 
 class BreadCache:
@@ -182,6 +267,10 @@ class Separate:
         """Return the nearest parameters that satisfy the system's constraints."""
         return parameters
 
+    def loss_weights(self, scales: Sequence[float]) -> Array:
+        """Return the weight of each expectile in the loss that the system minimises under R = I."""
+        return np.ones(len(scales))
+
     def inverse(self, breads: Sequence[Array], scales: Sequence[float]) -> Array:
         """Return B⁻¹, the (q·rank, q·rank) matrix that turns the scores into Newton's step."""
         return _block_inverse(breads)
@@ -215,6 +304,9 @@ class Shared(Separate):
 
     def solved_together(self, by_tau: Sequence[AtTau]) -> list[Sequence[AtTau]]:
         return [by_tau]
+
+    def loss_weights(self, scales: Sequence[float]) -> Array:
+        return self._tau_weights * (min(scales) / np.array(scales))
 
     def nearest_allowed(self, parameters: Sequence[Parameters]) -> Sequence[Parameters]:
         """Return the parameters with θ projected onto the columns of C."""
