@@ -11,7 +11,7 @@ follows the algorithm of Barry, Oualkacha and Charpentier (2022). Its parts are 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -72,6 +72,10 @@ class Fitter(ABC):
     @abstractmethod
     def fit(self, spec: Specification) -> Fit:
         """Estimate the coefficients, with their covariances if this kind of fit has any."""
+
+    def fit_at(self, spec: Specification, roots: Sequence[Root]) -> Fit:
+        """Return the fit whose roots are known already."""
+        raise NotImplementedError(f"The estimate of a {type(self).__name__} is not one root.")
 
     def solve(self, spec: Specification, start: Array | None = None) -> list[Root]:
         """Return the root at each expectile. `start` is a guess at θ, of shape (q, rank)."""
@@ -134,11 +138,12 @@ class GEEEFitter(Fitter):
         self.is_exact = not self.problem.residual_norm
 
     def fit(self, spec: Specification) -> Fit:
-        problem, basis, n_clusters = self.problem, self.problem.basis, self.statistics.n_clusters
-
         # 1. Solve S(β) = 0 at each τ: from the independence fit, alternate between estimating
         #    σ² and R and taking a Newton step.
-        roots = self.solve(spec)
+        return self.fit_at(spec, self.solve(spec))
+
+    def fit_at(self, spec: Specification, roots: Sequence[Root]) -> Fit:
+        problem, basis, n_clusters = self.problem, self.problem.basis, self.statistics.n_clusters
         independent = self._independence_influence(spec)
 
         # 2. Work out the bread B at the roots. The same pass measures the clusters' leverage.

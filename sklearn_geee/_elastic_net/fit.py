@@ -62,7 +62,10 @@ class ElasticNetFitter(Fitter):
         self.is_exact = not self.problem.residual_norm
 
     def fit(self, spec: Specification) -> Fit:
-        return Fit(self.result_at(spec, self.solve(spec)))
+        return self.fit_at(spec, self.solve(spec))
+
+    def fit_at(self, spec: Specification, roots: Sequence[Root]) -> Fit:
+        return Fit(self.result_at(spec, roots))
 
     def solve(self, spec: Specification, start: Array | None = None) -> list[Root]:
         """Return the root at each τ. `start` is ignored: every search begins at the null model."""

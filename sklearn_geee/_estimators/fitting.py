@@ -31,6 +31,7 @@ from sklearn_geee._inference.optimal_weights import OptimalWeightsFitter
 from sklearn_geee._input.dataset import Dataset, finish_reading, read_in_memory
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._quantiles.chart import ChartFitter
 from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
 from sklearn_geee._smooths.fit import SmoothFitter
 from sklearn_geee._warn import callers, warn
@@ -60,6 +61,7 @@ class FullSpecification(Specification):
     dropout: DropoutSpecification | None = None
     absorption: AbsorptionPlan | None = None  # how the fixed effects are absorbed
     optimal: bool = False  # choose the τ weights that make the common terms most precise
+    chart_levels: tuple[float, ...] = ()  # of a centile chart with smooths, in the place of `taus`
     verbose: bool = False
 
 
@@ -118,6 +120,8 @@ def make_fitter(panel: Panel, spec: FullSpecification) -> Fitter:
 
     if dropout is not None:
         fitter.extensions = (dropout,)
+    if spec.chart_levels:
+        return ChartFitter(fitter, spec.chart_levels)
     return OptimalWeightsFitter(fitter) if spec.optimal else fitter
 
 

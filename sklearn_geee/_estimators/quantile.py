@@ -6,7 +6,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 from sklearn.base import clone
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
@@ -21,7 +21,13 @@ from sklearn_geee._estimators.meta_estimators import Wrapper
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._input.dataset import Cases, read_cases
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._quantiles.chart import expected_shortfall, interpolate_z_scores
+from sklearn_geee._quantiles.chart import (
+    CHART_TAUS,
+    Chart,
+    ChartFitter,
+    expected_shortfall,
+    z_scores,
+)
 from sklearn_geee._quantiles.search import fit_quantile_levels
 from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
 from sklearn_geee._results.model import FittedModel
@@ -34,8 +40,11 @@ class ExpectileQuantileRegressor(Wrapper):
     It finds the τ whose fit has the proportion `quantile` of the responses below it (Efron 1991),
     and the mean beyond that fit from the balance that defines an expectile (Taylor 2008).
 
-    Both assume a location-scale model, y = xᵀβ + (xᵀγ)·ε with one law of ε for all rows. If the
-    shape of the errors changes with x, the proportion is right on average but not at each x.
+    If the formula has a smooth, every curve comes from one location and one spread instead, so that
+    the outer centiles do not follow a handful of rows.
+
+    Both ways assume a location-scale model, y = m(x) + h(x)·ε with one law of ε for all rows. If
+    the shape of the errors changes with x, the level is right on average but not at each x.
 
     Parameters
     ----------
@@ -48,9 +57,10 @@ class ExpectileQuantileRegressor(Wrapper):
     Attributes
     ----------
     quantile_, tau_ : float or ndarray
-        The levels that were asked for, and the expectiles that match them.
+        The levels that were asked for, and the τ at which each curve's residuals balance.
     estimator_ : ExpectileGEERegressor or ExpectileGridRegressor
-        The fit at `tau_`. Its standard errors treat `tau_` as known.
+        The fit at `tau_`; with a smooth, the chart's own curves. Its default standard errors treat
+        `tau_` as known, and its skew-corrected intervals allow for the search.
     mean_estimator_ : ExpectileGEERegressor
         The fit at τ = 0.5.
     share_below_ : float or ndarray
@@ -102,8 +112,14 @@ class ExpectileQuantileRegressor(Wrapper):
 
         with open_fitter(dataset, spec, type(self).__name__) as fitter:
             check_structure(spec.correlation, dataset, fitter)
-            mean_result = fitter.fit(replace(spec, taus=(0.5,))).result
-            result = fit_quantile_levels(fitter, spec, levels)
+            if spec.penalized_terms:
+                chart_fitter = ChartFitter(fitter, levels)
+                expectiles = chart_fitter.fit_expectiles(spec)
+                mean_result = expectiles.result.at(CHART_TAUS.index(0.5))
+                result = chart_fitter.from_expectiles(expectiles).result
+            else:
+                mean_result = fitter.fit(replace(spec, taus=(0.5,))).result
+                result = fit_quantile_levels(fitter, spec, levels)
         warn_after_fit(
             fit_context(dataset.reader, mean_result),
             fit_context(dataset.reader, result, quantile_levels=np.array(levels)),
@@ -217,6 +233,9 @@ class ExpectileQuantileRegressor(Wrapper):
 
 def _shortfall(mean_model: FittedModel, model: FittedModel, cases: Cases) -> Array:
     """Return the expected shortfall beyond each quantile curve, as (rows, levels)."""
+    if (chart := model.result.extension(Chart)) is not None:
+        rows = model.result.basis.to_basis(model.rows_of_terms(cases))
+        return chart.shortfall(rows, model.linear_predictor(cases), model.result.family)
     quantiles, means = model.expectiles(cases), mean_model.expectiles(cases)
     return expected_shortfall(quantiles, means, model.result.taus, model.curves.to_numpy())
 
@@ -242,4 +261,6 @@ def _z_scores_of_rows(model: FittedModel, y: Data, X: Data) -> Array:
     levels = model.curves.to_numpy()
     order = levels.argsort()
     quantiles = model.expectiles(cases)[:, order]
-    return interpolate_z_scores(cases.values["y"], quantiles, ndtri(levels[order]))
+    is_chart = model.result.extension(Chart) is not None
+    std_errors = None if is_chart else model.std_errors(cases)[:, order]
+    return z_scores(cases.values["y"], quantiles, levels[order], std_errors)

@@ -4,6 +4,7 @@
 that need what a fitted estimator does not keep, such as the data and the clusters' influences.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from sklearn.base import BaseEstimator, clone
@@ -18,6 +19,7 @@ from sklearn_geee._estimators.base import Estimator, OneModel
 from sklearn_geee._estimators.fitting import FullSpecification, check_structure, open_fitter
 from sklearn_geee._input.dataset import Dataset, refuse_dask
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._quantiles.chart import Chart
 from sklearn_geee._results.diagnostics import fit_context, nonconvergence_messages
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Data
@@ -140,4 +142,6 @@ def training_data(
         raise ValueError(
             f"{caller} needs the groups that the estimator was fitted with. Pass groups=."
         )
+    if unwrapped.is_fitted and (chart := unwrapped.model.result.extension(Chart)) is not None:
+        spec = replace(spec, chart_levels=tuple(chart.levels.tolist()))
     return dataset, spec

@@ -26,6 +26,7 @@ from sklearn_geee._input.dataset import Cases, refuse_dask
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._input.within import partner
 from sklearn_geee._margins.scenarios import Scenarios, Setting
+from sklearn_geee._quantiles.chart import Chart
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.tables import function_report, unique_level_name
 from sklearn_geee._typing import Array
@@ -130,6 +131,9 @@ class Averager:
         of_intercept = np.zeros((len(derivatives), int(model.reader.has_intercept)))
         dx_dv = np.hstack([of_intercept, derivatives[:, :-1]])
         deta_dv = dx_dv @ model.coefficients.T + derivatives[:, -1:]
+        if (chart := model.result.extension(Chart)) is not None:
+            rows = map(model.result.basis.to_basis, (model.rows_of_terms(cases), dx_dv))
+            deta_dv += chart.floor_shift_derivative(*rows)
         mu = link.inverse(model.linear_predictor(cases))
         dmu_deta = self._dmu_deta(mu)
         gradients = self._mean_products(dmu_deta, dx_dv)
@@ -209,6 +213,8 @@ class Averager:
         ]
         if reader.predictors is None or scenarios.unwrapped.steps or set(labels) & set(in_offset):
             return None
+        if self.model.result.extension(Chart) is not None:
+            return None  # the floor on its spread is not linear in the terms
         changed = {key: span for key, span in reader.terms.by_columns.items() if key & set(labels)}
         interacting = sorted({name for key in changed for name in key} - set(labels))
         if any(partner(name) != name for name in (*labels, *interacting)):

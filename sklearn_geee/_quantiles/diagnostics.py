@@ -1,6 +1,15 @@
 """The messages of a quantile model's diagnostics."""
 
+import numpy as np
+
+from sklearn_geee._core.result import ResultWithoutCovariance
+from sklearn_geee._format import format_numbers
 from sklearn_geee._inference.context import FitContext
+from sklearn_geee._quantiles.chart import Chart
+
+# A separate fit needs this many rows beyond it for each of its columns. With fewer, new subjects
+# fall beyond the curve at least a quarter more often than its level says.
+_ROWS_PER_COLUMN = 2
 
 
 def unreached_level_messages(context: FitContext) -> list[str]:
@@ -13,22 +22,53 @@ def unreached_level_messages(context: FitContext) -> list[str]:
     messages = []
     for level, expectile in zip(levels, result.expectiles, strict=True):
         reached = expectile.share_below
+        if expectile.failure:  # which has a message of its own
+            continue
         if abs(reached - level) <= max(0.1 * min(level, 1 - level), 1 / result.n_rows):
             continue
-        remedy = "nearer the middle"
+        remedy = "The responses are too few or too often tied: ask for a level nearer the middle."
         if abs(reached - 0.5) > abs(level - 0.5):  # as when most responses are zero
-            remedy = f"{'above' if reached > level else 'below'} {reached:.2%}"
+            remedy = "Many responses are tied there: report that proportion, or fit an expectile."
         messages.append(
             f"No expectile has {level:.2%} of the responses below it; the nearest has "
-            f"{reached:.2%}. The responses are too few or too often tied: ask for a quantile "
-            f"level {remedy}."
+            f"{reached:.2%}. {remedy}"
         )
     return messages
 
 
-def known_tau_messages(context: FitContext) -> list[str]:
-    """Return the note on what every quantile model assumes."""
+def overfitted_level_messages(context: FitContext) -> list[str]:
+    """Return a message if so few rows lie beyond a separate fit that it follows those rows."""
+    result, levels = context.result, context.quantile_levels
+    assert levels is not None
+    if result.extension(Chart) is not None:
+        return []
+    # Each column beyond the intercept lets the curve pass one more row. A lasso uses only some.
+    n_columns = np.full(len(levels), result.n_terms - 1)
+    if isinstance(result, ResultWithoutCovariance):
+        n_columns = np.count_nonzero(result.coefficients(), axis=1) - 1
+    n_beyond = result.n_rows * np.minimum(levels, 1 - levels)
+    is_overfitted = n_beyond < _ROWS_PER_COLUMN * n_columns
+    if not is_overfitted.any():
+        return []
     return [
-        "A single tau gives the same quantile level at every x only in a location-scale model. "
-        "The standard errors treat tau as known."
+        f"At quantile = {format_numbers(levels[is_overfitted])}, as few as "
+        f"{n_beyond[is_overfitted].min():.0f} rows lie beyond a fit of {n_columns.max() + 1} "
+        "columns, so new subjects will fall beyond it more often than that level says. Use fewer "
+        "columns or a level nearer the middle, or write a curve as a smooth s(x), with which all "
+        "levels share one location and spread."
+    ]
+
+
+def location_scale_messages(context: FitContext) -> list[str]:
+    """Return the note on what every quantile model assumes."""
+    message = (
+        "The quantile levels hold at every x only if the errors have the same shape everywhere (a "
+        "location-scale model)."
+    )
+    if context.result.observed_covariance is None:
+        return [f"{message} The standard errors treat tau as known."]
+    if context.is_skew_corrected:
+        return [message]
+    return [
+        f"{message} The default standard errors treat tau as known; skew-corrected ones do not."
     ]

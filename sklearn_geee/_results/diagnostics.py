@@ -30,7 +30,11 @@ from sklearn_geee._inference.context import WARNING_P_VALUE, FitContext
 from sklearn_geee._inference.intervals import IntervalChoice, LinearFunctions, width_ratios
 from sklearn_geee._inference.wald import Restrictions, WaldTest
 from sklearn_geee._input.reader import Reader
-from sklearn_geee._quantiles.diagnostics import known_tau_messages, unreached_level_messages
+from sklearn_geee._quantiles.diagnostics import (
+    location_scale_messages,
+    overfitted_level_messages,
+    unreached_level_messages,
+)
 from sklearn_geee._typing import Array
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning, SafeguardWarning
@@ -403,6 +407,7 @@ def _has_quantiles(context: FitContext) -> bool:
 # Every check of a fitted model, in the order in which the messages are shown.
 DIAGNOSTICS = (
     Diagnostic(unreached_level_messages, ("fit", "summary"), applies=_has_quantiles),
+    Diagnostic(overfitted_level_messages, ("fit", "summary"), applies=_has_quantiles),
     Diagnostic(nonconvergence_messages, ("fit", "summary"), ConvergenceWarning),
     Diagnostic(_safeguards, ("fit", "summary"), SafeguardWarning),
     Diagnostic(_no_covariance_by_design, ("summary",)),
@@ -420,7 +425,7 @@ DIAGNOSTICS = (
     Diagnostic(lagged_response_messages, ("fit", "summary"), applies=_has_effects),
     Diagnostic(_leverage_one_cannot_be_deleted, ("fit",)),
     Diagnostic(_few_effective_clusters, ("summary",)),
-    Diagnostic(known_tau_messages, ("summary",), applies=_has_quantiles),
+    Diagnostic(location_scale_messages, ("summary",), applies=_has_quantiles),
     Diagnostic(_covariance_unsupported, ("table",)),
     Diagnostic(_few_clusters_beyond, ("table",)),
     Diagnostic(_disagreement, ("table",)),

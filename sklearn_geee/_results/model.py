@@ -17,6 +17,7 @@ from sklearn_geee._inference.intervals import EstimateRange, IntervalChoice, Lin
 from sklearn_geee._input.dataset import Cases, read_cases, refuse_dask
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments, has_role
+from sklearn_geee._quantiles.chart import Chart
 from sklearn_geee._results.diagnostics import fit_context
 from sklearn_geee._typing import Array, Data
 
@@ -151,6 +152,8 @@ class FittedModel:
             eta += self.coefficients[:, 0]
         if "offset" in cases.values:
             eta += cases.values["offset"][:, None]
+        if (chart := self.result.extension(Chart)) is not None:
+            eta += chart.floor_shift(self.result.basis.to_basis(self.rows_of_terms(cases)))
         return eta
 
     def expectiles(self, cases: Cases) -> Array:

@@ -31,12 +31,14 @@ from sklearn_geee._dropout.weights import DropoutFit
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.term_list import TermList
+from sklearn_geee._quantiles.chart import Chart
 from sklearn_geee._smooths.term import SMOOTH_RECORDS
 
 # The names are part of the format: keep them when a class is renamed.
 _CLASSES: dict[str, Any] = {
     "absorbed": FixedEffectsFit,
     "basis": Basis,
+    "chart": Chart,
     "clock": TimeScale,
     "column type": ColumnType,
     "comparison": Comparison,

@@ -11,6 +11,7 @@ from sklearn_geee._core.influence import diagonal_blocks
 from sklearn_geee._core.leverage import LeverageOne, leverage_one_directions
 from sklearn_geee._estimators.unwrap import Refit, refit
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._quantiles.chart import Chart
 from sklearn_geee._results.tables import make_index
 from sklearn_geee._typing import Array, Data
 
@@ -83,11 +84,11 @@ def cluster_influence(
 def _cooks_distances(fit: Refit, influences: Array) -> Array:
     """Return dᵢᵀC⁻¹dᵢ / p as (q, clusters), for influences dᵢ of shape (q, rank, clusters).
 
-    C is the naive covariance B⁻¹(Σ XᵀV⁻¹X)B⁻ᵀ. Fixed effects have none, so there C is the fit's own
-    covariance, without the intercept, which is only the average level and not an effect.
+    C is the naive covariance B⁻¹(Σ XᵀV⁻¹X)B⁻ᵀ. Fixed effects and charts have none, so there C is
+    the fit's own covariance, without the intercept.
     """
     bread, result = fit.bread, fit.model.result
-    if bread is None:
+    if bread is None or result.extension(Chart) is not None:
         first_slope = int(result.basis.has_intercept and influences.shape[1] > 1)
         on_slopes = influences[:, first_slope:]
         covariances = diagonal_blocks(result.covariance, len(influences))

@@ -15,6 +15,7 @@ from sklearn_geee._core.solver.problem import Problem
 from sklearn_geee._estimators.unwrap import refit
 from sklearn_geee._inference.terms import find_tau
 from sklearn_geee._input.roles import Arguments
+from sklearn_geee._quantiles.chart import CHART_TAUS, Chart
 from sklearn_geee._typing import Array, Axes, Data
 from sklearn_geee.plotting._canvas import (
     AxesLike,
@@ -107,6 +108,10 @@ class CorrelationDisplay(Display):
             index = int(np.argmin(abs(curves - 0.5)))
         else:
             index = find_tau(tau, curves.to_numpy())
+        if (
+            model.result.extension(Chart) is not None
+        ):  # its curves report the location's correlation
+            index = CHART_TAUS.index(0.5)
         parameters, visits = bread.fits[index], fit.fitter.statistics.visits
         structure = parameters.correlation
         has_times = fit.dataset.reader.time_scale is not None
