@@ -1,6 +1,7 @@
 """Seeded, parallel and resumable replications, and where their results go."""
 
 import argparse
+import subprocess
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from tqdm.auto import tqdm
 from sklearn_geee.exceptions import InferenceWarning, SafeguardWarning
 
 HERE = Path(__file__).parent
+LAST_RELEASE = "03b5228"  # the commit of 0.3.0
 Cell = dict[str, Any]
 Replicate = Callable[..., dict[str, Any]]
 
@@ -38,6 +40,17 @@ def parse(description: str | None, replications: int | None = None) -> argparse.
     for folder in (options.work, options.results):
         folder.mkdir(parents=True, exist_ok=True)
     return options
+
+
+def checkout(commit: str, work: Path) -> Path:
+    """Return a folder that holds the package as it was at `commit`, to run Python in."""
+    folder = work / commit
+    if not folder.exists():
+        command = ["git", "archive", commit, "sklearn_geee"]
+        archive = subprocess.run(command, cwd=HERE.parent, capture_output=True, check=True).stdout
+        folder.mkdir()
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    return folder
 
 
 def design(**factors: Any) -> list[Cell]:

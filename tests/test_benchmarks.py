@@ -24,6 +24,7 @@ def run(name, *arguments):
         ("trust", "trust"),
         ("beyond_memory", "beyond_memory"),
         ("averages", "averages"),
+        ("charts", "charts"),
         ("dropout", "dropout"),
         ("efficiency", "loglinear"),
         ("families", "families"),

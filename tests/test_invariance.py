@@ -55,6 +55,9 @@ WRAPPERS = {
     ),
     "selector": lambda model: CorrelationSelector(model),
     "chart": lambda model: ExpectileQuantileRegressor(model, [0.25, 0.75]),
+    "smooth chart": lambda model: ExpectileQuantileRegressor(
+        model.set_params(formula="y ~ arm + dose + s(age, k=6)"), [0.1, 0.5, 0.75]
+    ),
     "path": lambda model: ExpectileElasticNetCV(model, alphas=3, cv=3),
     "split": lambda model: make_pipeline(
         WithinBetween("dose", group_column="id"),

@@ -236,6 +236,13 @@ class Result:
             largest_influences=None if largest is None else largest[rows],
             influence_shape=None if shape is None else shape[:, expectile],
             comparison=None if self.comparison is None else self.comparison.at(expectile),
+            extensions=self._extensions_at(index),
+        )
+
+    def _extensions_at(self, index: int) -> tuple[object, ...]:
+        """Return the extensions' records for the expectile at `index`."""
+        return tuple(
+            record.at(index) if hasattr(record, "at") else record for record in self.extensions
         )
 
     def coefficients(self) -> Array:

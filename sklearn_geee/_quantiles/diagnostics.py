@@ -7,8 +7,8 @@ from sklearn_geee._format import format_numbers
 from sklearn_geee._inference.context import FitContext
 from sklearn_geee._quantiles.chart import Chart
 
-# A separate fit needs this many rows beyond it for each of its columns. With fewer, new subjects
-# fall beyond the curve at least a quarter more often than its level says.
+# A separate fit needs this many rows beyond it for each of its columns. With fewer, the true level is
+# under half or over twice the stated one for 30% of new rows or more.
 _ROWS_PER_COLUMN = 2
 
 
@@ -53,9 +53,9 @@ def overfitted_level_messages(context: FitContext) -> list[str]:
     return [
         f"At quantile = {format_numbers(levels[is_overfitted])}, as few as "
         f"{n_beyond[is_overfitted].min():.0f} rows lie beyond a fit of {n_columns.max() + 1} "
-        "columns, so new subjects will fall beyond it more often than that level says. Use fewer "
-        "columns or a level nearer the middle, or write a curve as a smooth s(x), with which all "
-        "levels share one location and spread."
+        "columns. The fit follows those rows, so many new subjects will not have the stated level. "
+        "Use fewer columns or a level nearer the middle, or write a curve as a smooth s(x), with "
+        "which all levels come from one location and spread."
     ]
 
 

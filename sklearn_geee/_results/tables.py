@@ -63,7 +63,9 @@ def coefficient_report(
     functions = LinearFunctions.of_terms(result)
     intervals = compute_intervals(result, functions, level, choice, band_by_row=True)
     table = make_table(result, make_index(model.outer_level, names, "term"), intervals)
-    slopes = [term for term in model.slopes if shown is None or names[term] in shown]
+    # The search for a quantile level moves the intercept most of all, so it is checked too.
+    checked = model.slopes if model.quantile_levels is None else result.testable_terms()
+    slopes = [term for term in checked if shown is None or names[term] in shown]
     slope_names = [names[term] for term in slopes]
     about_intervals = interval_messages(result, functions.rows(slopes), choice, slope_names)
     if check_flag("exponentiate", exponentiate):

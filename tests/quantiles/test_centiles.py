@@ -50,7 +50,7 @@ def test_between_and_beyond_the_curves(chart):
     curves, normal = chart.predict(ages), stats.norm.ppf(SHARES)
     for column, share in zip(curves.T, SHARES, strict=True):
         assert_allclose(chart.centile(ages, column), share)
-    for low, high, step in [(0, 4, 0.3), (5, 6, 3.0), (2, 1, 2.0)]:
+    for low, high, step in [(0, 4, 0.3), (0, 6, 3.0), (0, 1, 2.0)]:  # beyond, from the median on
         weight = curves[:, low] + step * (curves[:, high] - curves[:, low])
         assert_allclose(
             chart.z_score(ages, weight), normal[low] + step * (normal[high] - normal[low])

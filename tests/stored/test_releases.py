@@ -85,7 +85,11 @@ def test_a_stored_estimator_clones_prints_refits_and_is_stored_again(path):
         assert type(model).__name__ in repr(model)
         assert type(model).__name__ in estimator_html_repr(model)
         again = pickle.loads(pickle.dumps(model))
-        for one in (again, clone(model).fit(X, y), model.fit(X, y)):
+        # Up to 0.3.0 a chart with smooths was made of separate fits, which a refit corrects.
+        has_smooths = "s(" in str(model.get_params().get("estimator__formula"))
+        is_corrected = isinstance(model, ExpectileQuantileRegressor) and has_smooths
+        refits = [clone(model).fit(X, y), model.fit(X, y)]
+        for one in [again] if is_corrected and path.name < "0.4" else [again, *refits]:
             table = answers(one)["table"][: len(expected["table"])]  # a path may now go on
             assert_allclose(table, expected["table"], rtol=1e-5, atol=1e-9)
 

@@ -193,3 +193,20 @@ def test_verbose_reaches_fixed_effects_and_the_tools(frame, capsys):
     inspection.average_effects(model, frame, feature="dose", at={"dose": [0, 1, 2]})
     inspection.cluster_bootstrap(model, frame, n_resamples=4)
     assert {"3/3", "4/4"} <= set(capsys.readouterr().err.split())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_geee.exceptions.InferenceWarning")
+@pytest.mark.parametrize("tau", [1e-5, 1e-3, 0.999])
+@pytest.mark.parametrize("alpha", [0.0, 0.1])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_convex_fit_reaches_the_minimum_at_any_tau(tau, alpha, seed):
+    random = np.random.default_rng(seed)
+    X, w = random.standard_t(4, size=(400, 30)), random.uniform(0.5, 2, 400)
+    y = X.sum(axis=1) + random.standard_t(2, 400)
+    model = ExpectileGEERegressor(tau, alpha=alpha, max_iter=300).fit(X, y, w)
+    assert model.converged_
+    # At the minimum, weighted least squares with the fit's own signs returns the fit.
+    design, beta = np.column_stack([np.ones(400), X]), coefficients(model)[0]
+    weighted = design.T * w * np.where(y > design @ beta, tau, 1 - tau)
+    ridge = np.diag([0.0] + [alpha / 2] * 30)
+    assert_allclose(np.linalg.solve(weighted @ design + ridge, weighted @ y), beta, atol=1e-6)
