@@ -1,7 +1,8 @@
 """The covariance types. `COVARIANCE_TYPES` has one entry for each value of `cov_type`.
 
-No other module compares the names. To add a type, write a function from a `Sandwich` to its
-`Covariances`, and give it an entry in the table at the end of this file.
+Other modules read an entry's flags. To add a type, write a function from a `Sandwich` to its
+`Covariances`, and give it an entry in the table at the end of this file. The sandwich itself is
+computed in `sandwich.py`.
 """
 
 from collections.abc import Callable

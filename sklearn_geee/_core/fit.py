@@ -162,7 +162,9 @@ class GEEEFitter(Fitter):
         # 4. Compute CIC and QIC, by which working correlations are compared.
         robust = diagonal_blocks(covariances.robust, len(roots))
         cics = map(_cic, solve_independence(problem, spec), robust)
-        expectiles = map(partial(expectile_statistics, problem, spec), roots, bread.rows, cics, edf)
+        expectiles = map(
+            partial(expectile_statistics, problem, spec), roots, bread.row_sums, cics, edf
+        )
 
         # 5. Gather the result, with the independence and mean fits that it is compared with.
         theta = np.array([fit.theta for fit in bread.fits])

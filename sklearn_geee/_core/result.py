@@ -94,7 +94,7 @@ class Result:
 
     # The design; see `leverage.py`
     basis: Basis
-    n_terms: int  # p, the number of linearly independent terms
+    n_terms: int  # p, the linearly independent columns other than the penalised ones
     n_leverage_one_terms: int = 0  # how many of those are determined by single clusters
     n_between_terms: int | None = None  # how many vary only between clusters; None if terms are few
     leverage_one: LeverageOne | None = None
@@ -145,7 +145,7 @@ class Result:
     def residual_df(self) -> int:
         """The degrees of freedom n − p, where p leaves out terms that single clusters determine.
 
-        If many terms within clusters, such as periods, leave none, those of a single term are used.
+        If n − p is under 1, as with many period dummies, `_single_term_df` takes its place.
         Under two-way clustering it is one less than the smaller count, of clusters or of times.
         """
         if self.n_periods is not None:
@@ -202,7 +202,11 @@ class Result:
         return float(len(values) * self.tau_weights @ values)
 
     def bias_reduced(self) -> "Result":
-        """Return the same fit as if `cov_type` had been "bias_reduced"."""
+        """Return the same fit with its stored bias-reduced covariance, and t and F references.
+
+        That covariance keeps the part by time of a two-way fit. In a large panel it may leave
+        clusters of negligible leverage uncorrected.
+        """
         if self.cov_type == "bias_reduced":
             return self
         covariance = self.reduced_covariance

@@ -1,6 +1,6 @@
 """The sandwich covariance B⁻¹ M B⁻ᵀ, with the bread B = Σ Bᵢ and the meat M = Σ sᵢsᵢᵀ.
 
-The meat is never formed. With the influence dᵢ = B⁻¹sᵢ of cluster i, the sandwich is Σ dᵢdᵢᵀ, and
+M is not formed here. With the influence dᵢ = B⁻¹sᵢ of cluster i, the sandwich is Σ dᵢdᵢᵀ, and
 the bias-reduced sandwich of Mancl and DeRouen (2001) is the same sum of (B − Bᵢ)⁻¹sᵢ. `Bread` works
 out B at the roots, `influence.py` gives the dᵢ, and `Sandwich` adds up their products. The score
 sᵢ, B and the information G are defined in `equation.py`.
@@ -148,8 +148,10 @@ class Bread:
         self.failed = np.array([root.stop is not Stop.CONVERGED for root in roots])
         self._system = system_of(problem.basis, spec)
         sums = problem.panel.sum(partial(_bread_sums, self.fits))
-        self.rows, self._unpenalized, self._informations, self._jacobians = zip(*sums, strict=True)
-        self.scales = [problem.scale(rows.tilted_squares) for rows in self.rows]
+        self.row_sums, self._unpenalized, self._informations, self._jacobians = zip(
+            *sums, strict=True
+        )
+        self.scales = [problem.scale(rows.tilted_squares) for rows in self.row_sums]
         self.by_tau = self._penalized(self._unpenalized)
         self.inverse = self._invert(self.by_tau)
         self.influence = GEEEInfluence(self.fits, self.inverse, self._system.is_joint)

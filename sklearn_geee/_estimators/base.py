@@ -77,7 +77,7 @@ class Estimator(Stored, RegressorMixin, BaseEstimator):
         -------
         DataFrame
             Columns `estimate`, `std_error`, `statistic`, `p_value`, `lower` and `upper`, by term
-            or, for several curves, by (tau, term) or (quantile, term). NaN marks what the
+            or, for a grid or chart, by (tau, term) or (quantile, term). NaN marks what the
             data cannot support. A smooth has one row, with only its `edf`.
         """
         return coefficient_report(self._fitted(), level, interval, exponentiate).warned()

@@ -104,8 +104,10 @@ class DropoutModel(Stored, BaseEstimator):
                 has_intercept=terms.has_intercept,
                 allows_missing=reader.drops_missing,
             )
-        # A smooth enters by one column only, since all of them would cause separation.
-        predictors = reader.terms.slopes_among(reader.terms.shown)
+        # A smooth enters by its unpenalised part only, as all its columns would cause separation.
+        penalized = {column for term in reader.penalized_terms for column in term.penalized}
+        slopes = reader.terms.slopes_among(range(len(reader.names)))
+        predictors = [column for column in slopes if column not in penalized]
         names = (reader.response_name or "y", *(reader.names[term] for term in predictors))
         columns = tuple(term - reader.has_intercept for term in predictors)
         return DropoutSpecification(

@@ -53,14 +53,16 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         "independence", "exchangeable", "ar1", "unstructured", "stationary", "nested", or an
         object from `sklearn_geee.correlation`.
     variance : "constant", "loglinear" or callable, default="constant"
-        The working variance of a row. "constant" is the family's, and the others replace that.
-        "loglinear" fits the spread as exp(xᵀγ). A callable maps an array of fitted expectiles to
-        positive variances.
+        The working variance of a row. "constant" uses the family's variance function, which is
+        constant only for a Gaussian. The others replace it: "loglinear" fits the spread as
+        exp(xᵀγ), and a callable maps an array of fitted expectiles to positive variances.
     cov_type : {"robust", "bias_reduced", "naive", "two_way"}, default="robust"
-        The sandwich; its small-sample form, with t and F references; the model-based one; or the
-        sandwich by cluster and by time, for common shocks, which needs independence.
+        "robust" is the sandwich, and "bias_reduced" its small-sample form, with t and F references.
+        "naive" is model-based. "two_way" clusters by time as well, for common shocks, and needs
+        independence. With a smooth, all but "naive" are bias-reduced.
     alpha : float, default=0.0
-        The penalty, on the scale of `Ridge(alpha)`. The columns are not standardised for it.
+        The strength of the penalty, on the scale of `Ridge(alpha)`; it is not the correlation's α.
+        The columns are not standardised for it.
     fit_intercept : bool, default=True
     formula : str, default=None
         Such as "pain ~ treatment * time", with smooths such as `s(age)` or `s(time, by=arm, k=20)`.
@@ -221,7 +223,8 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         sample_weight : array-like of shape (n_rows,) or column name, default=None
             Case weights. A row of weight zero is a missing visit.
         groups : array-like of shape (n_rows,), default=None
-            The subject of each row. Without it or `group_column`, each row is its own cluster.
+            The subject of each row. Without it, `group_column` or fixed effects, each row is its
+            own cluster.
         time : array-like of shape (n_rows,), default=None
             The time of each row. Without it or `time_column`, the rows of a group are taken to
             be in time order, one step apart.

@@ -59,7 +59,10 @@ class Exchangeable(WorkingCorrelation):
         return self
 
     def sums(self, residuals: Array, clusters: Clusters) -> Array:
-        """Return Σ w·u·u′, Σ w and the count, over all pairs of rows within clusters."""
+        """Return Σ w·u·u′, Σ w and the count, over all pairs of rows within clusters.
+
+        The `residuals` u are tilted, and divided by √A.
+        """
         index = clusters._index
 
         def over_pairs(values: Array) -> float:
