@@ -7,8 +7,8 @@ from sklearn_geee._format import format_numbers
 from sklearn_geee._inference.context import FitContext
 from sklearn_geee._quantiles.chart import Chart
 
-# A separate fit needs this many rows beyond it for each of its columns. With fewer, the true level is
-# under half or over twice the stated one for 30% of new rows or more.
+# A separate fit needs this many rows beyond it for each of its columns. With fewer, the true level
+# is under half or over twice the stated one for 30% of new rows or more.
 _ROWS_PER_COLUMN = 2
 
 

@@ -172,9 +172,8 @@ def disagreement_messages(name: str, test: AgreementTest | None) -> list[str]:
     return [
         f"The correlated fit disagrees with independence ({p_value_clause(test.pvalue)}), so one "
         f"of the two is biased: {'; '.join(terms)}. Use independence if a predictor responds to "
-        "earlier "
-        "responses (feedback); fixed effects or WithinBetween if its effects within and between "
-        "subjects differ; or dropout=DropoutModel() if dropout depends on the response."
+        "earlier responses (feedback); fixed effects or WithinBetween if its effects within and "
+        "between subjects differ; or dropout=DropoutModel() if dropout depends on the response."
     ]
 
 

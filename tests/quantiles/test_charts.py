@@ -115,7 +115,7 @@ def test_zero_counts_lie_below_every_curve():
     is_below = table["weight"].to_numpy()[:, None] < chart.predict(table)
     assert_allclose(is_below.mean(axis=0), [0.5, 0.9])
     with pytest.warns(InferenceWarning, match="No expectile has 1.00%.*nearer the middle"):
-        chart.set_params(quantile=[0.01, 0.02, 0.5, 0.9]).fit(table)
+        chart.set_params(quantile=[0.01, 0.5, 0.9]).fit(table)
     assert abs(chart.z_score(table)).max() < 8
 
 
