@@ -36,11 +36,17 @@ def asym_cic_scorer(
 
     The criterion belongs to the training data, so the other arguments are not used.
     """
-    return -unwrap_estimator(estimator).model.result.criterion("cic")
+    return -_criterion(estimator, "cic")
 
 
 def asym_qic_scorer(
     estimator: BaseEstimator, X: Data, y: Data = None, sample_weight: Data = None
 ) -> float:
     """The same as `asym_cic_scorer`, for asymQIC and QIC."""
-    return -unwrap_estimator(estimator).model.result.criterion("qic")
+    return -_criterion(estimator, "qic")
+
+
+def _criterion(estimator: BaseEstimator, name: str) -> float:
+    result = unwrap_estimator(estimator).model.result
+    result.refuse_if_for_prediction()
+    return result.criterion(name)

@@ -23,7 +23,7 @@ from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.correlation import operations
 from sklearn_geee._core.correlation.base import Independence
 from sklearn_geee._core.covariance import COVARIANCE_TYPES, estimate_covariances
-from sklearn_geee._core.equation import RowSums
+from sklearn_geee._core.equation import RowSums, all_row_sums
 from sklearn_geee._core.influence import GEEEInfluence, InfluenceFunction, diagonal_blocks
 from sklearn_geee._core.leverage import (
     LeverageOne,
@@ -34,7 +34,13 @@ from sklearn_geee._core.leverage import (
 )
 from sklearn_geee._core.panel import Panel
 from sklearn_geee._core.panel_statistics import PanelStatistics
-from sklearn_geee._core.result import Comparison, Estimates, ExpectileStatistics, Result
+from sklearn_geee._core.result import (
+    Comparison,
+    Estimates,
+    ExpectileStatistics,
+    Result,
+    ResultWithoutCovariance,
+)
 from sklearn_geee._core.sandwich import Bread, Covariances
 from sklearn_geee._core.solver.iteration import Root, Stop, all_converged, parameters_of
 from sklearn_geee._core.solver.newton import Separate
@@ -47,6 +53,8 @@ from sklearn_geee._core.solver.solve import (
 )
 from sklearn_geee._core.specification import Specification
 from sklearn_geee._typing import Array
+
+_FOR_PREDICTION = "it was made with cov_type=None, so set cov_type='robust' and fit again"
 
 
 class Fit(NamedTuple):
@@ -104,12 +112,13 @@ class Fitter(ABC):
     ) -> Result:
         """Return a result that has no covariances yet. `with_covariances` adds them."""
         statistics = self.statistics
-        return kind(
+        return (kind if spec.wants_covariance else ResultWithoutCovariance)(
             expectiles=tuple(expectiles),
             tau_weights=np.array(spec.tau_weights),
             family=spec.family,
             variance=spec.variance if isinstance(spec.variance, str) else "a function of the fit",
             cov_type=spec.cov_type,
+            is_for_prediction=not spec.wants_covariance,
             alpha=spec.alpha,
             l1_ratio=spec.l1_ratio,
             unpenalized=spec.unpenalized,
@@ -124,7 +133,7 @@ class Fitter(ABC):
             n_terms=n_terms,
             theta=theta,
             covariance=np.empty((0, 0)),
-            why_no_covariance=None,
+            why_no_covariance=None if spec.wants_covariance else _FOR_PREDICTION,
             extensions=self.extensions,
         )
 
@@ -143,6 +152,8 @@ class GEEEFitter(Fitter):
         return self.fit_at(spec, self.solve(spec))
 
     def fit_at(self, spec: Specification, roots: Sequence[Root]) -> Fit:
+        if not spec.wants_covariance:
+            return Fit(self._for_prediction(spec, roots))
         problem, basis, n_clusters = self.problem, self.problem.basis, self.statistics.n_clusters
         independent = self._independence_influence(spec)
 
@@ -209,6 +220,20 @@ class GEEEFitter(Fitter):
         variances[:, basis.aliased] = np.nan
         values = basis.coefficients(np.array([fit.theta for fit in bread.fits]))
         return Estimates(np.where(basis.aliased, np.nan, values), np.sqrt(variances))
+
+    def _for_prediction(self, spec: Specification, roots: Sequence[Root]) -> Result:
+        """Return the result of the roots alone, with no covariance, criterion or leverage."""
+        problem, fits = self.problem, parameters_of(roots)
+        row_sums, edf = self.panel.sum(partial(all_row_sums, fits)), np.empty((len(roots), 0))
+        if spec.penalized_terms:
+            edf, _ = self.penalty_effects(spec, Bread(problem, spec, roots))
+        expectiles = (
+            expectile_statistics(problem, spec, root, sums, edf=of_terms)
+            for root, sums, of_terms in zip(roots, row_sums, edf, strict=True)
+        )
+        theta = np.array([fit.theta for fit in fits])
+        result = self.make_result(spec, problem.basis, problem.n_terms, theta, expectiles)
+        return replace(result, is_binary=problem.mean.is_binary)
 
     def _independence_influence(self, spec: Specification) -> GEEEInfluence | None:
         """Return the influence function of the same model under independence.

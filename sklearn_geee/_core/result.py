@@ -77,6 +77,7 @@ class Result:
     family: Family = field(default_factory=Family)
     variance: str
     cov_type: str
+    is_for_prediction: bool = False  # it was fitted with cov_type=None
     alpha: float
     l1_ratio: float = 0.0
     unpenalized: tuple[int, ...] = ()
@@ -179,6 +180,11 @@ class Result:
             return np.full(len(self.basis.aliased), most)
         has_few = effective < min(FEW_CLUSTERS, self.n_clusters / 2)
         return np.where(has_few, (_DF_PER_EFFECTIVE_CLUSTER * effective).clip(1, most), most)
+
+    def refuse_if_for_prediction(self) -> None:
+        """Raise if the user asked for no covariance, and now asks for something that needs one."""
+        if self.is_for_prediction:
+            self.check_has_covariance()
 
     def check_has_covariance(self) -> None:
         """Raise a ValueError if the fit has no standard errors at all."""
@@ -325,24 +331,31 @@ class Result:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ResultWithoutCovariance(Result):
-    """A fit that has no covariance, such as a lasso's.
+    """A fit that has no covariance: one for prediction only, or a lasso's.
 
-    It stores no (terms, terms) matrix, and its θ are the coefficients themselves.
+    A lasso stores no (terms, terms) matrix. Its basis is empty, and its θ are the coefficients.
     """
 
     def at(self, index: int) -> "ResultWithoutCovariance":
         expectile = slice(index, index + 1)
         statistics, theta = self.expectiles[expectile], self.theta[expectile]
-        return replace(self, expectiles=statistics, tau_weights=np.ones(1), theta=theta)
+        return replace(
+            self,
+            expectiles=statistics,
+            tau_weights=np.ones(1),
+            theta=theta,
+            extensions=self._extensions_at(index),
+        )
 
     def coefficients(self) -> Array:
-        return self.theta.copy()
+        return super().coefficients() if self.basis.transform.size else self.theta.copy()
 
     def testable_terms(self) -> list[int]:
         return []
 
     def term_covariance(self) -> Array:
-        return np.broadcast_to(np.nan, (self.theta.size, self.theta.size))
+        size = len(self.theta) * len(self.basis.aliased)
+        return np.broadcast_to(np.nan, (size, size))
 
     def std_errors(self, rows: Array, tau_weights: Array) -> Array:
         return np.full(len(rows), np.nan)

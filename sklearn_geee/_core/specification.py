@@ -46,6 +46,7 @@ class Specification:
     tol: float  # the length of step, in standard errors, at which the solver stops
     family: Family = field(default_factory=Family)
     l1_ratio: float = 0.0
+    wants_covariance: bool = True  # False for cov_type=None, which fits for prediction only
     unpenalized: tuple[int, ...] = ()  # the columns, beside the intercept, that alpha leaves alone
     shared: tuple[int, ...] = ()  # the columns whose coefficient is common to all expectiles
     penalized_terms: tuple[PenalizedTerm, ...] = ()

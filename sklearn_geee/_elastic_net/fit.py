@@ -83,6 +83,8 @@ class ElasticNetFitter(Fitter):
             map(partial(expectile_statistics, problem, spec), roots, sums),
             ResultWithoutCovariance,
         )
+        if not spec.wants_covariance:
+            return result
         reason = "the columns outnumber the rows"
         if spec.l1_ratio:
             reason = "the penalty selected the terms from the same data, which would bias p-values"

@@ -232,6 +232,8 @@ class ExpectileMethods(Estimator):
         prediction : ndarray of shape (n_rows,)
         std : ndarray of shape (n_rows,), if `return_std`
         """
+        if return_std:
+            self._fitted().result.refuse_if_for_prediction()
         names = ["prediction", "std"] if return_std else ["prediction"]
         table = self._fitted().map_rows(partial(_combine_expectiles, bool(return_std)), X, names)
         columns = tuple(table[name] for name in names) if is_dask(table) else tuple(table.T)

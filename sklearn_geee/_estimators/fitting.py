@@ -91,7 +91,7 @@ def open_fitter(dataset: Dataset, spec: FullSpecification, name: str) -> Iterato
     `with` block is reported as a ValueError that names the terms.
     """
     if spec.alpha and not needs_elastic_net(spec):
-        check_memory(0, spec.n_terms, len(spec.taus))
+        check_memory(0, spec.n_terms, len(spec.taus) if spec.wants_covariance else 1)
     with ExitStack() as stack:
         stack.enter_context(dataset.panel.in_use())
         if spec.verbose:

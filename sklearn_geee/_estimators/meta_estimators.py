@@ -132,6 +132,7 @@ class ExpectileColumns(TransformerMixin, ExpectileMethods):
         values = partial(_by_expectile, FittedModel.expectiles, check_flag("monotone", monotone))
         if not check_flag("return_std", return_std):
             return model.map_rows(values, X, names)
+        model.result.refuse_if_for_prediction()
         std = partial(_by_expectile, FittedModel.std_errors, monotone)
         return model.map_rows(values, X, names), model.map_rows(std, X, names)
 

@@ -21,13 +21,7 @@ from sklearn_geee._estimators.meta_estimators import Wrapper
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._input.dataset import Cases, read_cases
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._quantiles.chart import (
-    CHART_TAUS,
-    Chart,
-    ChartFitter,
-    expected_shortfall,
-    z_scores,
-)
+from sklearn_geee._quantiles.chart import Chart, ChartFitter, expected_shortfall, z_scores
 from sklearn_geee._quantiles.search import fit_quantile_levels
 from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
 from sklearn_geee._results.model import FittedModel
@@ -113,10 +107,7 @@ class ExpectileQuantileRegressor(Wrapper):
         with open_fitter(dataset, spec, type(self).__name__) as fitter:
             check_structure(spec.correlation, dataset, fitter)
             if spec.penalized_terms:
-                chart_fitter = ChartFitter(fitter, levels)
-                expectiles = chart_fitter.fit_expectiles(spec)
-                mean_result = expectiles.result.at(CHART_TAUS.index(0.5))
-                result = chart_fitter.from_expectiles(expectiles).result
+                (result, _, _), mean_result = ChartFitter(fitter, levels).fit_with_mean(spec)
             else:
                 mean_result = fitter.fit(replace(spec, taus=(0.5,))).result
                 result = fit_quantile_levels(fitter, spec, levels)
@@ -176,6 +167,7 @@ class ExpectileQuantileRegressor(Wrapper):
         """
         quantiles = self._by_quantile(FittedModel.expectiles, X)
         if check_flag("return_std", return_std):
+            self._fitted().result.refuse_if_for_prediction()
             return quantiles, self._by_quantile(FittedModel.std_errors, X)
         return quantiles
 

@@ -56,10 +56,11 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         The working variance of a row. "constant" uses the family's variance function, which is
         constant only for a Gaussian. The others replace it: "loglinear" fits the spread as
         exp(xᵀγ), and a callable maps an array of fitted expectiles to positive variances.
-    cov_type : {"robust", "bias_reduced", "naive", "two_way"}, default="robust"
+    cov_type : {"robust", "bias_reduced", "naive", "two_way"} or None, default="robust"
         "robust" is the sandwich, and "bias_reduced" its small-sample form, with t and F references.
         "naive" is model-based. "two_way" clusters by time as well, for common shocks, and needs
-        independence. With a smooth, all but "naive" are bias-reduced.
+        independence. With a smooth, all but "naive" are bias-reduced. None fits for prediction
+        only: it is faster, and has no standard errors, criteria or tests.
     alpha : float, default=0.0
         The strength of the penalty, on the scale of `Ridge(alpha)`; it is not the correlation's α.
         The columns are not standardised for it.
@@ -158,7 +159,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         *,
         correlation: str | WorkingCorrelation = "independence",
         variance: str | Callable[[Array], Array] = "constant",
-        cov_type: str = "robust",
+        cov_type: str | None = "robust",
         alpha: float = 0.0,
         fit_intercept: bool = True,
         formula: str | None = None,
@@ -249,7 +250,8 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         reader = self._new_reader(spec)
         warn_if_selecting_features(reader)
         # Whether a penalised fit needs a covariance is known only once the rows are counted.
-        n_with_covariance = 0 if spec.alpha else n_expectiles
+        # Without a covariance, the largest matrices are the solver's own, for one expectile.
+        n_with_covariance = 0 if spec.alpha else n_expectiles if spec.wants_covariance else 1
         dataset = read_dataset(reader, given, n_with_covariance, self.n_jobs, spec.verbose)
         structures = structures or [spec.correlation]
         if can_take_planned_times(structures):
@@ -301,12 +303,15 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         IntervalChoice.of(None, self.interval)  # raises if the interval is unknown
         if not callable(self.variance):
             check_option("variance", self.variance, ("constant", "loglinear"), "a function")
+        # The steps of a fit for prediction that need a covariance all the same take the default.
+        cov_type = "robust" if self.cov_type is None else self.cov_type
         return FullSpecification(
             taus=(check_probability("tau", self.tau),),
             tau_weights=(1.0,),
             correlation=as_structure(self.correlation),
             variance=self.variance,
-            cov_type=check_option("cov_type", self.cov_type, COVARIANCE_TYPES),
+            cov_type=check_option("cov_type", cov_type, COVARIANCE_TYPES, "None"),
+            wants_covariance=self.cov_type is not None,
             alpha=check_nonnegative("alpha", self.alpha),
             has_intercept=self.fit_intercept,
             max_iter=check_count("max_iter", self.max_iter),

@@ -127,6 +127,11 @@ class CorrelationSelector(Chooser, ExpectileColumns):
         check_fraction("min_agreement", self.min_agreement)
         given = self._check_routing(Arguments(X, y, sample_weight, groups, time))
         dataset, spec = self._inner()._prepare(given, structures)
+        if not spec.wants_covariance:
+            raise ValueError(
+                "The selector cannot compare correlations under cov_type=None, so set "
+                "cov_type='robust' on the regressor."
+            )
         if spec.absorption is not None:
             raise ValueError(
                 "The selector cannot go with fixed effects, which need independence. Fit the "

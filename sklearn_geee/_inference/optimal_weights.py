@@ -35,7 +35,7 @@ class OptimalWeightsFitter(Fitter):
         self.is_exact = fitter.is_exact
 
     def fit(self, spec: Specification) -> Fit:
-        separate, _, bread = self._fitter.fit(replace(spec, shared=()))
+        separate, _, bread = self._fitter.fit(replace(spec, shared=(), wants_covariance=True))
         assert bread is not None  # the fits that have none refuse common coefficients
         weights, p_value = _optimal_weights(bread, separate, spec.shared)
         joint = self._fitter.fit(replace(spec, tau_weights=weights))

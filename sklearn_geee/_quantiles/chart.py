@@ -87,12 +87,24 @@ class ChartFitter(Fitter):
         self.panel, self.statistics, self.is_exact = inner.panel, inner.statistics, inner.is_exact
 
     def fit(self, spec: Specification) -> Fit:
-        return self.from_expectiles(self.fit_expectiles(spec))
+        return self.fit_with_mean(spec)[0]
 
-    def fit_expectiles(self, spec: Specification) -> Fit:
-        return self._inner.fit(replace(spec, taus=CHART_TAUS, tau_weights=(1 / 3,) * 3))
+    def fit_with_mean(self, spec: Specification) -> tuple[Fit, Result]:
+        """Return the chart, and the fit at τ = 0.5."""
+        # The floor on the spread needs a covariance, even in a fit for prediction.
+        of_grid = replace(spec, taus=CHART_TAUS, tau_weights=(1 / 3,) * 3, wants_covariance=True)
+        grid = self._inner.fit(of_grid)
+        chart, mean = self._from_grid(grid, spec), grid.result.at(CHART_TAUS.index(0.5))
+        if spec.wants_covariance:
+            return chart, mean
+        return Fit(self._for_prediction(chart.result, spec)), self._for_prediction(mean, spec)
 
-    def from_expectiles(self, fit: Fit) -> Fit:
+    def _for_prediction(self, full: Result, spec: Specification) -> Result:
+        spec = replace(spec, tau_weights=tuple(full.tau_weights))
+        result = self.make_result(spec, full.basis, full.n_terms, full.theta, full.expectiles)
+        return replace(result, extensions=full.extensions)
+
+    def _from_grid(self, fit: Fit, spec: Specification) -> Fit:
         """Return the chart, given the fit at `CHART_TAUS`."""
         grid, influence, bread = fit
         assert influence is not None
@@ -134,7 +146,7 @@ class ChartFitter(Fitter):
         # 3. Each curve is a linear combination of the three fits, and so are its influences.
         mixing = _LOCATION + np.outer(chart.multiples, _SPREAD)
         result = _mixed_result(grid, mixing, expectiles, chart)
-        if grid.converged and not grid.why_no_covariance:
+        if spec.wants_covariance and grid.converged and not grid.why_no_covariance:
             directions = np.tile(chart.spread, (len(levels), 1))
             residuals = partial(_curve_residuals, chart, mean)
             result = with_search_variance(
@@ -164,7 +176,7 @@ def _tail_unit(levels: Array, eta: Array, spread: Array, link: Link) -> Array:
 
 
 def _curve_sums(chart: Chart, mean: Parameters, block: Block) -> Array:
-    """Return the seven sums of step 2 of `ChartFitter.from_expectiles`, as (7, curves)."""
+    """Return the seven sums of step 2 of `ChartFitter._from_grid`, as (7, curves)."""
     family, clusters, weights = mean.family, block.clusters, block.clusters.row_weights
     spread = chart.floored_spread(block.X.T)
     eta = block.predictor(mean.theta)[:, None] + np.outer(spread, chart.multiples)

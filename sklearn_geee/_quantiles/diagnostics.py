@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sklearn_geee._core.result import ResultWithoutCovariance
 from sklearn_geee._format import format_numbers
 from sklearn_geee._inference.context import FitContext
 from sklearn_geee._quantiles.chart import Chart
@@ -44,7 +43,7 @@ def overfitted_level_messages(context: FitContext) -> list[str]:
         return []
     # Each column beyond the intercept lets the curve pass one more row. A lasso uses only some.
     n_columns = np.full(len(levels), result.n_terms - 1)
-    if isinstance(result, ResultWithoutCovariance):
+    if result.alpha and result.l1_ratio:
         n_columns = np.count_nonzero(result.coefficients(), axis=1) - 1
     n_beyond = result.n_rows * np.minimum(levels, 1 - levels)
     is_overfitted = n_beyond < _ROWS_PER_COLUMN * n_columns

@@ -33,7 +33,9 @@ def summarize(
 ) -> Summary:
     """Return the summary. It gives no warnings, because its notes hold every message."""
     result, reader, choice = model.result, model.reader, model.interval_choice(interval)
-    coefficients, table_messages = coefficient_report(model, level, interval, exponentiate)
+    # A fit for prediction refuses a table, but its summary still shows the estimates.
+    lenient = replace(model, result=replace(result, is_for_prediction=False))
+    coefficients, table_messages = coefficient_report(lenient, level, interval, exponentiate)
     # The overall test follows the interval that the table has.
     tested = model if choice.is_default else replace(model, interval=choice.kind)
     test_fact, test_messages = _overall_test(tested)
@@ -174,7 +176,7 @@ def _model_facts(result: Result, reader: Reader) -> dict[str, str | None]:
 def _covariance_fact(result: Result, choice: IntervalChoice) -> str:
     """Name the covariance and the reference distributions that intervals and tests use."""
     if result.why_no_covariance:
-        return result.cov_type
+        return "none" if result.is_for_prediction else result.cov_type
     if choice.is_skewed:
         kind = result.cov_type if result.n_periods else "bias_reduced"
         return f"{kind}, with skew-corrected t and F references"

@@ -60,6 +60,7 @@ def coefficient_report(
 ) -> Reported[pd.DataFrame]:
     """Return the table of all terms. Only the intervals of the slopes in `shown` are checked."""
     result, names, choice = model.result, model.reader.names, model.interval_choice(interval)
+    result.refuse_if_for_prediction()
     functions = LinearFunctions.of_terms(result)
     intervals = compute_intervals(result, functions, level, choice, band_by_row=True)
     table = make_table(result, make_index(model.outer_level, names, "term"), intervals)
@@ -137,6 +138,7 @@ def function_report(
 ) -> Reported[pd.DataFrame]:
     """Return the table of any linear functions of the coefficients, labelled by `index`."""
     result = model.result
+    result.refuse_if_for_prediction()
     table = make_table(result, index, compute_intervals(result, functions, level, choice, within))
     messages = [*diagnose(model.context, "table"), *interval_messages(result, functions, choice)]
     return Reported(table, messages)

@@ -58,6 +58,13 @@ def solve_equation(problem: Problem, spec: Specification) -> list[Root]:
         with suppress(np.linalg.LinAlgError, Separation):  # The subsample may miss a rare column.
             if roots := _from_subsample(problem, problem.subsample, spec, structure):
                 return roots
+    if not spec.wants_covariance and problem.residual_norm and not is_independence(problem, spec):
+        # Nothing is measured against the independence fit, so a rough start will do.
+        with suppress(Separation):
+            thetas = np.array([start.theta for start in _rough_starts(problem, spec)])
+            first_try = replace(spec, max_iter=min(spec.max_iter, _STEPS_TO_SETTLE))
+            if all_converged(roots := _iterate_from(problem, first_try, structure, thetas)):
+                return roots
     return _from_independence(problem, spec, structure)
 
 
@@ -69,6 +76,14 @@ def solve_near(problem: Problem, spec: Specification, thetas: Array) -> list[Roo
     if not problem.residual_norm:
         return solve_equation(problem, spec)
     structure = operations.prepare(spec.correlation, problem.statistics)
+    roots = _iterate_from(problem, spec, structure, thetas)
+    return roots if all_converged(roots) else solve_equation(problem, spec)
+
+
+def _iterate_from(
+    problem: Problem, spec: Specification, structure: WorkingCorrelation, thetas: Array
+) -> list[Root]:
+    """Run the paper's iteration from `thetas`, of shape (q, rank), with no fallback."""
     system = system_of(problem.basis, spec)
     estimate = partial(reestimate, problem, structure, problem.floor)
     alternates = system.is_joint or problem.has_moving_covariance(structure)
@@ -80,8 +95,7 @@ def solve_near(problem: Problem, spec: Specification, thetas: Array) -> list[Roo
         return (yield from iterate(stepper, start, spec.max_iter))
 
     starts = [_start_at(problem, tau, theta) for tau, theta in zip(spec.taus, thetas, strict=True)]
-    roots = run_searches(problem, list(map(search, system.solved_together(starts))))
-    return roots if all_converged(roots) else solve_equation(problem, spec)
+    return run_searches(problem, list(map(search, system.solved_together(starts))))
 
 
 def solve_independence(problem: Problem, spec: Specification) -> list[Root]:
@@ -245,7 +259,10 @@ def _from_subsample(
         (root,) = yield from finish(Separate(), None, [start])
         return [(yield from _with_exact_matrices(problem, root))]
 
-    starts = [] if spec.taus in problem.independent else solve_independence(small, loose)
+    is_needed = spec.wants_covariance or is_independence(problem, spec)
+    starts = []
+    if is_needed and spec.taus not in problem.independent:
+        starts = solve_independence(small, loose)
     groups = [] if is_independence(problem, spec) else system.solved_together(small_roots)
     solvers = [finish_independence(start) for start in starts]
     solvers += [finish(system, structure, group) for group in groups]
@@ -295,6 +312,19 @@ def _with_exact_matrices(problem: Problem, root: Root) -> Passes[Root]:
 def _squares_and_matrices(parameters: Parameters, block: Block) -> tuple[float, Matrices]:
     equation = Equation(parameters, block)
     return equation.squares(), fast_matrices(equation)
+
+
+def _rough_starts(problem: Problem, spec: Specification) -> list[Parameters]:
+    """Return a start at each τ without finishing the independence fit.
+
+    Under a family the steps can overshoot from afar, so a short descent comes first.
+    """
+    starts = [_start_from_mean(problem, tau) for tau in spec.taus]
+    if problem.family.is_linear:
+        return starts
+    n_rows = problem.statistics.n_rows
+    descents = [descend(start, n_rows, _SUBSAMPLE_TOLERANCE, spec.max_iter) for start in starts]
+    return parameters_of(run_together(problem.panel, descents))
 
 
 def _start_from_mean(problem: Problem, tau: float) -> Parameters:
