@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,12 @@ Cell = dict[str, Any]
 Replicate = Callable[..., dict[str, Any]]
 
 
-def parse(description: str | None, replications: int | None = None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
+def parse(
+    description: str | None,
+    replications: int | None = None,
+    parents: Sequence[argparse.ArgumentParser] = (),
+) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description, parents=parents)
     parser.add_argument("--quick", action="store_true", help="a small run that checks the script")
     parser.add_argument(
         "--work", type=Path, default=HERE / "work", help="folder for partial results"

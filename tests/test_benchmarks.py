@@ -7,6 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+pytestmark = pytest.mark.benchmarks
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -33,9 +35,7 @@ def run(name, *arguments):
         ("quantiles", "quantiles"),
         ("rejection_rates", "rejection_rates"),
         ("selection", "selection"),
-        ("speed", "speed"),
-        ("cliffs", "cliffs"),
-        ("waits", "waits"),
+        ("timing", "timing"),
         ("smooths", "smooths"),
         ("fixed_effects", "two_way"),
     ],

@@ -59,7 +59,9 @@ def test_it_computes_no_covariance_and_no_independence_fit(subsample_rows, monke
     assert quick.covariance_.shape == full.covariance_.shape
     for ours, theirs in zip(quick.estimators_, full.estimators_, strict=True):
         assert ours.correlation_.alpha == pytest.approx(theirs.correlation_.alpha)
-        assert (ours.scale_, ours.share_below_) == pytest.approx((theirs.scale_, theirs.share_below_))
+        assert (ours.scale_, ours.share_below_) == pytest.approx(
+            (theirs.scale_, theirs.share_below_)
+        )
 
 
 def test_on_dask_and_with_an_aliased_column(frame):
@@ -103,4 +105,6 @@ def test_its_memory_limit_counts_no_covariance(monkeypatch):
     X = np.random.default_rng(0).normal(size=(600, 101))
     with pytest.raises(ValueError, match="covariance of 100 columns"):
         build("grid", correlation="independence").fit(X[:, 1:], X[:, 0])
-    assert build("grid", correlation="independence", cov_type=None).fit(X[:, 1:], X[:, 0]).converged_
+    assert (
+        build("grid", correlation="independence", cov_type=None).fit(X[:, 1:], X[:, 0]).converged_
+    )

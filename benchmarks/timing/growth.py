@@ -1,17 +1,15 @@
 """Each public call at an ordinary size, and how many times as long it takes at ten times that."""
 
-import warnings
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
-from benchmarks import designs, harness
-from benchmarks.timing import median_seconds
+from benchmarks import designs
+from benchmarks.timing.measure import Row, median_seconds, row
 from sklearn_geee import (
     CorrelationSelector,
     DropoutModel,
@@ -145,20 +143,18 @@ CALLS: dict[str, Callable[[Case], object]] = {
 }
 
 
-def main() -> None:
-    options = harness.parse(__doc__)
-    warnings.simplefilter("ignore", UserWarning)
-    base, rounds = (Size(subjects=100), 1) if options.quick else (Size(), 3)
-    sizes = {"seconds": base} | directions(base)
-    calls, found = dict(list(CALLS.items())[: 2 if options.quick else None]), {}
-    for name, size in tqdm(sizes.items(), desc="cliffs", unit="size"):
+def with_ten_times(quick: bool) -> Iterator[Row]:
+    base, rounds = (Size(subjects=100), 1) if quick else (Size(), 3)
+    calls = dict(list(CALLS.items())[: 2 if quick else None])
+
+    def seconds(size: Size) -> dict[str, float]:
         case = Case(size)
-        tasks = {call: lambda one=one, case=case: one(case) for call, one in calls.items()}
-        found[name] = median_seconds(tasks, rounds)  # the median leaves out a first, shared fit
-    table = pd.DataFrame(found).rename_axis("call")
-    table.iloc[:, 1:] = table.iloc[:, 1:].div(table["seconds"], axis=0)
-    harness.save(table.reset_index(), "cliffs.csv", options)
+        tasks = {name: partial(call, case) for name, call in calls.items()}
+        return median_seconds(tasks, rounds)  # the median leaves out a first, shared fit
 
-
-if __name__ == "__main__":
-    main()
+    ordinary = seconds(base)
+    for direction, size in directions(base).items():
+        for name, larger in seconds(size).items():
+            yield row(
+                f"ten times the {direction}", name, "ordinary size", [(larger, ordinary[name])]
+            )

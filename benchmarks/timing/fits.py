@@ -9,10 +9,17 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import ElasticNet, Ridge
-from tqdm.auto import tqdm
 
-from benchmarks import harness, peers, workloads
-from benchmarks.timing import Effort, Row, Task, compare, median_seconds, peak_megabytes, row
+from benchmarks import peers, workloads
+from benchmarks.timing.measure import (
+    Effort,
+    Row,
+    Task,
+    compare,
+    median_seconds,
+    peak_megabytes,
+    row,
+)
 from benchmarks.workloads import Visits
 from sklearn_geee import CorrelationSelector, ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee._core.panel import MemoryPanel
@@ -173,20 +180,14 @@ def disagreement(data: Visits, correlation: str, family: str, theirs: peers.Peer
     return largest
 
 
-def main() -> None:
-    options = harness.parse(__doc__)
-    n_rows, effort = (10_000, Effort(1, 1)) if options.quick else (1_000_000, Effort(5, 3))
-    parts = [
-        partial(small, effort),
-        partial(large, n_rows, effort),
-        partial(scaling, n_rows, effort),
-        partial(wide, 1000 if options.quick else 5000, effort),
-        partial(against_peers, n_rows // 10, effort),
-        partial(awkward, n_rows, effort._replace(runs=min(effort.runs, 3))),
-    ]
-    rows = [row for part in tqdm(parts, desc="speed", unit="part") for row in part()]
-    harness.save(pd.DataFrame(rows), "speed.csv", options)
+def against_least_squares(quick: bool) -> Iterator[Row]:
+    n_rows, effort = (10_000, Effort(1, 1)) if quick else (1_000_000, Effort(3, 1))
+    yield from small(effort)
+    yield from large(n_rows, effort)
+    yield from scaling(n_rows, effort)
+    yield from wide(1000 if quick else 5000, effort)
+    yield from awkward(n_rows, effort)
 
 
-if __name__ == "__main__":
-    main()
+def against_other_gee(quick: bool) -> Iterator[Row]:
+    return against_peers(1000, Effort(1, 1)) if quick else against_peers(100_000, Effort(3, 1))

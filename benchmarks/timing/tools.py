@@ -1,7 +1,6 @@
 """The longer jobs, each as a ratio to its nearest peer."""
 
 import tracemalloc
-import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,10 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import Lasso, LassoCV
 from sklearn.model_selection import GroupKFold
-from tqdm.auto import tqdm
 
-from benchmarks import designs, harness, peers, populations, workloads
-from benchmarks.timing import Effort, Row, compare, peak_megabytes, row
+from benchmarks import designs, peers, populations, workloads
+from benchmarks.timing.measure import Effort, Row, compare, peak_megabytes, row
 from sklearn_geee import (
     DropoutModel,
     ExpectileElasticNetCV,
@@ -128,14 +126,7 @@ def dropout(shrink: int, effort: Effort) -> Iterator[Row]:
     yield row(work, "dropout", "16·n·p bytes", [(peak_megabytes(fit), 16 * X.size / 1e6)], "MB")
 
 
-def main() -> None:
-    options = harness.parse(__doc__)
-    warnings.simplefilter("ignore", UserWarning)
-    shrink, effort = (10, Effort(1, 1)) if options.quick else (1, Effort(3, 3))
-    parts = tqdm([lassos, fixed_effects, smooth, tools, dropout], desc="waits", unit="part")
-    rows = [one for part in parts for one in part(shrink, effort)]
-    harness.save(pd.DataFrame(rows), "waits.csv", options)
-
-
-if __name__ == "__main__":
-    main()
+def against_nearest_peers(quick: bool) -> Iterator[Row]:
+    shrink, effort = (10, Effort(1, 1)) if quick else (1, Effort(3, 1))
+    for part in (lassos, fixed_effects, smooth, tools, dropout):
+        yield from part(shrink, effort)

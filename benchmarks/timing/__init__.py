@@ -1,0 +1,1 @@
+"""The timing suite. Run it with `python -m benchmarks.timing`."""
