@@ -50,23 +50,18 @@ class EffectRequest(NamedTuple):
     pairs: bool = False
 
 
-class Effects(NamedTuple):
-    """A table of average effects, with what a plot needs to label it."""
-
-    table: pd.DataFrame
-    model: FittedModel
-    compared: dict[str, tuple[Hashable, Hashable]]  # the level and the reference of each effect
-    qualifier: str  # the end of each effect's name, such as " (between subjects)"
-
-
 def effects_table(
     estimator: BaseEstimator,
     given: Arguments,
     request: EffectRequest,
     level: float,
     interval: str | None,
-) -> Effects:
-    """Estimate the mean slope of a feature if it has one, and else compare its levels."""
+) -> tuple[pd.DataFrame, FittedModel, dict[str, tuple[Hashable, Hashable]], str]:
+    """Estimate the mean slope of a feature if it has one, and else compare its levels.
+
+    Return the table, and then what a plot needs to label it: the model, the level and the reference
+    of each comparison, and the end of each effect's name, such as " (between subjects)".
+    """
     averager = Averager(estimator, given, "average_effects")
     scenarios, model, ratio = averager.scenarios, averager.model, request.ratio
     label = scenarios.label(request.feature, "feature")
@@ -98,7 +93,7 @@ def effects_table(
     names = list(map(scenarios.name, [*by_labels, *values_at]))
     names.append(unique_level_name("effect", names))
     table = averager.table(means, keys, names, level, interval, within)
-    return Effects(exponentiated(table) if ratio else table, model, compared, qualifier)
+    return exponentiated(table) if ratio else table, model, compared, qualifier
 
 
 def _qualifier(scenarios: Scenarios, label: Hashable) -> str:

@@ -146,4 +146,5 @@ def average_effects(
     given = Arguments(X, y, sample_weight, groups, time)
     ratio, pairs = check_flag("ratio", ratio), check_flag("pairs", pairs)
     request = EffectRequest(feature, reference, by, at, ratio, pairs)
-    return effects_table(estimator, given, request, level, interval).table
+    table, *_ = effects_table(estimator, given, request, level, interval)
+    return table
