@@ -1,30 +1,48 @@
 """Pooling tables of estimates over imputed data sets.
 
 The rules are Rubin's (1987), with the degrees of freedom of Barnard and Rubin (1999).
+
+They need two facts that are not among a table's columns: its confidence level, and the scale on
+which its intervals were made. A table carries both in its `attrs`, which a CSV file loses. They are
+then deduced from the columns if these determine them, and otherwise the caller is asked.
 """
 
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtridf
+from scipy.special import ndtr, ndtri, stdtr, stdtridf
 
-from sklearn_geee._checks import check_probability, listed
+from sklearn_geee._checks import check_option, check_probability, listed
+from sklearn_geee._core.families import LINKS
 from sklearn_geee._core.result import Estimates
 from sklearn_geee._inference.intervals import SKEW_FACTOR, Intervals, ReferenceDistribution
-from sklearn_geee._results.tables import USUAL_LEVEL, exponentiated, make_table
+from sklearn_geee._results.tables import make_table
 from sklearn_geee._typing import Array
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import InferenceWarning
 
-_COLUMNS = ["estimate", "std_error", "statistic", "lower", "upper"]
+_COLUMNS = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
+# The link of each scale. A ratio is tested against 1, and any other estimate against 0.
+_LINKS = {"identity": LINKS["identity"], "ratio": LINKS["log"]} | LINKS
+_SCALES = np.array(list(_LINKS))
+_USUAL_LEVEL = 0.95
+_TOLERANCE = 1e-8  # Figures that have not been rounded satisfy an identity to within this.
 
 
 def pool(
-    tables: Iterable[pd.DataFrame], level: float = 0.95, *, df: float | None = None
+    tables: Iterable[pd.DataFrame],
+    level: float = 0.95,
+    *,
+    df: float | None = None,
+    table_level: float | None = None,
+    scale: str | None = None,
 ) -> pd.DataFrame:
     """Combine one table from each imputed data set, by Rubin's rules.
 
-    Ratios are recognised by their `statistic`, and pooled on the log scale. Skew-corrected
-    intervals pass their skewness on.
+    Ratios are pooled on the log scale. Predictions under a link are pooled as they are, and get
+    their intervals on the scale of the link. Skew-corrected intervals pass their skewness on. A row
+    that is the same in all the tables has no missing information, and stays as it is.
 
     Parameters
     ----------
@@ -32,9 +50,17 @@ def pool(
         Tables with the same rows, from `coef_table`, `contrast_table`, `predict_difference`,
         `average_predictions` or `average_effects`.
     level : float, default=0.95
+        The confidence level of the pooled intervals.
     df : float, default=None
         The degrees of freedom that complete data would have. By default those behind the tables'
         own intervals, which are infinite for the paper's Wald interval.
+    table_level : float, default=None
+        The confidence level of the tables' own intervals.
+    scale : {"identity", "ratio", "log", "logit"}, default=None
+        "ratio" for tables made with `exponentiate` or `ratio`, the model's link for
+        `average_predictions`, and "identity" for all others. Tables carry this and `table_level`
+        with them. If they were read from a file and their columns leave either in doubt, a warning
+        asks for it.
 
     Returns
     -------
@@ -46,39 +72,54 @@ def pool(
     --------
     >>> import pandas as pd
     >>> tables = [pd.DataFrame({"estimate": [b], "std_error": [0.4]}) for b in (0.8, 1, 1.2)]
-    >>> pool(tables)[["estimate", "std_error", "df", "fmi"]].round(2)
+    >>> pool(tables, scale="identity")[["estimate", "std_error", "df", "fmi"]].round(2)
        estimate  std_error    df   fmi
     0       1.0       0.46  32.0  0.29
     """
     level, tables = check_probability("level", level), _aligned(tables)
     if df is not None and not df > 0:
         raise ValueError(f"df must be positive, or None; got {df!r}.")
-    figures = np.array([table.reindex(columns=_COLUMNS).to_numpy(float) for table in tables])
-    values, std_errors, statistics, lower, upper = figures.transpose(2, 0, 1)  # (tables, rows)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        is_ratio = _find_ratios(values, std_errors, statistics)
-        std_errors = np.where(is_ratio, std_errors / values, std_errors)
-        limits = np.array([values, lower, upper])
-        values, lower, upper = np.where(is_ratio, np.log(limits), limits)
-        arms = (values - lower) / std_errors, (upper - values) / std_errors
+    if table_level is not None:
+        table_level = check_probability("table_level", table_level)
+    by_table = [
+        table.reindex(columns=_COLUMNS).to_numpy(float, na_value=np.nan) for table in tables
+    ]
+    figures = np.transpose(by_table, (2, 0, 1))  # (columns, tables, rows)
+    values, std_errors, _, p_values, lower, upper = figures
 
-    first = tables[0]
-    reference = _implied_reference(*arms, first.attrs.get("level", USUAL_LEVEL))
-    reference = reference if df is None else reference._replace(df=df)
-    intervals, pooled_df, fmi = _rubins_rules(Estimates(values, std_errors), reference, level)
-    pooled = make_table(None, first.index, intervals)
-    pooled[is_ratio] = exponentiated(pooled[is_ratio])
-    if bounds := first.attrs.get("bounds"):
-        pooled[["lower", "upper"]] = pooled[["lower", "upper"]].clip(*bounds)
-    if "edf" in first:
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        scales = _find_scales(tables, figures) if scale is None else _stated_scales(scale, values)
+        low, high = _find_bounds(tables, figures)
+        linked = _on_link_scale(Estimates(values, std_errors), scales)
+        # A limit that was clipped to a bound says nothing about the reference distribution.
+        unclipped = np.where(lower > low, lower, np.nan), np.where(upper < high, upper, np.nan)
+        arms = _arms(linked, *unclipped, scales)
+        if table_level is None:
+            table_level = _find_level(tables, linked, p_values, arms, is_needed=df is None)
+        reference = _implied_reference(*arms, table_level)
+        reference = reference if df is None else reference._replace(df=df)
+
+        is_ratio = scales == "ratio"
+        imputed = Estimates(*np.where(is_ratio, linked, [values, std_errors]))
+        estimates, reference, fmi = _rubins_rules(imputed, reference)
+        pooled = _pooled_table(tables[0].index, estimates, reference, scales, level)
+    pooled["lower"], pooled["upper"] = pooled[["lower", "upper"]].to_numpy().T.clip(low, high)
+    if df is None and level == table_level:
+        _keep_common_rows(pooled, figures)
+
+    if "edf" in tables[0]:
         pooled["edf"] = np.mean([table["edf"] for table in tables], axis=0)
-    return pooled.assign(df=pooled_df, fmi=fmi).rename_axis(columns=first.columns.name)
+    pooled = pooled.assign(df=reference.df, fmi=fmi).rename_axis(columns=tables[0].columns.name)
+    pooled.attrs = tables[0].attrs | {"level": level, "scale": str(scales[0])}
+    if len(set(scales)) > 1:
+        del pooled.attrs["scale"]
+    return pooled
 
 
 def _rubins_rules(
-    imputed: Estimates, reference: ReferenceDistribution, level: float
-) -> tuple[Intervals, Array, Array]:
-    """Return the pooled intervals, their degrees of freedom ν, and the missing information.
+    imputed: Estimates, reference: ReferenceDistribution
+) -> tuple[Estimates, ReferenceDistribution, Array]:
+    """Return the pooled estimates, their reference distribution, and the missing information.
 
     `imputed` holds arrays of shape (m, rows), for m imputations. With the mean variance W within
     imputations, the variance B between them, and the complete-data degrees of freedom ν₀,
@@ -87,23 +128,92 @@ def _rubins_rules(
         1/ν = λ² / (m − 1) + (ν₀ + 3) / (ν₀·(ν₀ + 1)·(1 − λ)).
 
     T is the pooled variance, and the fraction of missing information is λ + 2(1 − λ) / (ν + 3).
+    If B = 0, the imputations do not affect the estimate. Then ν = ν₀, and the fraction is zero.
     """
     m, values = len(imputed.values), imputed.values.mean(axis=0)
     between = (1 + 1 / m) * imputed.values.var(axis=0, ddof=1)
     total = np.square(imputed.std_errors).mean(axis=0) + between
-    with np.errstate(divide="ignore", invalid="ignore"):
-        fraction = between / total  # λ
-        # These two are reciprocals, so that infinite degrees of freedom need no special case.
-        complete = np.mean(1 / np.broadcast_to(reference.df, imputed.values.shape), axis=0)
-        observed = complete * (1 + 3 * complete) / (1 + complete) / (1 - fraction)
-        df = 1 / (fraction**2 / (m - 1) + observed)
+    is_complete = between <= _TOLERANCE**2 * total
+    fraction = np.where(is_complete, 0.0, between / total)  # λ
+    # These two are reciprocals, so that infinite degrees of freedom need no special case.
+    complete = np.mean(1 / np.broadcast_to(reference.df, imputed.values.shape), axis=0)
+    observed = complete * (1 + 3 * complete) / (1 + complete) / (1 - fraction)
+    df = 1 / np.where(is_complete, complete, fraction**2 / (m - 1) + observed)
+    fmi = np.where(is_complete, 0.0, fraction + (1 - fraction) * 2 / (df + 3))
     # Only the part of the variance that lies within the imputations is skewed.
     skewness = np.mean(reference.skewness, axis=0) * (1 - fraction) ** 1.5
-    pooled, estimates = ReferenceDistribution(df, skewness), Estimates(values, np.sqrt(total))
-    below, above = pooled.arms((1 - level) / 2)
-    limits = values - below * estimates.std_errors, values + above * estimates.std_errors
-    intervals = Intervals(estimates, pooled.p_values(estimates.statistics), *limits, level)
-    return intervals, df, fraction + (1 - fraction) * 2 / (df + 3)
+    return Estimates(values, np.sqrt(total)), ReferenceDistribution(df, skewness), fmi
+
+
+def _pooled_table(
+    index: pd.Index,
+    estimates: Estimates,
+    reference: ReferenceDistribution,
+    scales: Array,
+    level: float,
+) -> pd.DataFrame:
+    """Return the table of pooled `estimates`, in which ratios are given as their logarithms.
+
+    With the link h of a row's scale, its limits are h⁻¹(h(estimate) ± arm·SE·h′(estimate)).
+    """
+    is_ratio = scales == "ratio"
+    links = np.where(is_ratio, "identity", scales)
+    center, std_errors = _on_link_scale(estimates, links)
+    below, above = reference.arms((1 - level) / 2)
+    lower = _apply("inverse", center - below * std_errors, scales)
+    upper = _apply("inverse", center + above * std_errors, scales)
+    null = _apply("link", np.zeros(len(index)), links)
+    p_values = reference.p_values((center - null) / std_errors)
+    table = make_table(None, index, Intervals(estimates, p_values, lower, upper, level))
+    ratios = np.exp(estimates.values)
+    return table.assign(
+        estimate=np.where(is_ratio, ratios, estimates.values),
+        std_error=np.where(is_ratio, ratios, 1.0) * estimates.std_errors,
+    )
+
+
+def _keep_common_rows(pooled: pd.DataFrame, figures: Array) -> None:
+    """Give `pooled` the tables' own figures in the rows on which all the tables agree.
+
+    No t distribution need reproduce those figures: they may be a bootstrap's, or have been clipped.
+    """
+    first = figures[:, 0]
+    is_same = np.isclose(figures, first[:, None], rtol=1e-12, atol=0, equal_nan=True)
+    is_kept = is_same.all(axis=(0, 1)) & ~np.isnan(first)
+    pooled[_COLUMNS] = np.where(is_kept.T, first.T, pooled[_COLUMNS])
+
+
+def _apply(method: str, values: Array, scales: Array) -> Array:
+    """Apply a method of each row's `Link` to `values`, which have the rows on their last axis."""
+    results = np.ones(values.shape)  # the derivative of the identity, which gives it as None
+    for name, link in _LINKS.items():
+        if (result := getattr(link, method)(values[..., scales == name])) is not None:
+            results[..., scales == name] = result
+    return results
+
+
+def _on_link_scale(estimates: Estimates, scales: Array) -> Estimates:
+    """Return h(estimate) with its standard error SE·h′(estimate), for the link h of each row."""
+    values, std_errors = estimates
+    derivatives = _apply("derivative", values, scales)
+    return Estimates(_apply("link", values, scales), std_errors / derivatives)
+
+
+def _arms(linked: Estimates, lower: Array, upper: Array, scales: Array) -> Array:
+    """Return how far the limits lie below and above, in standard errors on the link's scale.
+
+    The shape is (2, tables, rows). An arm that is unknown is NaN.
+    """
+    upper = np.where((scales == "logit") & (upper > 1 - _TOLERANCE), np.nan, upper)  # too inexact
+    lower, upper = _apply("link", np.array([lower, upper]), scales)
+    arms = np.array([linked.values - lower, upper - linked.values]) / linked.std_errors
+    return np.where(np.isfinite(arms), arms, np.nan)
+
+
+def _skewness(below: Array, above: Array) -> Array:
+    """Return the skewness that gives arms in this ratio, or zero if an arm is unknown."""
+    stretch = np.maximum(below, above) / np.minimum(below, above)
+    return np.nan_to_num(np.sign(above - below) * (stretch - 1) / SKEW_FACTOR).clip(-1, 1)
 
 
 def _implied_reference(below: Array, above: Array, level: float) -> ReferenceDistribution:
@@ -112,38 +222,177 @@ def _implied_reference(below: Array, above: Array, level: float) -> ReferenceDis
     The shorter arm gives the degrees of freedom, and the ratio of the arms gives the skewness.
     Where the arms are unknown, the distribution is the normal.
     """
-    shorter, longer = np.minimum(below, above), np.maximum(below, above)
-    probability = 0.5 + level / 2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        is_t = shorter > ndtri(probability) * (1 + 1e-7)
-        df = np.where(is_t, stdtridf(probability, shorter), np.inf)
-        skewness = np.sign(above - below) * (longer / shorter - 1) / SKEW_FACTOR
-    return ReferenceDistribution(df, np.nan_to_num(skewness).clip(-1, 1))
+    shorter, probability = np.fmin(below, above), 0.5 + level / 2
+    is_t = shorter > ndtri(probability) * (1 + 1e-7)
+    df = np.where(is_t, stdtridf(probability, shorter), np.inf)
+    return ReferenceDistribution(df, _skewness(below, above))
 
 
-def _find_ratios(values: Array, std_errors: Array, statistics: Array) -> Array:
-    """Return whether each row is a ratio in most tables. The arguments are (tables, rows).
+def _find_level(
+    tables: list[pd.DataFrame], linked: Estimates, p_values: Array, arms: Array, is_needed: bool
+) -> float:
+    """Return the tables' confidence level. If it is unknown but needed, warn and return 0.95."""
+    levels = [
+        table.attrs.get("level") or _implied_level(linked.statistics[k], p_values[k], *arms[:, k])
+        for k, table in enumerate(tables)
+    ]
+    known = [(number, level) for number, level in enumerate(levels, 1) if level is not None]
+    for number, level in known:
+        if abs(level - known[0][1]) > _TOLERANCE:
+            raise ValueError(
+                f"Tables {known[0][0]} and {number} differ in their level. Make them all with the "
+                "same confidence level."
+            )
+    level = known[0][1] if known else _USUAL_LEVEL
+    has_arms = np.isfinite(arms).any(axis=(0, 2))
+    in_doubt = [k + 1 for k in range(len(tables)) if levels[k] is None and has_arms[k]]
+    if is_needed and in_doubt:
+        warn(
+            f"Table {in_doubt[0]} has lost its confidence level, and its columns do not determine "
+            f"it. The degrees of freedom are read from its limits as if the level were {level:g}. "
+            "Pass table_level, or pass df if the figures were rounded. The limits must be "
+            "pointwise, and not simultaneous.",
+            InferenceWarning,
+        )
+    return level
 
-    The statistic of a ratio r is log(r)·r / se, and that of any other estimate is r / se.
+
+def _implied_level(statistics: Array, p_values: Array, below: Array, above: Array) -> float | None:
+    """Return the confidence level that one table's columns determine, or None if they do not.
+
+    A row's p-value and statistic give its degrees of freedom, and with those its shorter arm gives
+    the level. If no row has a usable p-value, the normal is tried. The level counts as determined
+    only if most rows give the same number of four decimals, which rounded figures do not.
     """
-    of_ratios = np.log(values) * values / std_errors
-    looks_like_ratio = abs(of_ratios - statistics) < abs(values / std_errors - statistics)
-    _refuse_mixed_scales(looks_like_ratio, np.isfinite(statistics))
-    return 2 * looks_like_ratio.sum(axis=0) > len(values)
+    statistics = ReferenceDistribution(np.inf, _skewness(below, above)).corrected_statistics(
+        statistics
+    )
+    shorter = np.minimum(below, above)
+    is_used = np.isfinite(shorter)
+    is_informative = is_used & (p_values > 1e-100) & (p_values < 0.999)
+    is_t = is_informative & (p_values > 2 * ndtr(-statistics) * (1 + 1e-10))
+    df = np.where(is_t, stdtridf(p_values / 2, -statistics), np.inf)
+    levels = 1 - 2 * stdtr(df, -shorter)[is_informative if is_informative.any() else is_used]
+    level = round(float(np.median(levels)), 4) if len(levels) else np.nan
+    agrees = abs(levels - level) < _TOLERANCE
+    return level if 0 < level < 1 and agrees.mean() > 0.5 else None
 
 
-def _refuse_mixed_scales(looks_like_ratio: Array, is_known: Array) -> None:
-    """Raise if one table holds only ratios and another none. The arguments are (tables, rows).
-
-    A single row may look like either by chance, so only tables with several known rows count.
-    """
-    counts, n_known = looks_like_ratio.sum(axis=1), is_known.sum(axis=1)
-    all_ratios, no_ratios = (counts == n_known) & (n_known > 1), (counts == 0) & (n_known > 1)
-    if all_ratios.any() and no_ratios.any():
+def _stated_scales(scale: str, values: Array) -> Array:
+    """Check the argument `scale` against the estimates, and return it once for each row."""
+    low, high = _LINKS[check_option("scale", scale, _LINKS, "None")].bounds
+    if (is_outside := (values < low) | (values > high)).any():
         raise ValueError(
-            f"Table {all_ratios.argmax() + 1} holds ratios, and table {no_ratios.argmax() + 1} "
+            f"scale={scale!r} needs estimates from {low:g} to {high:g}, but the tables have "
+            f"{values[is_outside][0]:g}. For coefficients and differences, use scale='identity'."
+        )
+    return np.full(values.shape[1], scale)
+
+
+def _find_scales(tables: list[pd.DataFrame], figures: Array) -> Array:
+    """Return the name of each row's scale. Raise if the tables differ, and warn if it is in doubt.
+
+    All the rows get the same scale if one suits them all. Otherwise the table was put together from
+    several, and each row is judged alone.
+    """
+    by_table = _possible_scales(tables, figures)
+    is_estimated = np.isfinite(figures[:2]).all(axis=(0, 1))
+    possible = by_table.all(axis=1) | ~is_estimated
+    if not possible.any(axis=0).all():
+        _refuse_mixed_scales(by_table[:, :, possible.any(axis=0).argmin()])
+    if (common := possible.all(axis=1, keepdims=True)).any():
+        possible = possible & common
+    if (in_doubt := is_estimated & (possible.sum(axis=0) > 1)).any():
+        options = _SCALES[possible[:, in_doubt.argmax()]].tolist()
+        warn(
+            f"The tables do not record their scale, and their columns fit each of {listed(options)}"
+            f". They are pooled with scale={options[0]!r}. Pass scale='ratio' for ratios, the "
+            "model's link for average predictions, and otherwise scale='identity'.",
+            InferenceWarning,
+        )
+    return _SCALES[possible.argmax(axis=0)]
+
+
+def _possible_scales(tables: list[pd.DataFrame], figures: Array) -> Array:
+    """Return a mask of the scales that each row can have, of shape (scales, tables, rows).
+
+    Each piece of evidence narrows the choice, unless it contradicts those before it. The columns
+    come before `attrs`, which stay the same if a user transforms the columns.
+    """
+    values, std_errors, statistics, p_values, lower, upper = figures
+    names = _SCALES[:, None, None]
+    is_link = (names == "log") | (names == "logit")
+    is_symmetric = []
+    for name in _SCALES:
+        scales = np.full(values.shape[1], name)
+        linked = _on_link_scale(Estimates(values, std_errors), scales)
+        below, above = _arms(linked, lower, upper, scales)
+        is_symmetric.append(abs(below / above - 1) < _TOLERANCE)
+    evidence = [
+        (names == "identity") | ~(np.fmin(values, lower) < 0),
+        (names != "logit") | ~(np.fmax(values, upper) > 1),
+        np.where(names == "ratio", *_agree_with_statistic(values, std_errors, statistics)),
+        ~(is_link & (p_values > 0)),  # Under these links a prediction cannot be zero, so p is.
+        np.array(is_symmetric) & _is_unrounded(lower),
+        names == np.array([[str(table.attrs.get("scale"))] for table in tables]),
+        ~is_link | ~np.isnan(np.fmin(lower, upper)),  # A link concerns only the limits.
+    ]
+    possible = np.ones((len(_SCALES), *values.shape), dtype=bool)
+    for allowed in evidence:
+        narrowed = possible & allowed
+        possible = np.where(narrowed.any(axis=0), narrowed, possible)
+    return possible
+
+
+def _agree_with_statistic(
+    values: Array, std_errors: Array, statistics: Array
+) -> tuple[Array, Array]:
+    """Return where the statistic is that of a ratio, log(r)·r / SE, and where it is r / SE.
+
+    A rounded statistic agrees with one of them if the two are far apart, and it is much nearer to
+    that one.
+    """
+    candidates = np.array([np.log(values), np.ones(values.shape)]) * values / std_errors
+    gap, size = abs(candidates[0] - candidates[1]), abs(candidates).max(axis=0)
+    tolerance = np.where(gap > 0.3 * size, gap / 4, _TOLERANCE * size)
+    of_ratio, of_other = abs(candidates - statistics) < tolerance
+    return of_ratio, of_other
+
+
+def _is_unrounded(values: Array) -> Array:
+    """Return where the values have more than eight significant digits."""
+    shifted = abs(values) / 10 ** (np.floor(np.log10(abs(values))) - 7)
+    return abs(shifted - shifted.round()) > 1e-6
+
+
+def _refuse_mixed_scales(possible: Array) -> None:
+    """Raise an error for a row that no scale suits in all tables. Its mask is (scales, tables)."""
+    may_be_ratio = possible[_SCALES == "ratio"][0]
+    is_ratio = may_be_ratio & (possible.sum(axis=0) == 1)
+    if is_ratio.any():
+        raise ValueError(
+            f"Table {is_ratio.argmax() + 1} holds ratios, and table {may_be_ratio.argmin() + 1} "
             "does not. Make them all with the same value of exponentiate or ratio."
         )
+    raise ValueError(
+        "The tables' intervals were made on different scales. Make them all in the same way, from "
+        "models with the same link."
+    )
+
+
+def _find_bounds(tables: list[pd.DataFrame], figures: Array) -> tuple[Array, Array]:
+    """Return the bounds to which each row's limits are clipped.
+
+    If no table records them, an unrounded estimate with a limit of exactly −1, 0 or 1 shows one.
+    """
+    values, *_, lower, upper = figures
+    for table in tables:
+        if "level" in table.attrs or "bounds" in table.attrs:
+            low, high = table.attrs.get("bounds", (-np.inf, np.inf))
+            return np.full(len(table), low), np.full(len(table), high)
+    is_exact = _is_unrounded(values)
+    lows = np.where(is_exact & np.isin(lower, (-1, 0)), lower, -np.inf)
+    return lows.max(axis=0), np.where(is_exact & (upper == 1), upper, np.inf).min(axis=0)
 
 
 def _aligned(given: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
@@ -164,11 +413,6 @@ def _aligned(given: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
             )
         if table.attrs.get("simultaneous"):
             raise ValueError("Simultaneous bands cannot be pooled. Give pointwise intervals.")
-        if table.attrs.get("level") != tables[0].attrs.get("level"):
-            raise ValueError(
-                f"Tables 1 and {number} differ in their level. Make them all with the same "
-                "confidence level."
-            )
         if table.index.equals(rows):
             continue
         differing = table.index.symmetric_difference(rows)

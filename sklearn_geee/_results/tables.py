@@ -26,8 +26,6 @@ from sklearn_geee._results.diagnostics import diagnose, interval_messages, warn_
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, Data
 
-USUAL_LEVEL = 0.95  # a table records its confidence level only if it is not this one
-
 _Value = TypeVar("_Value")
 
 
@@ -136,6 +134,7 @@ def function_report(
     """Return the table of any linear functions of the coefficients, labelled by `index`."""
     result = model.result
     table = make_table(result, index, compute_intervals(result, functions, level, choice, within))
+    table.attrs["scale"] = within.link.name
     messages = [*diagnose(model.context, "table"), *interval_messages(result, functions, choice)]
     return Reported(table, messages)
 
@@ -166,8 +165,9 @@ def make_index(curves: pd.Index | None, labels: Iterable[object], name: Hashable
 def make_table(result: Result | None, index: pd.Index, intervals: Intervals) -> pd.DataFrame:
     """Return the intervals as a table with the columns of `coef_table`.
 
-    Its `attrs` hold what `pool` needs. If `result` has a penalty or fixed effects, the table says
-    so in the name of its columns, which pandas prints.
+    Its `attrs` hold what `pool` needs: the confidence level, the scale on which the intervals were
+    made, and any bounds. If `result` has a penalty or fixed effects, the table says so in the name
+    of its columns, which pandas prints.
     """
     columns = {
         "estimate": intervals.estimates.values,
@@ -178,8 +178,7 @@ def make_table(result: Result | None, index: pd.Index, intervals: Intervals) -> 
         "upper": intervals.upper,
     }
     table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index=index)
-    if intervals.level != USUAL_LEVEL:  # `pool` needs it to recover the reference distribution
-        table.attrs["level"] = intervals.level
+    table.attrs.update(level=float(intervals.level), scale="identity")
     if np.isfinite(intervals.bounds).any():
         table.attrs["bounds"] = intervals.bounds
     if intervals.is_simultaneous:
@@ -233,4 +232,6 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table on the ratio scale, with delta-method standard errors exp(b)·se(b)."""
     with np.errstate(over="ignore"):
         ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
-    return table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])
+    table = table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])
+    table.attrs["scale"] = "ratio"
+    return table
