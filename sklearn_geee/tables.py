@@ -1,6 +1,7 @@
 """Tables for a paper: models side by side, and estimates pooled over imputed data sets."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TypeAlias
 
 import pandas as pd
@@ -41,7 +42,10 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
 }
+# The writers of Excel files store such text as a formula, an array formula or an error value.
+_EXCEL_CODE = re.compile(r"=|\{=|#(NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!|N/A)$")
 
 
 def regression_table(
@@ -58,7 +62,9 @@ def regression_table(
 ) -> pd.DataFrame:
     """Tabulate terms down and expectiles or models across, as text for pandas' exports.
 
-    Labels are left as they are. `to_html()` escapes them, and so does `to_latex(escape=True)`.
+    A label that Excel would take for a formula, such as one that starts with "=", gets a space in
+    front. `to_html()` escapes the labels. For LaTeX use `for_latex(table).to_latex()`, because
+    `to_latex(escape=True)` leaves "<", ">" and "|", which LaTeX's default font misprints.
 
     Parameters
     ----------
@@ -110,28 +116,46 @@ def regression_table(
 
     text = pd.concat([body, *footer]).set_axis(_header(columns, models), axis=1).rename_axis(None)
     text = text.rename(_row_labels(labels or {}, list(fitted.values()), common))
-    text.attrs = next((table.attrs for table in tables if table.attrs), {})
+    text = _with_text_changed(text, _keep_as_text)
+    text.attrs = next((table.attrs for table in tables if "note" in table.attrs), tables[0].attrs)
     return text
 
 
 def for_latex(
-    models: Models, *, interval: str | None = None, exponentiate: bool = False
-) -> list[object]:
-    """Return models for maketables' `ETable`, one per expectile, with labels escaped for LaTeX.
+    models: Models | pd.DataFrame, *, interval: str | None = None, exponentiate: bool = False
+) -> list[object] | pd.DataFrame:
+    """Escape labels for LaTeX: those of a table, or those of models for maketables' `ETable`.
+
+    A table may be any DataFrame, such as that of `regression_table` or `average_effects`. Write the
+    result with `to_latex()`, and without `escape=True`, which would escape it a second time.
 
     A fitted estimator can go into `ETable` as it is, which suits Word and HTML. But maketables
     writes labels into LaTeX unchanged, where a name such as "dose_mg" or "R&D" is code.
 
     Parameters
     ----------
-    models : estimator, list of them, or dict of label to estimator
+    models : DataFrame, estimator, list of estimators, or dict of label to estimator
     interval, exponentiate
-        As in `coef_table`.
+        As in `coef_table`. They apply only to estimators.
 
     Returns
     -------
-    list
+    DataFrame or list
+        A copy of the table, or a list with a model for each expectile.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> print(for_latex(pd.DataFrame({"share": [0.2]}, ["age <18"])).index[0])
+    age \\textless{}18
     """
+    if isinstance(models, pd.DataFrame):
+        if interval is not None or exponentiate:
+            raise ValueError(
+                "interval and exponentiate cannot change a finished table. Pass them to the "
+                "function that makes it."
+            )
+        return _with_text_changed(models, _escape)
     columns = _columns(_fitted_by_label(models), 0.95, interval, exponentiate)
     return [_LatexColumn(model, table) for _, model, table in columns]
 
@@ -253,5 +277,26 @@ class _LatexColumn:
         return maketables_statistic(self._model, key)
 
 
+def _with_text_changed(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    """Return a copy with `change` applied to the text of its cells, labels and names of axes."""
+
+    def changed(value: object) -> object:
+        text = str(value) if isinstance(value, pd.Interval) else value
+        return change(text) if isinstance(text, str) and change(text) != text else value
+
+    table = table.map(changed).rename(index=changed, columns=changed)
+    return table.rename_axis(index=changed, columns=changed)
+
+
+def _keep_as_text(label: str) -> str:
+    """Return the label with a space in front, if a spreadsheet would not read it as text."""
+    return f" {label}" if _EXCEL_CODE.match(label) else label
+
+
 def _escape(label: str) -> str:
-    return label.translate(str.maketrans(_LATEX))
+    """Return the LaTeX code that prints the label as it is.
+
+    Empty braces keep two hyphens from becoming a dash, and keep a first "[" or "*" from being read
+    as an argument of the command that ends the row before.
+    """
+    return re.sub(r"(?<=-)(?=-)|^(?=\s*[\[*])", "{}", label.translate(str.maketrans(_LATEX)))
