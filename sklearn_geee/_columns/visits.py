@@ -299,6 +299,12 @@ def snapped_block(plan: VisitPlan, block: Block) -> Block:
     return replace(block, clusters=index)
 
 
+def count_moved(plan: VisitPlan, block: Block) -> int:
+    """Count the rows whose time snapping changes by more than the error of its arithmetic."""
+    times = block.clusters.times
+    return int(np.count_nonzero(abs(snapped(plan, times) - times) > 1e-9 * plan.step))
+
+
 def snapped(plan: VisitPlan, times: Array) -> Array:
     """Replace each time by that of its planned visit. A time that belongs to none is unchanged."""
     positions = plan.position_of(times)

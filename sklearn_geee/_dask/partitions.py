@@ -53,7 +53,7 @@ from sklearn_geee._input.reading import (
 )
 from sklearn_geee._input.roles import ROLES, Arguments, ParsedTable, from_columns, named_columns
 from sklearn_geee._input.term_list import TermList, as_frame
-from sklearn_geee._input.within import partner, resplit_for_fit
+from sklearn_geee._input.within import count_recentred, partner, resplit_for_fit
 from sklearn_geee._typing import Array, ColumnNames, Data, Delayed
 
 # Dask has malloc return large arrays to the system at once, so short blocks have fewer page faults.
@@ -162,7 +162,9 @@ def _read_part(
     X, vectors = split_arguments(part, labels)
     given = Arguments(X, **vectors, **named)
     parsed = read_again(reader, X, given, ROLES, is_training=True)
+    n_recentred = {}
     if (recentred := resplit_for_fit(parsed)) is not None:
+        n_recentred = count_recentred(parsed, recentred)
         parsed = read_again(reader, recentred, given, ROLES, is_training=True)
     add_dropout_design(parsed, learns=False)
     if part[UNVERIFIED].any():
@@ -173,7 +175,7 @@ def _read_part(
             f"rows still match. They are paired by position. {USE_ONE_FRAME}",
         )
     rows, summary = order_table(parsed)
-    return rows.blocks(_BLOCK_ROWS), summary
+    return rows.blocks(_BLOCK_ROWS), summary._replace(recentred=n_recentred)
 
 
 def _persist_with_progress(outputs: Sequence[list[Delayed]]) -> Sequence[list[Delayed]]:

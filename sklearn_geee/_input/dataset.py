@@ -4,6 +4,7 @@
 and summarises them. Each partition of a Dask DataFrame goes through the same `order_table`.
 """
 
+from collections import Counter
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +19,13 @@ from sklearn_geee._columns.frames import as_table, column_at, is_dask, value_at
 from sklearn_geee._columns.memory import check_memory
 from sklearn_geee._columns.numbers import rounding_error_of
 from sklearn_geee._columns.times import TimeScale
-from sklearn_geee._columns.visits import may_need_snapping, plan_to_snap_to, snapped, snapped_block
+from sklearn_geee._columns.visits import (
+    count_moved,
+    may_need_snapping,
+    plan_to_snap_to,
+    snapped,
+    snapped_block,
+)
 from sklearn_geee._core.blocks import Rows, order_rows
 from sklearn_geee._core.panel import MemoryPanel, Panel
 from sklearn_geee._dropout.weights import DROPOUT_PREDICTORS
@@ -39,7 +46,7 @@ from sklearn_geee._input.roles import (
     is_the_cluster,
     role_positions,
 )
-from sklearn_geee._input.within import has_pairs, resplit_for_fit
+from sklearn_geee._input.within import count_recentred, has_pairs, resplit_for_fit
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import DataWarning
@@ -58,6 +65,7 @@ class DataSummary(NamedTuple):
     empty: list[str]  # the columns that have no value at all
     data_warnings: dict[Hashable, str]
     rounding: Array  # the rounding error of each column that came in low-precision floats
+    recentred: dict[str, int]  # the number of rows changed in each x_within that was centred again
 
     def merge(self, other: "DataSummary") -> "DataSummary":
         """Return the summary of both partitions together."""
@@ -72,6 +80,7 @@ class DataSummary(NamedTuple):
             [name for name in self.empty if name in other.empty],
             other.data_warnings | self.data_warnings,
             np.maximum(self.rounding, other.rounding),
+            dict(Counter(self.recentred) + Counter(other.recentred)),
         )
 
 
@@ -119,9 +128,12 @@ def read_in_memory(
 ) -> Dataset:
     """Read training data that is not a Dask collection."""
     parsed = read_first(reader, given, n_expectiles)
+    n_recentred = {}
     if (recentred := resplit_for_fit(parsed)) is not None:
+        n_recentred = count_recentred(parsed, recentred)
         parsed = read_first(reader, given._replace(X=recentred), n_expectiles)
     rows, summary = order_table(parsed)
+    summary = summary._replace(recentred=n_recentred)
     labels, table = parsed.group_labels, parsed.table
     if labels is None:  # Without groups, each row is its own cluster.
         labels = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
@@ -140,6 +152,7 @@ def finish_reading(dataset: Dataset) -> Dataset:
         has_groups=summary.has_groups,
         has_time=summary.has_time,
         n_dropped=summary.n_dropped,
+        recentred=summary.recentred,
     )
     return replace(dataset, reader=reader)
 
@@ -151,10 +164,12 @@ def snap_to_planned_visits(dataset: Dataset) -> Dataset:
     """
     if not dataset.summary.may_need_snapping or (plan := plan_to_snap_to(dataset.panel)) is None:
         return dataset
+    n_moved = dataset.panel.sum(partial(count_moved, plan))
     dataset.panel.replace(partial(snapped_block, plan))
     time_scale = replace(dataset.reader.time_scale or TimeScale(), plan=plan)
     rows = dataset.rows and replace(dataset.rows, times=snapped(plan, dataset.rows.times))
-    return replace(dataset, reader=replace(dataset.reader, time_scale=time_scale), rows=rows)
+    reader = replace(dataset.reader, time_scale=time_scale, n_moved=n_moved)
+    return replace(dataset, reader=reader, rows=rows)
 
 
 def absorption_of(dataset: Dataset) -> AbsorptionPlan | None:
@@ -236,6 +251,7 @@ def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
         empty=audit.empty,
         data_warnings=audit.data_warnings,
         rounding=_rounding(parsed),
+        recentred={},
     )
 
 

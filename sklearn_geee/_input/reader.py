@@ -39,6 +39,8 @@ class Reader:
     has_groups: bool = False
     has_time: bool | None = None  # None if it is not known
     n_dropped: int = 0  # the number of rows left out for missing values
+    recentred: dict[str, int] = field(default_factory=dict)  # the rows changed in each x_within
+    n_moved: int | None = None  # the rows moved to a planned visit; None if they were not counted
     given_name: str | None = None  # the name of y, if it came with one
     time_scale: TimeScale | None = None
     response: TermList | None = None  # the formula's left side

@@ -17,6 +17,7 @@ from sklearn_geee._typing import Array
 
 WITHIN, BETWEEN = "_within", "_between"
 _ROUNDING = 64 * np.finfo(float).eps
+_NEGLIGIBLE = 1e-6  # A mean counts as zero below this fraction of the column's largest value.
 
 
 def split_within_between(
@@ -58,6 +59,17 @@ def resplit_for_fit(parsed: ParsedTable) -> pd.DataFrame | None:
     return table
 
 
+def count_recentred(parsed: ParsedTable, recentred: pd.DataFrame) -> dict[str, int]:
+    """Return the number of usable rows that `resplit_for_fit` changed, for each x_within."""
+    usable, counts = parsed.audit.usable(parsed.values.get("sample_weight")), {}
+    for name in _within_names(parsed.reader.features or ()):
+        if _is_pair(recentred, name):
+            before, after = (as_floats(table[name], "X") for table in (parsed.table, recentred))
+            is_changed = abs(after - before) > _NEGLIGIBLE * np.nanmax(abs(before), initial=0.0)
+            counts[name] = int(is_changed[usable].sum())
+    return {name: count for name, count in counts.items() if count}
+
+
 def resplit(
     table: Table, features: tuple[str, ...], ids: dict[str, Array], usable: Array
 ) -> tuple[pd.DataFrame | None, list[str]]:
@@ -69,7 +81,7 @@ def resplit(
     if not isinstance(table, pd.DataFrame):
         return None, []
     changes, uncentred = {}, []
-    for name in {name if name.endswith(WITHIN) else str(partner(name)) for name in features}:
+    for name in _within_names(features):
         if not _is_pair(table, name):
             continue
         within, between = as_floats(table[name], "X"), as_floats(table[partner(name)], "X")
@@ -99,6 +111,11 @@ def has_pairs(reader: Reader) -> bool:
     return any(partner(name) != name for name in reader.features or ())
 
 
+def _within_names(features: tuple[str, ...]) -> list[str]:
+    """Return `features` in sorted order, with x_within in the place of each x_between."""
+    return sorted({name if name.endswith(WITHIN) else str(partner(name)) for name in features})
+
+
 def _is_pair(table: pd.DataFrame, name: Hashable) -> bool:
     """Return whether `name` is an x_within, and both it and x_between are numeric columns."""
     pair = name, partner(name)
@@ -123,7 +140,7 @@ def _is_centred(within: Array, subjects: Array) -> bool:
     """Return whether every subject's mean is negligible next to the largest value."""
     has_id = subjects >= 0
     means = pd.Series(within)[has_id].groupby(subjects[has_id]).mean()
-    return not (abs(means) > 1e-6 * np.nanmax(abs(within), initial=0.0)).any()
+    return not (abs(means) > _NEGLIGIBLE * np.nanmax(abs(within), initial=0.0)).any()
 
 
 def _zero_if_noise(part: Array, noise: float) -> Array:

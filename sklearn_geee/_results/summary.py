@@ -21,6 +21,7 @@ from sklearn_geee._format import (
 )
 from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._input.reader import Reader
+from sklearn_geee._input.within import partner
 from sklearn_geee._results.diagnostics import diagnose
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.rendering import Summary
@@ -141,7 +142,7 @@ def _edf_table(model: FittedModel) -> pd.DataFrame:
 def _facts(result: Result, reader: Reader, choice: IntervalChoice) -> dict[str, str]:
     """Return the facts of the model, the data and the fit, without those that are empty."""
     facts = _model_facts(result, reader) | {"Covariance": _covariance_fact(result, choice)}
-    facts |= _data_facts(result, reader.n_dropped) | _fit_facts(result)
+    facts |= _data_facts(result, reader.n_dropped) | _changes_to_data(reader) | _fit_facts(result)
     return {name: fact for name, fact in facts.items() if fact}
 
 
@@ -207,6 +208,22 @@ def _data_facts(result: Result, n_dropped: int) -> dict[str, str | None]:
         "Fixed effects": None if effects is None else describe_fixed_effects(effects),
         "Row weights": "weighted by sample_weight" if result.is_weighted else None,
         "Dropout": None if dropout is None else describe_dropout(dropout),
+    }
+
+
+def _changes_to_data(reader: Reader) -> dict[str, str | None]:
+    """Describe the values that the fit changed: re-centred columns, and times moved to visits."""
+    pairs = "; ".join(
+        f"{name} and {partner(name)}, in {counted(count, 'row')}"
+        for name, count in sorted(reader.recentred.items())
+    )
+    moved = None
+    if reader.time_scale and reader.time_scale.plan and reader.n_moved != 0:
+        rows = "some rows" if reader.n_moved is None else counted(reader.n_moved, "row")
+        moved = f"to the planned visit, in {rows}"
+    return {
+        "Re-centred": pairs and f"{pairs} (on the subjects' means over the fitted rows)",
+        "Times moved": moved,
     }
 
 
