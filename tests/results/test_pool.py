@@ -1,5 +1,6 @@
 """Rubin's rules, against the figures of R's mice (tests/reference/mice.R)."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
-from sklearn_geee.inspection import average_effects, average_predictions
+from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.inspection import average_effects, average_predictions, cluster_bootstrap
 from sklearn_geee.tables import pool
 
 REFERENCE = Path(__file__).parent.parent / "reference"
@@ -109,4 +111,108 @@ def test_a_pooled_count_stays_in_its_range(frame):
     halves = frame[::2], frame[1::2]
     tables = [average_predictions(model.fit(one), one, **far_out) for one in halves]
     pooled = pool(tables).iloc[0]
-    assert pooled["lower"] == 0 > pooled["estimate"] - 2 * pooled["std_error"]
+    assert pooled["lower"] > 0 > pooled["estimate"] - 2 * pooled["std_error"]
+    assert_allclose(pooled["estimate"], np.mean([table["estimate"] for table in tables]))
+    assert_allclose(pooled["lower"] * pooled["upper"], pooled["estimate"] ** 2)
+
+
+def through_csv(tables):
+    return [pd.read_csv(io.StringIO(table.to_csv())) for table in tables]
+
+
+MODELS = {
+    "identity": {"formula": "y ~ arm + dose"},
+    "log": {"formula": "abs(y) ~ arm + dose", "family": "poisson"},
+    "logit": {"formula": "I(1.0 * (y > 8)) ~ arm + dose", "family": "binomial"},
+}
+INTERVALS = {
+    "normal": {"interval": "wald"},
+    "t": {"interval": "wald", "cov_type": "bias_reduced"},
+    "skewed": {"interval": "skew_corrected"},
+}
+TABLES = {
+    "terms": lambda model, X, level: model.coef_table(level),
+    "ratios": lambda model, X, level: model.coef_table(level, exponentiate=True),
+    "means": lambda model, X, level: average_predictions(model, X, by="arm", level=level),
+    "effect": lambda model, X, level: average_effects(model, X, feature="dose", level=level),
+    "ratio": lambda model, X, level: average_effects(
+        model, X, feature="dose", ratio=True, level=level
+    ),
+}
+
+
+@pytest.mark.parametrize("interval", INTERVALS)
+@pytest.mark.parametrize("link", MODELS)
+def test_copies_give_the_table_back_at_any_level(frame, link, interval):
+    model = ExpectileGEERegressor(0.6, group_column="id", **MODELS[link], **INTERVALS[interval])
+    model.fit(frame)
+    for name, make in TABLES.items():
+        table, at_80 = make(model, frame, 0.99), make(model, frame, 0.8)
+        for expected, level in ((table, 0.99), (at_80, 0.8)):
+            pooled = pool([table] * 3, level)
+            assert_allclose(pooled[table.columns], expected, rtol=1e-5, err_msg=name)
+            assert not pooled["fmi"].any()
+
+
+@pytest.mark.parametrize("interval", INTERVALS)
+@pytest.mark.parametrize("link", MODELS)
+def test_a_trip_through_csv_changes_nothing_or_asks(imputed, link, interval):
+    options = MODELS[link] | INTERVALS[interval]
+    models = [ExpectileGEERegressor(0.6, group_column="id", **options).fit(X) for X in imputed[:3]]
+    for name, make in TABLES.items():
+        tables = [make(model, X, 0.99) for model, X in zip(models, imputed, strict=False)]
+        read, told = through_csv(tables), {}
+        if name == "means" and interval != "normal" and link != "identity":  # every p-value is 0
+            with pytest.warns(InferenceWarning, match="table_level|scale="):
+                pool(read)
+            told = {"table_level": 0.99, "scale": link}
+        elif name == "means" and interval != "normal":
+            told = {"table_level": 0.99}
+        assert_allclose(pool(read, **told), pool(tables), rtol=1e-6, err_msg=name)
+
+
+def test_ratios_without_their_statistic(imputed):
+    models = fits(imputed, family="gamma", interval="wald")
+    tables = [model.coef_table(exponentiate=True) for model in models]
+    cut = [table.drop(columns="statistic") for table in tables]
+    assert_allclose(pool(cut), pool(tables))
+    assert_allclose(pool(through_csv(cut)), pool(tables), rtol=1e-6)
+    bare = through_csv([table[["estimate", "std_error"]] for table in tables])
+    with pytest.warns(InferenceWarning, match="scale='ratio'"):
+        pool(bare)
+    assert_allclose(pool(bare, scale="ratio"), pool(tables), rtol=1e-6)
+
+
+def test_what_was_rounded_or_adjusted_is_asked_for(imputed):
+    models = fits(imputed, family="gamma", interval="wald")
+    tables = [model.coef_table(0.99, exponentiate=True) for model in models]
+    rounded = through_csv([table.round(4) for table in tables])
+    bands = through_csv([model.coef_table(interval="simultaneous") for model in models])
+    for read in (rounded, bands):
+        with pytest.warns(InferenceWarning, match="table_level"):
+            pool(read)
+    columns = ["estimate", "lower", "upper"]
+    assert_allclose(pool(rounded, df=np.inf)[columns], pool(tables)[columns], rtol=1e-3)
+    with pytest.raises(ValueError, match="differ in their level"):
+        pool(through_csv([models[0].coef_table(0.9), models[1].coef_table()]))
+    with pytest.raises(ValueError, match="needs estimates from 0 to 1"):
+        pool(tables, scale="logit")
+
+
+def test_copies_of_a_bootstrap_or_a_clipped_table(frame):
+    model = ExpectileGEERegressor(formula="y ~ dose", group_column="id", interval="wald")
+    table = cluster_bootstrap(model, frame, n_resamples=39, random_state=0).coef_table()
+    assert_allclose(pool([table] * 2)[table.columns], table)
+    model.set_params(**MODELS["logit"]).fit(frame[:40])
+    table = model.predict_difference(frame[:1].assign(dose=9), frame[:1].assign(dose=-9), 0.999)
+    assert table["upper"].item() == 1
+    assert_allclose(pool([table] * 2, 0.999)[table.columns], table)
+    wider = pool(through_csv([table] * 2), 0.9999, df=np.inf, scale="identity")
+    assert wider["upper"].item() == 1
+
+
+def test_ratios_and_differences_in_one_table(imputed):
+    models = fits(imputed, family="gamma", interval="wald")
+    parts = [[model.coef_table(exponentiate=flag) for model in models] for flag in (False, True)]
+    joined = [pd.concat(pair, keys=["log", "ratio"]) for pair in zip(*parts, strict=True)]
+    assert_allclose(pool(joined), pd.concat(map(pool, parts)), rtol=1e-6)

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from maketables import ETable
@@ -139,3 +140,31 @@ def test_labels_and_which_models_are_exponentiated(frame):
     assert alone.iloc[0, 0].startswith(f"{np.exp(plain.coef_[0]):.3f}")
     with pytest.raises(ValueError, match="Did you mean 'dose'"):
         regression_table(plain, labels={"dosee": "Dose"})
+
+
+def test_labels_stay_text_in_excel(frame, tmp_path):
+    X = frame.rename(columns={"dose": "=1+1", "age": "#N/A", "t": "=A1"})
+    model = ExpectileGEERegressor(group_column="id", fixed_effects="=A1", interval="wald")
+    model.fit(X.drop(columns="y"), X["y"])
+    regression_table({"=B2": model}, labels={"arm": "=SUM(1)"}).to_excel(tmp_path / "table.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "table.xlsx").active
+    cells = [cell for row in sheet.iter_rows() for cell in row if cell.value]
+    assert {cell.data_type for cell in cells} == {"s"}
+    assert {"=1+1", "#N/A", "=A1", "=B2", "=SUM(1)"} <= {cell.value.strip() for cell in cells}
+
+
+def test_any_table_is_escaped_for_latex(frame):
+    X = frame.assign(age_band=np.array(["18--65", "<18", ">65|x"])[frame["id"] % 3])
+    model = ExpectileGEERegressor(formula="y ~ age_band", group_column="id", interval="wald").fit(X)
+    table = regression_table({"R&D <1": model}, labels={"Intercept": "[0, 1)"})
+    text = for_latex(table).to_latex()
+    assert not set("<>|") & set(text)
+    for code in (r"age\_band[T.\textless{}18]", r"R\&D \textless{}1", "\n{}[0, 1) &"):
+        assert code in text
+    means = X.groupby(["age_band", "arm"])[["y"]].mean()
+    escaped = for_latex(means)
+    assert escaped.index.names == [r"age\_band", "arm"]
+    assert escaped.index[0] == ("18-{}-65", 0)
+    assert_allclose(escaped, means)
+    with pytest.raises(ValueError, match="finished table"):
+        for_latex(table, exponentiate=True)
