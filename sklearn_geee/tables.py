@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_count, check_flag, check_option, listed
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._core.result import Result
 from sklearn_geee._estimators.unwrap import unwrap_estimator
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
@@ -206,6 +207,8 @@ def _body(
 ) -> pd.DataFrame:
     """Return the cells "estimate (uncertainty)", with a row per name and a column per table."""
     numbers = pd.concat(tables, keys=range(len(tables)))
+    n_bytes = 12 * len(numbers) * (decimals or 0)  # a few copies of the four numbers in a row
+    check_room(n_bytes, f"numbers with {decimals} decimals", "Lower decimals")
     text = as_text(numbers[numbers.index.isin(names, level=1)], decimals)
     spread = (
         text["std_error"] if uncertainty == "std_error" else text["lower"] + ", " + text["upper"]

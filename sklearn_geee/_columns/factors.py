@@ -5,9 +5,12 @@
 
 import ast
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sized
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import wraps
+from inspect import signature
+from numbers import Integral
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,6 +20,7 @@ import pandas as pd
 from sklearn_geee._checks import import_extra, listed, quoted
 from sklearn_geee._columns.audit import Audit
 from sklearn_geee._columns.casting import codes_among
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._columns.numbers import is_numeric, why_not_numbers
 from sklearn_geee._typing import Array
 
@@ -24,6 +28,7 @@ Columns: TypeAlias = Mapping[str, pd.Series]
 Values: TypeAlias = Any  # whatever the user's expression gives: a vector, a matrix, a record
 
 _N_TEST_ROWS = 48  # the number of rows on which a factor is tested for dependence on other rows
+_SIZED_TRANSFORMS = ("bs", "cc", "cr", "cs", "hashed", "poly")  # An argument sets their width.
 
 
 class CategoricalValues(NamedTuple):
@@ -136,6 +141,9 @@ class Factor:
                 f"{reason} If categories are meant, write C({_in_code(self.text, self.method)}).",
             )
         if values.levels is not None:
+            n_levels = len(values.levels) if isinstance(values.levels, Sized) else 0
+            what = f"the {n_levels:,} levels of {quoted(self.text)}"
+            check_room(8 * n_levels * (len(series) + 32), what, "List fewer levels")
             return list(values.levels)
         levels = list(series.astype("category").cat.remove_unused_categories().cat.categories)
         names = pd.Series(list(map(str, levels)))
@@ -267,13 +275,33 @@ def _run_python(expression: str, columns: Columns, state: dict[str, Any]) -> Val
             data = data.astype(float)
         return CategoricalValues(data, contrasts, **options)
 
-    names = {**formulaic("transforms").TRANSFORMS, "C": mark, "Q": columns.__getitem__, **columns}
+    transforms = formulaic("transforms").TRANSFORMS
+    sized = {name: _checked(transforms[name]) for name in _SIZED_TRANSFORMS if name in expression}
+    names = {**transforms, **sized, "C": mark, "Q": columns.__getitem__, **columns}
     if expression.startswith("offset("):  # Drop the call, because a column may be named offset too.
         expression = expression.removeprefix("offset")
     model_spec = formulaic().ModelSpec(formula=[], output="numpy")
     with np.errstate(all="ignore"):
         run = formulaic("utils.stateful_transforms").stateful_eval
         return run(expression, names, {}, state, model_spec)
+
+
+def _checked(transform: Callable[..., Values]) -> Callable[..., Values]:
+    """Wrap a formulaic transform, so that it first checks that its columns will fit in memory."""
+
+    @wraps(transform)
+    def checked(*args: Any, **options: Any) -> Values:
+        given = dict(zip(signature(transform).parameters, args, strict=False)) | options
+        sizes = [given.get(name) for name in ("df", "degree", "knots", "levels")]
+        counts = (len(size) if isinstance(size, Sized) else size for size in sizes)
+        width = max((int(count) for count in counts if isinstance(count, Integral)), default=0)
+        n_rows = len(given.get("x", given.get("data", ())))
+        # A transform holds a few copies of its columns, and some hold square matrices too.
+        n_bytes = 32 * max(width, 0) * (n_rows + width)
+        check_room(n_bytes, f"{n_rows:,} rows of {width:,} columns", "Ask for fewer columns")
+        return transform(*args, **options)
+
+    return checked
 
 
 def _in_code(text: str, method: str) -> str:

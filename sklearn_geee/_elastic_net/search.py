@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._core.blocks import Block, Rows
 from sklearn_geee._core.expectiles import tilt
 from sklearn_geee._core.panel import MemoryPanel, Panel, in_this_context
@@ -23,6 +24,13 @@ from sklearn_geee._warn import warn
 _TIE = 1e-5
 # A path is not extended once its last penalty is below this multiple of its first.
 _MIN_ALPHA_RATIO = 1e-10
+
+
+def check_path_size(n_alphas: int, spec: Specification, n_folds: int = 1) -> None:
+    """Raise a ValueError if the fits and the losses at so many penalties exceed the memory."""
+    per_alpha = len(spec.taus) * (500 + 24 * spec.n_terms) + 48 * n_folds
+    what = f"{n_alphas:,} penalties on {spec.n_terms:,} columns"
+    check_room(n_alphas * per_alpha, what, "Use fewer alphas, or a smaller eps")
 
 
 class PenaltySearch:
@@ -60,9 +68,11 @@ class PenaltySearch:
 
     def extend(self, alphas: Array) -> None:
         """Fit these further penalties, on each fold and on all rows."""
+        check_path_size(len(self.alphas) + len(alphas), self._spec, len(self._folds))
         self._bar.total += len(alphas) * (len(self._folds) + 1)
         score = delayed(in_this_context(self._score_fold))
-        threads = Parallel(n_jobs=self._n_jobs, require="sharedmem")
+        n_jobs = self._n_jobs and min(self._n_jobs, len(self._folds))
+        threads = Parallel(n_jobs=n_jobs, require="sharedmem")
         losses = threads(score(fold, alphas) for fold in range(len(self._folds)))
         for alpha in alphas.tolist():
             self.fits.append(self._path.roots_at(alpha))
@@ -79,7 +89,9 @@ class PenaltySearch:
         if not self._is_smallest_best() or alphas[-1] < _MIN_ALPHA_RATIO * alphas[0]:
             return np.empty(0)
         ratio = alphas[-1] / alphas[-2]
-        return alphas[-1] * ratio ** np.arange(1, ceil(-0.5 / log10(ratio)) + 1)
+        count = ceil(-0.5 / log10(ratio))
+        check_path_size(count, self._spec)
+        return alphas[-1] * ratio ** np.arange(1, count + 1)
 
     def best(self) -> int:
         """Return the position of the largest penalty whose mean loss ties with the least."""

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from sklearn_geee._checks import check_count, check_fraction, check_probability
 from sklearn_geee._columns.frames import as_table
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._core.blocks import Rows
 from sklearn_geee._core.panel import Panel
 from sklearn_geee._elastic_net.fit import (
@@ -23,7 +24,7 @@ from sklearn_geee._elastic_net.fit import (
     PenaltyPath,
     largest_alpha,
 )
-from sklearn_geee._elastic_net.search import PenaltySearch, path_coefficients
+from sklearn_geee._elastic_net.search import PenaltySearch, check_path_size, path_coefficients
 from sklearn_geee._estimators.fitting import (
     FullSpecification,
     check_structure,
@@ -175,6 +176,7 @@ class ExpectileElasticNetCV(Chooser, ExpectileColumns):
         """Return the penalties that the search starts with, from the largest down."""
         if isinstance(self.alphas, Integral):
             eps, count = check_probability("eps", self.eps), check_count("alphas", self.alphas)
+            check_path_size(count, spec)
             # The margin keeps rounding from letting a term in at the first penalty.
             largest = (largest_alpha(problem, spec) or 1.0) * (1 + 1e-9)
             return largest * np.geomspace(1, eps, count)
@@ -226,6 +228,7 @@ def _splits(
                 f"cv={cv} needs as many subjects, and there are {len(rows.sizes)} "
                 f"(n_samples={len(used)}). Use fewer folds."
             )
+        _check_room_for_folds(int(cv), len(used))
         splits = GroupKFold(int(cv)).split(used, groups=_cluster_ranks(dataset)[clusters])
     else:
         splitter = check_cv(cv)
@@ -237,8 +240,17 @@ def _splits(
         groups = np.asarray(labels)[rows.codes[clusters]] if takes_groups else None
         table = as_table(X)
         X_used = table.iloc[used] if isinstance(table, pd.DataFrame) else table[used]
+        if hasattr(splitter, "get_n_splits"):
+            n_folds = splitter.get_n_splits(X_used, rows.y[used], groups)
+            _check_room_for_folds(int(n_folds), len(used))
         splits = splitter.split(X_used, rows.y[used], groups)
     return ((used[train], used[test]) for train, test in splits)
+
+
+def _check_room_for_folds(n_folds: int, n_rows: int) -> None:
+    """Raise unless there is memory for each fold's record of the rows' positions and times."""
+    what = f"{n_folds:,} folds of {n_rows:,} rows"
+    check_room(n_folds * (1000 + 24 * n_rows), what, "Give cv fewer folds")
 
 
 def _cluster_ranks(dataset: Dataset) -> Array:

@@ -12,7 +12,7 @@ from sklearn import feature_selection
 from tqdm.auto import tqdm
 
 from sklearn_geee._columns.frames import is_dask
-from sklearn_geee._columns.memory import check_memory
+from sklearn_geee._columns.memory import check_memory, check_room
 from sklearn_geee._core.correlation.base import Independence, WorkingCorrelation
 from sklearn_geee._core.covariance import COVARIANCE_TYPES
 from sklearn_geee._core.fit import Fitter, GEEEFitter
@@ -90,6 +90,9 @@ def open_fitter(dataset: Dataset, spec: FullSpecification, name: str) -> Iterato
     """
     if spec.alpha and not needs_elastic_net(spec):
         check_memory(0, spec.n_terms, len(spec.taus))
+    elif spec.alpha:  # An elastic net has no covariance, and keeps a few vectors for each τ.
+        what = f"{spec.n_terms:,} columns at {len(spec.taus):,} expectiles"
+        check_room(48 * spec.n_terms * len(spec.taus), what, "Use fewer columns or fewer taus")
     with ExitStack() as stack:
         stack.enter_context(dataset.panel.in_use())
         if spec.verbose:

@@ -1,12 +1,13 @@
 """The estimator for a grid of expectiles."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from sklearn_geee._checks import check_nonnegative, check_option, check_probability
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._core.correlation.base import WorkingCorrelation
 from sklearn_geee._core.covariance import COVARIANCE_TYPES
 from sklearn_geee._core.result import Result
@@ -152,7 +153,8 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
                 f"weights needs one value for each of the {len(taus)} expectiles, not all zero; "
                 f"got {weights}."
             )
-        return tuple(taus), tuple(weight / sum(weights) for weight in weights)
+        total = sum(weights)
+        return tuple(taus), tuple(weight / total for weight in weights)
 
     def _shared_terms(self, reader: Reader) -> tuple[int, ...]:
         """Return the columns of the design whose coefficient is common to all expectiles."""
@@ -222,4 +224,6 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
 def _as_list(name: str, values: object) -> list[float]:
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a list of numbers; got {values!r}.")
+    if isinstance(values, Sized):  # Each expectile gets a fitted estimator of its own.
+        check_room(5000 * len(values), f"{len(values):,} expectiles", "Use fewer taus")
     return list(values)

@@ -92,7 +92,7 @@ class ExpectileQuantileRegressor(Wrapper):
         self._clear_fit()
         levels, is_scalar = self._quantile_levels(), np.ndim(self.quantile) == 0
         given = self._check_routing(Arguments(X, y, sample_weight, groups, time))
-        dataset, spec = self._inner()._prepare(given)
+        dataset, spec = self._inner()._prepare(given, n_expectiles=len(levels))
         if spec.absorption is not None:
             raise ValueError(
                 "Quantiles cannot go with fixed effects: predictions are for a unit at the "

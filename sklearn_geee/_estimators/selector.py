@@ -258,7 +258,7 @@ def _fit_candidates(
     # The first candidate runs alone, and leaves its independence fits for the others to reuse.
     outcomes = [_try_fit(dataset, fitter, first)]
     job = delayed(in_this_context(_try_fit))
-    threads = Parallel(n_jobs=n_jobs, require="sharedmem")
+    threads = Parallel(n_jobs=n_jobs and min(n_jobs, len(structures)), require="sharedmem")
     return outcomes + threads(job(dataset, fitter, candidate) for candidate in others)
 
 

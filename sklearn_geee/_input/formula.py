@@ -3,6 +3,7 @@
 import keyword
 import re
 from collections.abc import Collection, Hashable
+from math import comb, prod
 from typing import Any
 
 import pandas as pd
@@ -10,7 +11,9 @@ import pandas as pd
 from sklearn_geee._checks import suggest_name
 from sklearn_geee._columns.factors import Factor, formulaic, names_in
 from sklearn_geee._columns.frames import Table, index_names
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._fixed_effects.absorption import split_at_bar
+from sklearn_geee._format import split_outside_brackets
 from sklearn_geee._input.term_list import TermList, as_frame, is_intercept, term_name
 from sklearn_geee._smooths.term import is_smooth, parse_smooth
 
@@ -68,6 +71,10 @@ def _parse_sides(
 ) -> tuple[TermList | None, TermList]:
     """Return the two sides as formulaic parses them, with `dot_columns` in the place of a `.`."""
     library = formulaic()
+    n_terms = _count_terms(formula.replace("**", "^"), len(dot_columns))
+    if n_terms > len(formula) + len(dot_columns):  # Only interactions can give so many.
+        what = f"the {n_terms:,} terms that the formula expands to"
+        check_room(n_terms * (1000 + 8 * len(frame)), what, "Use fewer interactions")
     context = {"__formulaic_variables_available__": dot_columns}
     try:
         tree = library.Formula(formula, _context=context)
@@ -87,6 +94,28 @@ def _parse_sides(
         return TermList(tuple(tuple(map(factor_of, term.factors)) for term in terms))
 
     return None if left is None else side_of(left), side_of(right)
+
+
+def _count_terms(text: str, n_in_dot: int) -> int:
+    """Return an upper bound on the number of terms in a formula, without expanding it.
+
+    A power must be written "^". `n_in_dot` is the number of columns that a `.` stands for.
+    """
+    text = text.strip()
+    for marks in ("~+-", "*/", ":"):
+        if len(parts := split_outside_brackets(text, marks)) > 1:
+            counts = [_count_terms(part, n_in_dot) for part in parts]
+            if marks == "*/":
+                return prod(count + 1 for count in counts) - 1
+            return prod(counts) if marks == ":" else sum(counts)
+    base, *powers = map(str.strip, split_outside_brackets(text, "^"))
+    if powers and powers[0].isdecimal():
+        count = _count_terms(base, n_in_dot)
+        # The combinations of more than 64 terms are beyond any memory already.
+        return sum(comb(count, order + 1) for order in range(min(int(powers[0]), count, 64)))
+    if text.startswith("(") and text.endswith(")"):
+        return _count_terms(text[1:-1], n_in_dot)
+    return n_in_dot if text == "." else 1
 
 
 def _separate_smooths(

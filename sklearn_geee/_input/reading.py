@@ -172,7 +172,7 @@ def _add_design_from_formula(
         if n_expectiles is None:
             columns = side.evaluate(complete, audit)
         else:
-            side, columns = side.fit(complete, audit, n_expectiles)
+            side, columns = side.fit(complete, audit, n_expectiles if side is right else 0)
         return side, [_on_all_rows(column, keep) for column in columns]
 
     if left is not None:

@@ -23,6 +23,7 @@ from sklearn_geee._margins.averaging import Averager, Means
 from sklearn_geee._margins.scenarios import (
     Scenarios,
     Setting,
+    check_table_size,
     labels_by,
     settings_from,
     values_to_set,
@@ -70,6 +71,7 @@ def effects_table(
     values_at = values_to_set(scenarios, request.at)
     by_labels = [column for column in labels_by(scenarios, request.by) if column not in values_at]
     by_keys, settings, compared = averager.group_by(by_labels), settings_from(values_at), {}
+    check_table_size(model, len(settings), len(by_keys))
 
     asks_for_levels = request.reference is not None or request.pairs
     is_by_level = asks_for_levels or len(scenarios.levels(label)) == 2
@@ -79,6 +81,7 @@ def effects_table(
     else:
         levels = values_at.pop(label, None) or scenarios.levels(label)
         settings, pairs = settings_from(values_at), _pairs(label, levels, request)
+        check_table_size(model, len(settings) * len(pairs), len(by_keys))
         means = _comparisons(averager, label, settings, pairs, ratio)
         effects = [name + qualifier for name in _comparison_names(pairs, ratio)]
         compared = dict(zip(effects, pairs, strict=True))

@@ -4,9 +4,10 @@ The functions below `Scenarios` interpret the arguments `by` and `at` of the ave
 rows along which a plot draws a curve.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from itertools import product
-from typing import TypeAlias
+from math import prod
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,14 @@ from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import listed
 from sklearn_geee._columns.frames import as_table, by_name, index_names, locate
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._columns.numbers import as_floats
 from sklearn_geee._estimators.unwrap import Unwrapped
 from sklearn_geee._format import format_number
 from sklearn_geee._input.dataset import Cases, refuse_dask
 from sklearn_geee._input.within import resplit
 from sklearn_geee._lazy import lazy
+from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, ColumnNames, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import DataWarning
@@ -184,6 +187,8 @@ def values_to_set(scenarios: Scenarios, at: Mapping[Hashable, object] | None) ->
     """Check `at`, and return its values as a list for each column's label."""
     if not isinstance(at, Mapping | None):
         raise TypeError(f"at must be a dict such as {{'arm': [0, 1]}}; got {at!r}.")
+    sizes = [len(values) for values in (at or {}).values() if _has_length(values)]
+    check_table_size(scenarios.model, prod(sizes))
     values_at = {
         scenarios.label(column, "at"): _as_list(values) for column, values in (at or {}).items()
     }
@@ -197,6 +202,20 @@ def values_to_set(scenarios: Scenarios, at: Mapping[Hashable, object] | None) ->
                 DataWarning,
             )
     return values_at
+
+
+def check_table_size(model: FittedModel, n_settings: int, n_groups: int = 1) -> None:
+    """Raise a ValueError if the averages for each setting and group would not fit in memory.
+
+    Each has a label, and at each expectile some figures and a few copies of its gradient.
+    """
+    n_curves, n_terms = model.coefficients.shape
+    per_average = 100 + n_curves * (100 + 32 * n_terms)
+    check_room(
+        n_settings * (600 + n_groups * per_average),
+        f"a table of {n_settings * n_groups * n_curves:,} averages",
+        "Each combination of the values of `at` and `by` is a row, so give fewer values",
+    )
 
 
 def settings_from(values_at: ValuesAt) -> list[dict[Hashable, Hashable]]:
@@ -272,6 +291,10 @@ def _works_on(step: BaseEstimator, label: Hashable) -> bool:
 def _differ(first: Cases, second: Cases) -> bool:
     """Return whether two designs or their offsets differ in an entry that both have."""
     return bool((abs(first.with_offset() - second.with_offset()) > 0).any())
+
+
+def _has_length(values: object) -> TypeGuard[Sized]:
+    return is_list_like(values) and isinstance(values, Sized)
 
 
 def _as_list(values: Data) -> list[Hashable]:

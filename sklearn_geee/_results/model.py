@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._columns.frames import as_table, is_dask
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._core.result import Result
 from sklearn_geee._dask.partitions import predict_lazily
 from sklearn_geee._dask.score import d2_on_dask
@@ -145,6 +146,8 @@ class FittedModel:
 
     def linear_predictor(self, cases: Cases) -> Array:
         """Return η = xᵀβ + offset, of shape (rows, curves)."""
+        is_final = self.result.family.link_name == "identity" and self.quantile_levels is None
+        self._check_room(cases, 1 if is_final else 3)  # a link or a sort makes copies of η
         first_slope = int(self.reader.has_intercept)
         eta = cases.design @ self.coefficients[:, first_slope:].T
         if self.reader.has_intercept:
@@ -183,11 +186,18 @@ class FittedModel:
 
         The shapes are (curves, rows) and (curves, rows, terms).
         """
+        self._check_room(cases, 3 * self.coefficients.shape[1] + 4)
         link, rows = self.result.family.link, self.rows_of_terms(cases)
         values = link.inverse(self.linear_predictor(cases)).T
         if (derivative := link.derivative(values)) is None:
             return values, np.broadcast_to(rows, (len(values), *rows.shape))
         return values, derivative[..., None] * rows
+
+    def _check_room(self, cases: Cases, n_numbers: int) -> None:
+        """Raise unless there is memory for `n_numbers` floats for each row and curve."""
+        n_rows, n_curves = len(cases.design), len(self.coefficients)
+        what = f"{n_rows:,} rows at {n_curves:,} expectiles"
+        check_room(8 * n_numbers * n_rows * n_curves, what, "Pass fewer rows at a time")
 
     def map_rows(
         self, function: Callable[["FittedModel", Cases], Array], X: Data, names: Sequence[str]

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from sklearn_geee._checks import check_flag, check_probability
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._columns.times import TimeScale
 from sklearn_geee._core.result import Estimates, Result, ResultWithoutCovariance
 from sklearn_geee._dropout.weights import DropoutFit
@@ -133,6 +134,11 @@ def function_report(
 ) -> Reported[pd.DataFrame]:
     """Return the table of any linear functions of the coefficients, labelled by `index`."""
     result = model.result
+    if choice.is_simultaneous:
+        # Each row has copies of its gradient in all of θ, and of its statistic in a batch of draws.
+        n_bytes = 8 * len(index) * (5 * result.theta.size + 2048)
+        remedy = "Ask for fewer rows, or for pointwise intervals"
+        check_room(n_bytes, f"a simultaneous band over {len(index):,} estimates", remedy)
     table = make_table(result, index, compute_intervals(result, functions, level, choice, within))
     table.attrs["scale"] = within.link.name
     messages = [*diagnose(model.context, "table"), *interval_messages(result, functions, choice)]

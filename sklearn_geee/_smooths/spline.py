@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
+from sklearn_geee._columns.memory import check_memory
 from sklearn_geee._typing import Array
 
 _DIGITS = 9  # Values count as equal if they agree to this many digits of the range of x.
@@ -56,7 +57,9 @@ class Spline:
         if len(distinct) < 3:
             return cls(low + span * center, span, np.empty(0), np.empty(0), np.empty((2, 0)))
 
-        levels = np.linspace(0, 1, min(size - 2, len(distinct)))
+        n_knots = min(size - 2, len(distinct))
+        check_memory(len(x), n_knots, 1, f"A smooth with k={size} has about k columns")
+        levels = np.linspace(0, 1, n_knots)
         knots = _quantiles(distinct, levels)
 
         # The roughness is ∫ f″²·h³ by the trapezoidal rule, where h is the local spacing of the

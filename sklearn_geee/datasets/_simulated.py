@@ -16,6 +16,7 @@ from sklearn_geee._checks import (
     check_option,
     check_probability,
 )
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._core.expectiles import distribution_expectile, normal_expectile
 from sklearn_geee._typing import Array, Seed
 
@@ -74,6 +75,8 @@ def make_panel(
     random = random_state if is_generator else check_random_state(random_state)
 
     is_balanced = check_flag("balanced", balanced)
+    n_rows = n_groups * (4 if is_balanced else 5)
+    check_room(80 * n_rows, f"{n_groups:,} subjects", "Lower n_groups")
     sizes = np.full(n_groups, 4) if is_balanced else random.choice(5, n_groups) + 3
     groups, time = (np.arange(sizes.max()) < sizes[:, None]).nonzero()
     latent = random.standard_normal((n_groups, sizes.max()))

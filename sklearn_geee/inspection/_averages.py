@@ -9,7 +9,12 @@ from sklearn_geee._checks import check_flag
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._margins.averaging import Averager
 from sklearn_geee._margins.effects import EffectRequest, effects_table
-from sklearn_geee._margins.scenarios import labels_by, settings_from, values_to_set
+from sklearn_geee._margins.scenarios import (
+    check_table_size,
+    labels_by,
+    settings_from,
+    values_to_set,
+)
 from sklearn_geee._typing import ColumnNames, Data
 
 
@@ -70,6 +75,7 @@ def average_predictions(
     averager.scenarios.warn_if_absorbed(by_labels)
     settings = settings_from(values_at)
     by_keys = averager.group_by(by_labels)
+    check_table_size(averager.model, len(settings), len(by_keys))
     keys = [(*key, *setting.values()) for key in by_keys for setting in settings]
     names = list(map(averager.scenarios.name, [*by_labels, *values_at]))
     means = averager.predictions(settings)

@@ -11,6 +11,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from sklearn_geee._checks import check_count, check_option, check_probability
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._core.blocks import Rows
 from sklearn_geee._core.panel import MemoryPanel
 from sklearn_geee._core.result import Estimates, Result
@@ -160,6 +161,10 @@ def cluster_bootstrap(
             "shocks as they are. Use the estimator's own intervals."
         )
 
+    # A replicate has a seed, and a few copies of its estimates and their standard errors.
+    n_bytes = n_resamples * (600 + 48 * model.coefficients.size)
+    check_room(n_bytes, f"{n_resamples:,} replicates", "Lower n_resamples")
+    n_jobs = n_jobs and min(n_jobs, -(-n_resamples // _BATCH_SIZE))  # no worker without a batch
     seeds = _spawn_seeds(random_state, n_resamples)
     rows, _ = fit.dataset.in_memory()
     min_std_errors = _NEGLIGIBLE_STD_ERROR * result.term_estimates().std_errors

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._core.equation import Parameters
 from sklearn_geee._core.influence import diagonal_blocks
 from sklearn_geee._core.leverage import LeverageOne, leverage_one_directions
@@ -54,6 +55,8 @@ def cluster_influence(
     """
     fit = refit(estimator, Arguments(X, y, sample_weight, groups, time), "cluster_influence")
     model, result, blocks = fit.model, fit.model.result, fit.fitter.panel.blocks
+    what = f"the influences of {result.n_clusters:,} clusters on {result.theta.size:,} coefficients"
+    check_room(40 * result.n_clusters * result.theta.size, what, "Use fewer taus or columns")
     influences = np.hstack(
         [fit.influence.with_leave_one_out(block).leave_one_out for block in blocks]
     )

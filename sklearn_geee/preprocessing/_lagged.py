@@ -1,11 +1,12 @@
 """The transformer that adds a subject's earlier values as predictors."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import check_count
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._columns.numbers import as_floats, is_numeric
 from sklearn_geee._columns.times import TimeScale
 from sklearn_geee._columns.visits import VISIT_TOLERANCE, VisitPlan, find_plan
@@ -96,7 +97,7 @@ class Lagged(BySubject):
             {"subject": clusters.cluster_of_row, "visit": plan.positions(clusters), "row": rows}
         )
         visits = visits.sort_values("visit", kind="stable")
-        for lag in self._lags():
+        for lag in self._lags(len(table)):
             earlier = visits.assign(visit=visits["visit"] - lag)
             matches = pd.merge_asof(
                 earlier,
@@ -112,11 +113,18 @@ class Lagged(BySubject):
             added |= {f"{name}_lag{lag}": _take(table, name, source) for name in self._chosen()}
         return self._with_columns(X, table, added)
 
-    def _lags(self) -> list[int]:
-        """Return `lags` as a checked list."""
+    def _lags(self, n_rows: int = 0) -> list[int]:
+        """Return `lags` as a checked list. Raise if `n_rows` rows of them exceed the memory."""
         if isinstance(self.lags, Iterable):
-            return [check_count("Each of lags", lag) for lag in self.lags]
-        return list(range(1, check_count("lags", self.lags) + 1))
+            lags = self.lags if isinstance(self.lags, Collection) else list(self.lags)
+            n_lags = len(lags)
+        else:
+            n_lags = check_count("lags", self.lags)
+            lags = range(1, n_lags + 1)
+        n_columns = n_lags * len(self._chosen())
+        what = f"{n_columns:,} lagged columns"
+        check_room(n_columns * (1000 + 16 * n_rows), what, "Use fewer lags")
+        return [check_count("Each of lags", lag) for lag in lags]
 
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
         return [*names, *(f"{name}_lag{lag}" for name in self._chosen() for lag in self._lags())]
