@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -92,7 +92,8 @@ class ExpectileQuantileRegressor(Wrapper):
         self._clear_fit()
         levels, is_scalar = self._quantile_levels(), np.ndim(self.quantile) == 0
         given = self._check_routing(Arguments(X, y, sample_weight, groups, time))
-        dataset, spec = self._inner()._prepare(given, n_expectiles=len(levels))
+        inner = cast(ExpectileGEERegressor, self._inner())
+        dataset, spec = inner._prepare(given, n_expectiles=len(levels))
         if spec.absorption is not None:
             raise ValueError(
                 "Quantiles cannot go with fixed effects: predictions are for a unit at the "

@@ -96,7 +96,7 @@ def pool(
         arms = _arms(linked, *unclipped, scales)
         if table_level is None:
             table_level = _find_level(tables, linked, p_values, arms, is_needed=df is None)
-        reference = _implied_reference(*arms, table_level)
+        reference = _implied_reference(arms[0], arms[1], table_level)
         reference = reference if df is None else reference._replace(df=df)
 
         is_ratio = scales == "ratio"
@@ -244,8 +244,9 @@ def _find_level(
                 "same confidence level."
             )
     level = known[0][1] if known else _USUAL_LEVEL
-    has_arms = np.isfinite(arms).any(axis=(0, 2))
-    in_doubt = [k + 1 for k in range(len(tables)) if levels[k] is None and has_arms[k]]
+    in_doubt = [
+        k + 1 for k in range(len(tables)) if levels[k] is None and np.isfinite(arms[:, k]).any()
+    ]
     if is_needed and in_doubt:
         warn(
             f"Table {in_doubt[0]} has lost its confidence level, and its columns do not determine "
@@ -297,7 +298,7 @@ def _find_scales(tables: list[pd.DataFrame], figures: Array) -> Array:
     """
     by_table = _possible_scales(tables, figures)
     is_estimated = np.isfinite(figures[:2]).all(axis=(0, 1))
-    possible = by_table.all(axis=1) | ~is_estimated
+    possible = np.asarray(by_table.all(axis=1) | ~is_estimated)
     if not possible.any(axis=0).all():
         _refuse_mixed_scales(by_table[:, :, possible.any(axis=0).argmin()])
     if (common := possible.all(axis=1, keepdims=True)).any():

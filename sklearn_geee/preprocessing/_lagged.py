@@ -115,6 +115,7 @@ class Lagged(BySubject):
 
     def _lags(self, n_rows: int = 0) -> list[int]:
         """Return `lags` as a checked list. Raise if `n_rows` rows of them exceed the memory."""
+        lags: Collection[object]
         if isinstance(self.lags, Iterable):
             lags = self.lags if isinstance(self.lags, Collection) else list(self.lags)
             n_lags = len(lags)
