@@ -23,6 +23,7 @@ from sklearn_geee._margins.averaging import Averager, Means
 from sklearn_geee._margins.scenarios import (
     Scenarios,
     Setting,
+    check_table_size,
     labels_by,
     settings_from,
     values_to_set,
@@ -50,23 +51,18 @@ class EffectRequest(NamedTuple):
     pairs: bool = False
 
 
-class Effects(NamedTuple):
-    """A table of average effects, with what a plot needs to label it."""
-
-    table: pd.DataFrame
-    model: FittedModel
-    compared: dict[str, tuple[Hashable, Hashable]]  # the level and the reference of each effect
-    qualifier: str  # the end of each effect's name, such as " (between subjects)"
-
-
 def effects_table(
     estimator: BaseEstimator,
     given: Arguments,
     request: EffectRequest,
     level: float,
     interval: str | None,
-) -> Effects:
-    """Estimate the mean slope of a feature if it has one, and else compare its levels."""
+) -> tuple[pd.DataFrame, FittedModel, dict[str, tuple[Hashable, Hashable]], str]:
+    """Estimate the mean slope of a feature if it has one, and else compare its levels.
+
+    Return the table, and then what a plot needs to label it: the model, the level and the reference
+    of each comparison, and the end of each effect's name, such as " (between subjects)".
+    """
     averager = Averager(estimator, given, "average_effects")
     scenarios, model, ratio = averager.scenarios, averager.model, request.ratio
     label = scenarios.label(request.feature, "feature")
@@ -75,6 +71,7 @@ def effects_table(
     values_at = values_to_set(scenarios, request.at)
     by_labels = [column for column in labels_by(scenarios, request.by) if column not in values_at]
     by_keys, settings, compared = averager.group_by(by_labels), settings_from(values_at), {}
+    check_table_size(model, len(settings), len(by_keys))
 
     asks_for_levels = request.reference is not None or request.pairs
     is_by_level = asks_for_levels or len(scenarios.levels(label)) == 2
@@ -84,6 +81,7 @@ def effects_table(
     else:
         levels = values_at.pop(label, None) or scenarios.levels(label)
         settings, pairs = settings_from(values_at), _pairs(label, levels, request)
+        check_table_size(model, len(settings) * len(pairs), len(by_keys))
         means = _comparisons(averager, label, settings, pairs, ratio)
         effects = [name + qualifier for name in _comparison_names(pairs, ratio)]
         compared = dict(zip(effects, pairs, strict=True))
@@ -98,7 +96,7 @@ def effects_table(
     names = list(map(scenarios.name, [*by_labels, *values_at]))
     names.append(unique_level_name("effect", names))
     table = averager.table(means, keys, names, level, interval, within)
-    return Effects(exponentiated(table) if ratio else table, model, compared, qualifier)
+    return exponentiated(table) if ratio else table, model, compared, qualifier
 
 
 def _qualifier(scenarios: Scenarios, label: Hashable) -> str:
