@@ -4,8 +4,10 @@
 """
 
 import ast
+import keyword
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+import unicodedata
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from types import ModuleType
@@ -24,6 +26,9 @@ Columns: TypeAlias = Mapping[str, pd.Series]
 Values: TypeAlias = Any  # whatever the user's expression gives: a vector, a matrix, a record
 
 _N_TEST_ROWS = 48  # the number of rows on which a factor is tested for dependence on other rows
+
+# A name in backticks or a string literal. Whichever starts first may hold the other's marks.
+QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 
 
 class CategoricalValues(NamedTuple):
@@ -49,13 +54,15 @@ class Factor:
     state: dict[str, Any] = field(default_factory=dict)  # the learnt knots, means and the like
     levels: list[Hashable] | None = None  # None unless it is categorical
     is_rowwise: bool | None = True  # whether a row's value depends on it alone; None if untested
+    reference: str | None = None  # the reference level, if the formula states one
 
     def fit(self, columns: Columns, n_rows: int, audit: Audit) -> tuple["Factor", Values]:
         """Learn the state and the levels. Return the fitted factor and its values."""
         fitted = replace(self, state={})
         values = fitted._compute(columns, fitted.state, n_rows, audit)
         if isinstance(values, CategoricalValues):
-            fitted = replace(fitted, levels=self._learn_levels(values, audit))
+            levels = self._learn_levels(values, audit)
+            fitted = replace(fitted, levels=levels, reference=_reference(values.contrasts, levels))
         fitted = replace(fitted, is_rowwise=fitted._test_rowwise(columns, values, n_rows, audit))
         return fitted, fitted._encode(values, audit)
 
@@ -221,7 +228,7 @@ def formulaic(module: str = "") -> ModuleType:
 
 def names_in(expression: str) -> Iterator[str]:
     """Yield the names that a Python expression reads, other than the functions that it calls."""
-    yield from re.findall(r"`([^`]*)`", expression)
+    yield from (token[1:-1] for token in re.findall(QUOTED, expression) if token[0] == "`")
     nodes = _nodes(expression)
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     for node in nodes:
@@ -236,9 +243,63 @@ def width_of(factor: Factor, values: Values) -> int:
     return len(factor.levels) if factor.levels is not None else len(_columns_of(values))
 
 
+def replace_backticks(expression: str, name_for: Callable[[str], str]) -> str:
+    """Replace each name in backticks by `name_for(name)`. String literals stay as they are."""
+
+    def replacement(match: re.Match[str]) -> str:
+        return f" {name_for(match[0][1:-1])} " if match[0][0] == "`" else match[0]
+
+    return re.sub(QUOTED, replacement, expression).strip()
+
+
+def is_python_name(name: str) -> bool:
+    """Return whether Python reads the name as itself. It would turn a micro sign into a mu."""
+    is_normal = unicodedata.is_normalized("NFKC", name)
+    return name.isidentifier() and is_normal and not keyword.iskeyword(name)
+
+
+def functions_in(expression: str) -> set[str]:
+    """Return the names of the functions that an expression calls, other than methods."""
+    calls = (node.func for node in _nodes(expression) if isinstance(node, ast.Call))
+    return {function.id for function in calls if isinstance(function, ast.Name)}
+
+
+def spans_levels(terms: list[Values], factor: Values) -> bool:
+    """Return whether some main effects and a constant can give each level of `factor` its own mean.
+
+    All the arguments are values that `Factor.fit` has returned.
+    """
+    codes, numeric = pd.factorize(_series(factor))[0], []
+    for values in terms:
+        if not _has_encoder(values):
+            numeric += _columns_of(values)
+        elif np.ndim(inner := values.__wrapped__) == 1:
+            pairs = pd.DataFrame({"term": _series(inner).to_numpy(), "factor": codes})
+            if pairs.drop_duplicates()["term"].is_unique:
+                return True
+    if len(numeric) < codes.max():
+        return False
+    columns = np.nan_to_num(np.column_stack([np.ones(len(codes)), *numeric]), posinf=0, neginf=0)
+    columns[:, 1:] -= columns[:, 1:].mean(axis=0)
+    columns /= abs(columns).max(axis=0).clip(1e-300)
+    dummies = 1.0 * (codes[:, None] == np.arange(codes.max() + 1))
+    return np.allclose(columns @ np.linalg.lstsq(columns, dummies)[0], dummies, atol=1e-6)
+
+
+def _reference(contrasts: Any, levels: list[Hashable]) -> str | None:
+    """Return the name of the level that treatment contrasts compare the others with, or None."""
+    treatment = formulaic("transforms.contrasts").TreatmentContrasts
+    if isinstance(contrasts, type) and issubclass(contrasts, treatment):
+        contrasts = contrasts()
+    if not isinstance(contrasts, treatment) or not levels:
+        return None
+    base = contrasts.get_drop_field(levels, reduced_rank=False)
+    return next((f"{level}" for level in levels if level == base), None)
+
+
 def _nodes(expression: str) -> list[ast.AST]:
     """Return the syntax nodes of an expression. Each name in backticks is replaced by None."""
-    return list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", expression).strip())))
+    return list(ast.walk(ast.parse(replace_backticks(expression, lambda _: "None"))))
 
 
 def _compares(expression: str) -> bool:
@@ -267,13 +328,39 @@ def _run_python(expression: str, columns: Columns, state: dict[str, Any]) -> Val
             data = data.astype(float)
         return CategoricalValues(data, contrasts, **options)
 
-    names = {**formulaic("transforms").TRANSFORMS, "C": mark, "Q": columns.__getitem__, **columns}
+    names = {**formulaic("transforms").TRANSFORMS, "C": mark, "Q": columns.__getitem__}
     if expression.startswith("offset("):  # Drop the call, because a column may be named offset too.
         expression = expression.removeprefix("offset")
+    expression, variables = _as_python(expression, columns)
     model_spec = formulaic().ModelSpec(formula=[], output="numpy")
     with np.errstate(all="ignore"):
         run = formulaic("utils.stateful_transforms").stateful_eval
-        return run(expression, names, {}, state, model_spec)
+        return run(expression, names | variables, {}, state, model_spec)
+
+
+def _as_python(expression: str, columns: Columns) -> tuple[str, dict[str, pd.Series]]:
+    """Return the expression without backticks, and the columns by the names that they have in it.
+
+    A column gets another name if Python cannot read its own, or if a function has it, as in C(C).
+    A transform's state is stored under these names, so they must not change between releases.
+    """
+    functions = functions_in(expression)
+    aliases = {name: name for name in columns if is_python_name(name) and name not in functions}
+    for position, name in enumerate(columns):
+        if name not in aliases:
+            alias = re.sub(r"^(?=\d)|\W", "_", name)
+            while not is_python_name(alias) or alias in (*functions, *aliases.values()):
+                alias = f"_{alias}" if alias.isascii() else f"_column_{position}"
+            aliases[name] = alias
+    expression = replace_backticks(expression, aliases.__getitem__)
+    if functions & set(columns):
+        tree = ast.parse(expression)
+        called = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and node not in called:
+                node.id = aliases.get(node.id, node.id)
+        expression = ast.unparse(tree)
+    return expression, {alias: columns[name] for name, alias in aliases.items()}
 
 
 def _in_code(text: str, method: str) -> str:

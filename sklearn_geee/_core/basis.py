@@ -5,6 +5,7 @@ collinearity of the columns. `orthonormalize` makes the change, and `Basis` maps
 user's coefficients β.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -110,6 +111,8 @@ def orthonormalize(
     rounding: Array | None = None,
     centers_y: bool = True,
     ridge_per_row: Array | float = 0.0,
+    references: Sequence[int] = (),
+    magnitudes: Array | None = None,
 ) -> tuple[Basis, Array | None]:
     """Rewrite the panel in place, so that XᵀWX + K = I and the weights average 1.
 
@@ -131,6 +134,10 @@ def orthonormalize(
         Whether to centre the response too, if there is an intercept.
     ridge_per_row : float or ndarray of shape (terms,), default=0
         A further penalty, which is multiplied by the total weight of the rows.
+    references : sequence of int, default=()
+        The terms to leave out in preference to later ones, where that resolves an aliasing.
+    magnitudes : ndarray of shape (columns,), default=None
+        The root mean square that each column had as given, if it has since been centred.
 
     Returns
     -------
@@ -160,6 +167,8 @@ def orthonormalize(
     # 2. Bound each term's rounding error by its norm before centring. A column near 1e9 is known
     #    only to 1e-7, and so is whatever was computed from it.
     raw_norms = np.hypot(spread, center) * np.sqrt(scatter.weight)
+    if magnitudes is not None:
+        raw_norms[first_column:] = magnitudes * np.sqrt(scatter.weight)
     term_rounding = np.zeros(n_terms)
     if rounding is not None:
         term_rounding[first_column:] = rounding * (ridge[first_column:] == 0)
@@ -176,6 +185,8 @@ def orthonormalize(
         raise ValueError("Every column of X is zero. Pass predictors, or set fit_intercept=True.")
     transform = np.zeros((n_terms, len(factor)))
     transform[kept] = np.linalg.inv(factor) * np.sqrt(mean_weight)
+    for term in references:
+        transform, kept, relations = _leave_out(term, references, transform, kept, relations)
 
     # 4. Put the blocks and the penalty in the new basis.
     y_center = scatter.y_total / scatter.weight if has_intercept and centers_y else 0.0
@@ -293,6 +304,28 @@ def _independent_columns(columns: Array, noise: Array) -> tuple[Array, Array, Ar
     negligible = np.maximum(_ALIASED_PIVOT * contributions.diagonal(), noise @ abs(relations))
     relations[(contributions < negligible) & ~np.eye(n_terms, dtype=bool)] = 0.0
     return factor[:rank, :rank], kept, relations[:, ~kept]
+
+
+def _leave_out(
+    term: int, references: Sequence[int], transform: Array, kept: Array, relations: Array
+) -> tuple[Array, Array, Array]:
+    """Leave out `term` in place of the first aliased term that depends on it and is no reference.
+
+    Let n be their relation, scaled so that n[term] = 1. As Xn = 0, the transform T − n·T[term]
+    gives the same basis as T, and a zero coefficient for `term`. Return the new transform, mask of
+    kept terms and relations, which are the old ones if no such aliased term exists.
+    """
+    aliased = np.flatnonzero(~kept)
+    choices = np.flatnonzero((relations[term] != 0) & ~np.isin(aliased, references))
+    if not kept[term] or not len(choices):
+        return transform, kept, relations
+    choice = choices[0]
+    relation = relations[:, choice] / relations[term, choice]
+    reduced = relations - np.outer(relation, relations[term])
+    reduced[abs(reduced) < 1e-7 * abs(relations)] = 0.0  # These entries cancel, up to rounding.
+    reduced[:, choice], aliased[choice] = relation, term
+    kept = ~np.isin(np.arange(len(kept)), aliased)
+    return transform - np.outer(relation, transform[term]), kept, reduced[:, aliased.argsort()]
 
 
 def _block_in_basis(basis: Basis, mean_weight: float, block: Block) -> Block:

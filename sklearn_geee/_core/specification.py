@@ -53,6 +53,7 @@ class Specification:
     n_terms: int = 0  # the columns of the design, the intercept included
     is_weighted: bool = False  # whether sample_weight was given
     rounding: Array | None = None  # the relative rounding error of columns that came as float32
+    references: tuple[int, ...] = ()  # the columns to leave out first, if some are aliased
 
     @property
     def penalized_columns(self) -> list[int]:

@@ -27,6 +27,7 @@ from sklearn_geee._dropout.weights import weigh_for_dropout
 from sklearn_geee._elastic_net.fit import ElasticNetFitter, needs_elastic_net
 from sklearn_geee._fixed_effects.absorption import AbsorptionPlan
 from sklearn_geee._fixed_effects.fit import FixedEffectsFitter
+from sklearn_geee._fixed_effects.problem import time_messages
 from sklearn_geee._inference.optimal_weights import OptimalWeightsFitter
 from sklearn_geee._input.dataset import Dataset, finish_reading, read_in_memory
 from sklearn_geee._input.reader import Reader
@@ -77,6 +78,9 @@ def fit_one_model(dataset: Dataset, spec: FullSpecification, name: str) -> Resul
     with open_fitter(dataset, spec, name) as fitter:
         check_structure(spec.correlation, dataset, fitter)
         result = fitter.fit(spec).result
+        if (plan := spec.absorption) is not None:
+            for message in time_messages(plan, dataset.panel, spec, dataset.summary.has_time):
+                warn(message, DataWarning)
     warn_after_fit(fit_context(dataset.reader, result))
     return result
 

@@ -29,6 +29,7 @@ from sklearn_geee._estimators.fitting import (
     read_dataset,
     warn_if_selecting_features,
 )
+from sklearn_geee._fixed_effects.absorption import check_fixed_effects
 from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._inference.terms import TermNames
 from sklearn_geee._input.dataset import Dataset, absorption_of, snap_to_planned_visits
@@ -263,6 +264,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
             n_terms=len(reader.names),
             unpenalized=tuple(unpenalized),
             rounding=summary.rounding,
+            references=reader.references,
             is_weighted=summary.has_weights,
             dropout=None if self.dropout is None else self.dropout._specification(dataset),
             absorption=absorption_of(dataset),
@@ -276,6 +278,8 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         columns = {
             name: getattr(self, role.parameter) for name, role in ROLES.items() if role.parameter
         }
+        if self.fixed_effects is not None:
+            columns["effects"] = check_fixed_effects(self.fixed_effects)
         return Reader(
             has_intercept=check_flag("fit_intercept", self.fit_intercept),
             drops_missing=check_option("missing", self.missing, ("raise", "drop")) == "drop",

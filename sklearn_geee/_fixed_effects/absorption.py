@@ -2,39 +2,53 @@
 
 `read_effects` gives each row a numeric code for its level of each effect. `plan_absorption` then
 chooses one effect to absorb, and its levels are called the units. Every other effect that varies
-within the units is *crossed*, and is fitted by dummy columns.
+within the units is *crossed*, and is fitted by dummy columns. If no times are given, a column of a
+crossed effect may stand for the time.
 """
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, KeysView, Sequence, Set
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._checks import as_python_scalar, listed
 from sklearn_geee._columns.audit import Audit
 from sklearn_geee._columns.frames import Vector
 from sklearn_geee._columns.labels import Labels, read_labels
-from sklearn_geee._columns.numbers import is_numeric
+from sklearn_geee._columns.times import (
+    calendar_of,
+    find_date_format,
+    level_order_warning,
+    make_time_scale,
+    standardize_times,
+)
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.cluster_index import ClusterIndex, optional_rows
 from sklearn_geee._core.panel import Panel, Reduction
 from sklearn_geee._format import split_outside_brackets
-from sklearn_geee._typing import Array
+from sklearn_geee._typing import Array, ColumnNames
 
-# Keys in `Block.auxiliary`: the code of each effect's level, as (effects, rows), and the number of
-# each row's unit.
+# Keys in `Block.auxiliary`: the codes of each of `with_parts(effects)`, as (those, rows), and the
+# number of each row's unit.
 EFFECT_CODES, UNIT = "effect codes", "unit"
 
-_UNORDERED = 2.0**52  # Codes from here up stand for labels that have no order.
+# The labels of the columns that could be the time, indexed by their codes. A key is the column's
+# position in `with_parts(effects)`.
+EffectLabels: TypeAlias = dict[int, pd.Series]
+
+_HASHED = 2.0**52  # Codes from here up are hashes. A number of a smaller size is its own code.
 _MAX_DUMMIES = 1000
+_MAX_EFFECTS = 10  # A longer list is taken to hold a column's values.
 
 # A column's name, which may be in backticks or inside C().
 _COLUMN_NAME = re.compile(r"\s*(?:C\(\s*)?(?:`([^`]+)`|([^\W\d][\w.]*))\s*\)?\s*")
-# Text whose digits put it in time order, such as "7", "2020-03", "2020-03-31" or "2020Q1".
-_PERIOD = r"(?:[1-9][0-9]{0,7}|[0-9]{4}(?:-[0-9]{2}){1,2}|[0-9]{4}Q[1-4])"
+# Text that is no date, but whose digits put it in time order: "7" or "2020Q1".
+_PERIODS = (r"[0-9]{1,8}", r"[0-9]{4}[Qq][1-4]")
 
 
 class AbsorptionPlan(NamedTuple):
@@ -48,6 +62,10 @@ class AbsorptionPlan(NamedTuple):
     is_cluster: bool  # whether the absorbed effect is the cluster itself
     crossed: dict[int, Array]  # the sorted codes of the levels of each crossed effect
     time_effect: int | None  # the effect that stands for the time, if no times are given
+    # The position of that effect's column of times in the codes, its sorted codes, and their times.
+    time_column: tuple[int, Array, Array] | None = None
+    order_doubt: str | None = None  # why the times may not give the order of each unit's visits
+    period_doubt: str | None = None  # why they may not be the periods that share their shocks
 
     @property
     def n_columns(self) -> int:
@@ -67,9 +85,7 @@ class AbsorptionPlan(NamedTuple):
         The new block has each row's unit in `auxiliary[UNIT]`. Return None if no row is left.
         """
         clusters, unit = block.clusters, self._units(block)
-        times = clusters.times
-        if self.time_effect is not None:
-            times = _effect_codes(block, self.time_effect)
+        times = self._times(block)
         rows = np.flatnonzero(self._is_kept(unit))
         if not len(rows):
             return None
@@ -90,6 +106,13 @@ class AbsorptionPlan(NamedTuple):
         """Return a mask of the clusters that still have rows after `arrange`."""
         return block.clusters.sum(1.0 * self._is_kept(self._units(block))) > 0
 
+    def _times(self, block: Block) -> Array:
+        """Return each row's time. If there are no times, it is the row's position."""
+        if self.time_column is None:
+            return block.clusters.times
+        column, codes, times = self.time_column
+        return times[codes.searchsorted(_effect_codes(block, column))]
+
     def _is_kept(self, unit: Array) -> Array:
         """Return a mask of the rows to fit. An absorbed effect fits a unit's only row exactly."""
         min_rows = 1 if self.absorbed is None else 2
@@ -106,13 +129,17 @@ class AbsorptionPlan(NamedTuple):
 
 
 def plan_absorption(
-    panel: Panel, names: tuple[str, ...], is_cluster: list[bool], has_time: bool
+    panel: Panel,
+    effects: Sequence[tuple[Hashable, ...]],
+    is_cluster: list[bool],
+    labels: EffectLabels,
 ) -> AbsorptionPlan:
     """Decide how each effect is fitted. `is_cluster` marks those that are the cluster itself.
 
-    The finest effect that is nested in the clusters is absorbed. If no times are given, a crossed
-    effect that looks like the time is chosen to order the visits.
+    The finest effect that is nested in the clusters is absorbed. The time is sought among the
+    columns that have `labels`, which is empty if times are given.
     """
+    names = effect_names(effects)
     others = [effect for effect in range(len(names)) if not is_cluster[effect]]
     sums = panel.sum(partial(_find_levels, others)) if others else []
     levels, nested = {}, []
@@ -128,23 +155,107 @@ def plan_absorption(
     others = [effect for effect in others if effect != absorbed]
     if not others:
         return plan
-    n_rows, n_units, pair_counts = panel.sum(partial(_count_within_units, plan, others))
-    n_unit_levels = dict(zip(others, pair_counts, strict=True))
+    counted = sorted({*others, *labels})
+    n_rows, n_units, pair_counts = panel.sum(partial(_count_within_units, plan, counted))
+    n_unit_levels = dict(zip(counted, pair_counts, strict=True))
     if plan.absorbed is not None:
         # An effect that is constant within every unit is absorbed together with the units.
         others = [effect for effect in others if n_unit_levels[effect] > n_units]
     plan = plan._replace(crossed={effect: levels[effect] for effect in others})
     if plan.n_columns > _MAX_DUMMIES:
         raise ValueError(too_many_dummies_message(plan, f"at most {_MAX_DUMMIES:,} are allowed"))
-    if has_time:
-        return plan
-    candidates = [
-        effect
-        for effect in others
-        if _could_be_time(levels[effect], n_unit_levels[effect], n_rows, n_units)
-    ]
-    time_effect = max(candidates, key=lambda effect: n_unit_levels[effect], default=None)
-    return plan._replace(time_effect=time_effect)
+    parts = with_parts(effects)
+    candidates = {
+        column: n_unit_levels[column]
+        for column in labels
+        if any(parts[column][0] in effects[effect] for effect in others)
+        and (plan.absorbed is None or n_unit_levels[column] > n_units)
+        and _could_be_time(len(labels[column]), n_unit_levels[column], n_rows, n_units)
+    }
+    return _choose_time(plan, panel, parts, labels, candidates, n_rows)
+
+
+def _choose_time(
+    plan: AbsorptionPlan,
+    panel: Panel,
+    parts: Sequence[tuple[Hashable, ...]],
+    labels: EffectLabels,
+    n_pairs: dict[int, int],
+    n_rows: int,
+) -> AbsorptionPlan:
+    """Return the plan with a column as the time, and with any reason to doubt that choice.
+
+    `n_pairs` has the number of distinct (unit, level) pairs of each column that looks like the
+    time. The ordered column with the most is chosen, and among equals that with the fewest levels.
+    """
+    names = effect_names(parts)
+    ranked = sorted(n_pairs, key=lambda k: (-n_pairs[k], len(labels[k]), names[k]))
+    by_column = {column: labels[column].sort_index() for column in ranked}
+    ordered = {
+        column: (column, series.index.to_numpy(), times)
+        for column, series in by_column.items()
+        if (times := _as_times(series.reset_index(drop=True))) is not None
+    }
+    if not ordered:
+        doubt = f"The labels of {listed([names[k] for k in ranked])} cannot be put in time order. "
+        return plan._replace(order_doubt=doubt if ranked else None)
+    chosen = next(iter(ordered))
+    effects = (effect for effect in (chosen, *plan.crossed) if effect in plan.crossed)
+    effect = next(effect for effect in effects if parts[chosen][0] in parts[effect])
+    plan = plan._replace(time_effect=effect, time_column=ordered[chosen])
+
+    # Beside a column that tells nearly all of a unit's rows apart, a much coarser one is no rival.
+    fewest = 0.75 * n_pairs[chosen] if n_pairs[chosen] > 0.9 * n_rows else 0
+    in_order, in_periods = [], []
+    for rival in ranked:
+        if rival == chosen or n_pairs[rival] < (fewest if rival in ordered else n_pairs[chosen]):
+            continue
+        codes = by_column[rival].index.to_numpy()
+        other = plan._replace(time_column=ordered.get(rival, (rival, codes, codes)))
+        n_conflicts, pairs = panel.sum(partial(_compare_times, plan, other))
+        if rival in ordered and n_conflicts:
+            in_order.append(names[rival])
+        if len(pairs.value) > len(np.unique(pairs.value.real)) or names[rival] in in_order:
+            in_periods.append(names[rival])
+
+    def doubt_from(rivals: list[str]) -> str | None:
+        doubt = f"{names[chosen]!r} was taken as the time, but {listed(rivals)} could be it too. "
+        return doubt if rivals else None
+
+    order_doubt, dtype = doubt_from(in_order), labels[chosen].dtype
+    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    if is_ordered and (message := level_order_warning(dtype.categories)):
+        order_doubt = f"{names[chosen]!r} was taken as the time, but that {message} "
+    return plan._replace(order_doubt=order_doubt, period_doubt=doubt_from(in_periods))
+
+
+def _as_times(labels: pd.Series) -> Array | None:
+    """Return distinct labels as numbers, read as `time_column` is, or None if unordered."""
+    try:
+        spelling = find_date_format(labels)
+        times = standardize_times(labels, spelling)
+        calendar = calendar_of(times, np.zeros(len(labels)))
+        numbers = make_time_scale(times, calendar, spelling).numbers(times)
+    except (TypeError, ValueError):
+        texts = labels.astype(str)
+        if not any(texts.str.fullmatch(pattern).all() for pattern in _PERIODS):
+            return None
+        numbers = texts.str.replace(r"\D", "", regex=True).astype(float).to_numpy()
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def _compare_times(
+    plan: AbsorptionPlan, other: AbsorptionPlan, block: Block
+) -> tuple[int, Reduction[Array]]:
+    """Count the steps between a unit's rows that the `other` plan's times would order differently.
+
+    Also return the distinct pairs of the two times, as the parts of complex numbers.
+    """
+    unit, times, rival = plan._units(block), plan._times(block), other._times(block)
+    rows = np.lexsort((rival, times, unit))
+    step, rival_step = np.diff(times[rows]), np.diff(rival[rows])
+    differs = (np.diff(unit[rows]) == 0) & np.where(step > 0, rival_step < 0, rival_step > 0)
+    return int(differs.sum()), Reduction(np.unique(times + 1j * rival), np.union1d)
 
 
 def too_many_dummies_message(plan: AbsorptionPlan, limit: str) -> str:
@@ -177,14 +288,13 @@ def _count_within_units(
     return len(unit), int(unit.max()) + 1, n_pairs
 
 
-def _could_be_time(levels: Array, n_pairs: int, n_rows: int, n_units: int) -> bool:
-    """Return whether an effect with `n_pairs` distinct (unit, level) pairs looks like the time.
+def _could_be_time(n_levels: int, n_pairs: int, n_rows: int, n_units: int) -> bool:
+    """Return whether a column with `n_pairs` distinct (unit, level) pairs looks like the time.
 
-    Its levels must have an order. Unlike an effect such as the occupation, it must also tell most
-    of a unit's rows apart, or else nearly every unit must pass through all of its levels.
+    Unlike an effect such as the occupation, it must tell most of a unit's rows apart, or else
+    nearly every unit must pass through all of its levels.
     """
-    is_ordered = levels[-1] < _UNORDERED
-    return is_ordered and (n_pairs > n_rows / 2 or n_pairs > 0.9 * n_units * len(levels))
+    return n_pairs > n_rows / 2 or n_pairs > 0.9 * n_units * n_levels
 
 
 def _effect_codes(block: Block, effect: int) -> Array:
@@ -231,6 +341,30 @@ def _parse_effect(term: str) -> tuple[Hashable, ...]:
     return tuple(match[1] or match[2] for match in matches if match)
 
 
+def check_fixed_effects(value: Any) -> ColumnNames:
+    """Return the parameter `fixed_effects` as one column or a list of them, or else raise."""
+    if isinstance(value, np.ndarray | pd.Index):
+        value = value.tolist()
+    is_sequence = isinstance(value, list | tuple | range | KeysView)
+    columns = list(value) if is_sequence else [value]
+    are_names = (
+        isinstance(column, Hashable) and not isinstance(column, Set | Iterator)
+        for column in columns
+    )
+    if len(columns) > _MAX_EFFECTS or not all(are_names):
+        raise TypeError(
+            f"fixed_effects must be a column's name or position, or a list of up to {_MAX_EFFECTS} "
+            "of them, as in ['firm', 'year']. To give the values themselves, add them to X as a "
+            "column. For an interaction, use a formula such as 'y ~ x | firm + industry:year'."
+        )
+    return columns if is_sequence else value
+
+
+def with_parts(effects: Sequence[tuple[Hashable, ...]]) -> list[tuple[Hashable, ...]]:
+    """Return the effects, followed by each column that occurs only in their interactions."""
+    return list(dict.fromkeys([*effects, *((column,) for column in effect_columns(effects))]))
+
+
 def effect_names(effects: Sequence[tuple[Hashable, ...]]) -> tuple[str, ...]:
     """Return the name of each effect, which is its columns joined by colons."""
     return tuple(":".join(map(str, effect)) for effect in effects)
@@ -247,49 +381,84 @@ def read_effects(
     vectors: Sequence[Vector],
     audit: Audit,
 ) -> Array:
-    """Return codes of shape (rows, effects). A level has the same code in every part of the data.
+    """Return the codes of each of `with_parts(effects)`, as (rows, those).
 
-    `vectors` holds the values of `effect_columns`.
+    A level has the same code in every part of the data. `vectors` holds the values of
+    `effect_columns`.
     """
-    by_column, codes = dict(zip(effect_columns(effects), vectors, strict=True)), []
-    for effect, is_cluster in zip(effects, are_the_cluster, strict=True):
-        if is_cluster:  # Its labels have already been read as the groups.
+    by_column = dict(zip(effect_columns(effects), vectors, strict=True))
+    clusters = [effect for effect, flag in zip(effects, are_the_cluster, strict=True) if flag]
+    needed = effect_columns([effect for effect in effects if effect not in clusters])
+    by_column = {name: _row_codes(by_column[name], f"Column {name!r}", audit) for name in needed}
+    codes = []
+    for effect in with_parts(effects):
+        if effect in clusters or effect[0] not in needed:  # It has been read as the groups.
             codes.append(np.zeros(len(vectors[0])))
             continue
-        parts = [_row_codes(by_column[column], f"Column {column!r}", audit) for column in effect]
+        parts = [by_column[column] for column in effect]
         codes.append(parts[0] if len(parts) == 1 else _hashed(pd.DataFrame(np.transpose(parts))))
     return np.transpose(codes)
 
 
+def labels_of_effects(
+    effects: Sequence[tuple[Hashable, ...]], vectors: Sequence[Vector], codes: Array, rows: Array
+) -> EffectLabels:
+    """Return the labels that each column has in `rows`, given the `codes` of `read_effects`.
+
+    They are read as times only once all partitions are merged, because a date's format may be
+    ambiguous in some. A column with too many labels to be crossed keeps just enough to show that.
+    """
+    by_column, labels = dict(zip(effect_columns(effects), vectors, strict=True)), {}
+    for position, effect in enumerate(with_parts(effects)):
+        if len(effect) == 1 and len(rows):
+            firsts = pd.Series(codes[rows, position]).drop_duplicates().iloc[: _MAX_DUMMIES + 2]
+            series = pd.Series(by_column[effect[0]]).iloc[rows[firsts.index]]
+            labels[position] = series.set_axis(firsts.to_numpy())
+    return labels
+
+
+def merge_labels(first: EffectLabels, second: EffectLabels) -> EffectLabels:
+    """Return the labels of two partitions together."""
+    merged = first | second
+    for position in first.keys() & second.keys():
+        both = pd.concat([first[position], second[position]])
+        merged[position] = both[~both.index.duplicated()].iloc[: _MAX_DUMMIES + 2]
+    return merged
+
+
 def _row_codes(vector: Vector, what: str, audit: Audit) -> Array:
     """Return the code of each row's label, or NaN if it is missing. `what` names the column."""
-    rows, labels = read_labels(vector, what, audit)
+    try:
+        rows, labels = read_labels(vector, what, audit)
+    except TypeError:
+        raise TypeError(
+            f"{what} is among the fixed_effects, but holds values such as lists, which cannot be "
+            "labels. Convert it with .astype(str)."
+        ) from None
     return np.append(_label_codes(labels), np.nan)[rows]
 
 
 def _label_codes(labels: Labels) -> Array:
-    """Return a code for each distinct label.
-
-    The codes keep the labels' order if they have one, so that an effect such as the year can order
-    a unit's visits. Other labels are hashed.
-    """
-    index = pd.Index(labels)
-    if isinstance(index, pd.CategoricalIndex):
-        return index.codes.astype(float) if index.ordered else _label_codes(np.asarray(index))
-    if isinstance(index, pd.PeriodIndex):
-        return index.asi8.astype(float)
-    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return index.as_unit("ms").asi8.astype(float)
-    if is_numeric(index) and not (abs(numbers := index.to_numpy(float)) >= _UNORDERED).any():
-        return numbers
-    codes = _hashed(pd.DataFrame({"text": list(map(repr, index))}))
-    if pd.api.types.is_string_dtype(index):
-        is_period = np.asarray(index.str.fullmatch(_PERIOD), dtype=bool)
-        codes[is_period] = index[is_period].str.replace(r"\D", "", regex=True).astype(float)
+    """Return a code for each distinct label, which depends on that label alone."""
+    if labels.dtype.kind in "iuf":
+        codes = np.asarray(labels, dtype=float) + 0.0  # The sum turns −0 into 0.
+    else:
+        codes = np.array(
+            [float(label) + 0.0 if _is_own_code(label) else np.inf for label in labels], float
+        )
+    if (is_hashed := abs(codes) >= _HASHED).any():
+        texts = [repr(as_python_scalar(label)) for label in labels[is_hashed]]
+        codes[is_hashed] = _hashed(pd.DataFrame({"text": texts}))
     return codes
 
 
+def _is_own_code(label: Any) -> bool:
+    """Return whether the label is a number that a float holds exactly."""
+    is_number = isinstance(label, Real)
+    return is_number and abs(label) < _HASHED and float(label) == label
+
+
 def _hashed(table: pd.DataFrame) -> Array:
-    """Return an unordered code for each row. It keeps 52 bits of the hash, to fit in a float."""
+    """Return a code for each row. It keeps 52 bits of the hash, to fit in a float."""
     hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
-    return _UNORDERED + (hashes >> np.uint64(12)).astype(float)
+    return _HASHED + (hashes >> np.uint64(12)).astype(float)

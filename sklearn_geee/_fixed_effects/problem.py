@@ -16,6 +16,7 @@ from sklearn_geee._core.basis import Basis, orthonormalize
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.cluster_index import ClusterIndex
 from sklearn_geee._core.correlation.base import Independence
+from sklearn_geee._core.covariance import COVARIANCE_TYPES
 from sklearn_geee._core.equation import Parameters
 from sklearn_geee._core.panel import Panel
 from sklearn_geee._core.panel_statistics import PanelStatistics
@@ -32,6 +33,9 @@ LEVEL, HALF, HALF_RESIDUAL = "unit level", "half", "residual in half"
 
 # The units' means count as constant if they vary by less than this, relative to the column's size.
 _NO_VARIATION = 1e-10
+# The fit warns if more than this proportion of the rows is in units that cannot be cut in halves.
+_MAX_UNCUT = 0.1
+_MANY_ROWS = 20  # A unit with more rows than this has little bias to correct.
 
 
 class FixedEffectsProblem:
@@ -65,7 +69,7 @@ class FixedEffectsProblem:
                 "Every unit has one row, so the fixed effects explain everything. Use a fixed "
                 "effect whose levels each have several rows."
             )
-        self.n_units, total_weight, column_sums = totals
+        self.n_units, total_weight, column_sums, column_squares = totals
         self.statistics, self.means = PanelStatistics(arranged), column_sums / total_weight
         n_rows = self.statistics.n_rows
 
@@ -73,7 +77,16 @@ class FixedEffectsProblem:
         rounding = spec.rounding
         if rounding is not None:  # The dummies are exact.
             rounding = np.append(np.zeros(plan.n_columns), rounding)
-        self.basis, _ = orthonormalize(self.within, True, rounding=rounding)
+        self.basis, _ = orthonormalize(
+            self.within,
+            True,
+            rounding=rounding,
+            references=[
+                term + plan.n_columns + (not spec.has_intercept) for term in spec.references
+            ],
+            # Centring within units shrinks a column, but not its rounding error.
+            magnitudes=np.sqrt(column_squares[:-1] / total_weight),
+        )
         self.rank = self.basis.transform.shape[1]
         self.mean = fit_mean(self.within, spec.family, self.rank, None)
 
@@ -125,6 +138,52 @@ class FixedEffectsProblem:
         return roots, problem.mean.theta
 
 
+def time_messages(
+    plan: AbsorptionPlan, panel: Panel, spec: Specification, has_time: bool
+) -> list[str]:
+    """Return a message for each way in which the fit depends on times that are absent or in doubt.
+
+    The times matter to two-way clustering, and to the halves of the units away from τ = 0.5.
+    """
+    messages = []
+    if plan.period_doubt and COVARIANCE_TYPES[spec.cov_type].clusters_by_time:
+        messages.append(
+            f"{plan.period_doubt}The two-way standard errors depend on which it is. Set "
+            "time_column."
+        )
+    if plan.absorbed is None or all(tau == 0.5 for tau in spec.taus):
+        return messages
+    n_rows, n_in_pairs, n_uncut = panel.sum(partial(_count_by_halves, plan))
+    doubt = plan.order_doubt or ""
+    if not has_time and plan.time_effect is None:
+        doubt += "No times were given, so each unit's rows are assumed to be in time order. "
+    if doubt and n_in_pairs < n_rows:  # Two rows make the same halves in either order.
+        messages.append(
+            f"{doubt}Away from tau=0.5 the estimates depend on the order of the visits, because "
+            "the bias correction splits them into an earlier and a later half. Set time_column."
+        )
+    if n_uncut > _MAX_UNCUT * n_rows:
+        unit = plan.names[plan.absorbed]
+        messages.append(
+            f"{n_uncut / n_rows:.0%} of the rows are in small units of {unit!r} "
+            "that have a single time, and so no earlier and later half. Away from tau=0.5 their "
+            "bias toward the mean's slopes is not corrected. Set time_column to a column that "
+            "orders each unit's rows, or to random numbers if they have no order."
+        )
+    return messages
+
+
+def _count_by_halves(plan: AbsorptionPlan, block: Block) -> tuple[int, int, int]:
+    """Count the fitted rows, those in units of two rows, and those in small units with one time."""
+    unit, times = plan._units(block), plan._times(block)
+    sizes = np.bincount(unit)
+    some_time = np.zeros(len(sizes))
+    some_time[unit] = times
+    is_uncut = (np.bincount(unit, times != some_time[unit]) == 0) & (sizes <= _MANY_ROWS)
+    is_fitted = sizes > 1
+    return int(sizes @ is_fitted), int(sizes @ (sizes == 2)), int(sizes @ (is_fitted & is_uncut))
+
+
 def in_halves(block: Block) -> Block:
     """Return the block with the residuals centred in each half of a unit as its response."""
     return replace(block, y=block.auxiliary[HALF_RESIDUAL])
@@ -153,10 +212,26 @@ def _columns(plan: AbsorptionPlan, block: Block) -> Array:
     return np.vstack([*plan.dummies(block), block.X, y])
 
 
-def _totals(plan: AbsorptionPlan, block: Block) -> tuple[int, float, Array]:
-    """Return the number of units, the total weight, and the weighted sum of each column."""
-    weights = block.clusters.row_weights
-    return len(units_of(block).sizes), weights.sum(), _columns(plan, block) @ weights
+def _totals(plan: AbsorptionPlan, block: Block) -> tuple[int, float, Array, Array]:
+    """Return the number of units, the total weight, and Σ w·x and Σ w·x² for each column."""
+    weights, columns = block.clusters.row_weights, _columns(plan, block)
+    squares = np.einsum("ij,ij,j->i", columns, columns, weights)
+    return len(units_of(block).sizes), weights.sum(), columns @ weights, squares
+
+
+def _halves(units: ClusterIndex) -> Array:
+    """Return 2u for each row in the earlier half of unit u, and 2u + 1 for each in the later.
+
+    A unit is cut at the change of time that is nearest to its middle, or the earlier of two such.
+    So rows at one time stay together, and their order does not matter. A unit whose rows all have
+    the same time is not cut.
+    """
+    unit = units.cluster_of_row
+    visit, size = np.arange(len(unit)) - units.starts[unit], units.sizes[unit]
+    can_cut = (visit == 0) | (np.diff(units.times, prepend=0.0) != 0)
+    rank = np.where(can_cut, abs(2 * visit - size) * size + visit, size * (size + 1))
+    cut = np.minimum.reduceat(rank, units.starts) % units.sizes
+    return 2 * unit + (visit >= cut[unit])
 
 
 def _within_block(plan: AbsorptionPlan, block: Block) -> Block:
@@ -182,7 +257,7 @@ def _between_transform(covariance: Array, means: Array, within: Basis) -> Array:
     """
     std = np.sqrt(covariance.diagonal())
     column_sizes = np.hypot(means[:-1], within.spread[1:])
-    varies = ~within.aliased[1:] & (std > _NO_VARIATION * column_sizes)
+    varies = ~within.aliased[1:] & (std > max(_NO_VARIATION, within.rounding) * column_sizes)
     correlation = covariance / np.outer(std, std).clip(1e-300)
     variances, axes = np.linalg.eigh(correlation[np.ix_(varies, varies)])
     is_kept = variances > _NO_VARIATION
@@ -219,8 +294,7 @@ def _residual_block(
     residuals = columns[-1] - basis.y_center - b @ X[:rank]
 
     unit_levels = deviations[-1] - transform[1:] @ b @ deviations[:-1]
-    visit = np.arange(len(residuals)) - units.starts[units.cluster_of_row]
-    half = 2 * units.cluster_of_row + (visit >= units.sizes[units.cluster_of_row] // 2)
+    half = _halves(units)
     auxiliary = {
         UNIT: block.auxiliary[UNIT],
         LEVEL: unit_levels[units.cluster_of_row],

@@ -26,6 +26,7 @@ class FitContext(NamedTuple):
     features: Sequence[str]  # the columns of X that the predictors are made from, if it has names
     quantile_levels: Array | None = None  # None unless it is a quantile model
     is_skew_corrected: bool = False  # whether its table has skew-corrected intervals
+    references: Sequence[int] = ()  # the columns for the reference levels that a formula states
 
     def record(self, kind: type[_Record]) -> _Record:
         """Return the record of an extension that the fit is known to have used."""

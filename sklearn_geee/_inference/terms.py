@@ -3,6 +3,7 @@
 A hypothesis becomes a contrast: weights on the coefficients, of shape (rows, q, terms).
 """
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias, TypeGuard
@@ -74,6 +75,11 @@ class Terms(NamedTuple):
             columns = frozenset(part.strip(" `") for part in term.split(":"))
             if self.by_columns.get(columns):
                 return list(self.by_columns[columns])
+            # The main effect that s(x, by=arm) adds answers to C(arm) too.
+            bare = re.sub(r"^C\(`?([^`()]+)`?\)", r"\1", term)
+            has_levels = any(name.startswith(bare.partition("[")[0] + "[") for name in self.names)
+            if self.hidden and has_levels and (bare in self.names or bare in self.spans):
+                return self._positions_of(bare, parameter)
         hint = suggest_name(term, self.names) or f" The terms are {listed(self.names, 12)}."
         raise ValueError(f"{parameter} has {term!r}, which is not a term of the model.{hint}")
 

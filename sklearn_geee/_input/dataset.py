@@ -25,7 +25,9 @@ from sklearn_geee._dropout.weights import DROPOUT_PREDICTORS
 from sklearn_geee._fixed_effects.absorption import (
     EFFECT_CODES,
     AbsorptionPlan,
-    effect_names,
+    EffectLabels,
+    labels_of_effects,
+    merge_labels,
     plan_absorption,
     too_many_dummies_message,
 )
@@ -58,6 +60,7 @@ class DataSummary(NamedTuple):
     empty: list[str]  # the columns that have no value at all
     data_warnings: dict[Hashable, str]
     rounding: Array  # the rounding error of each column that came in low-precision floats
+    effect_labels: EffectLabels  # where the fixed effects could give the times, their labels
 
     def merge(self, other: "DataSummary") -> "DataSummary":
         """Return the summary of both partitions together."""
@@ -72,6 +75,7 @@ class DataSummary(NamedTuple):
             [name for name in self.empty if name in other.empty],
             other.data_warnings | self.data_warnings,
             np.maximum(self.rounding, other.rounding),
+            merge_labels(self.effect_labels, other.effect_labels),
         )
 
 
@@ -163,7 +167,7 @@ def absorption_of(dataset: Dataset) -> AbsorptionPlan | None:
     if not reader.effects:
         return None
     plan = plan_absorption(
-        dataset.panel, effect_names(reader.effects), is_the_cluster(reader), summary.has_time
+        dataset.panel, reader.effects, is_the_cluster(reader), summary.effect_labels
     )
     if plan.crossed:
         n_rows = summary.n_rows if dataset.rows else 0
@@ -225,6 +229,10 @@ def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
         auxiliary={key: columns for key, columns in auxiliary.items() if columns is not None},
     )
     rows = rows.take(np.arange(len(rows.sizes)))
+    effect_labels = {}
+    if "effects" in values and "time" not in values:
+        effects, vectors = parsed.reader.effects, parsed.vectors["effects"]
+        effect_labels = labels_of_effects(effects, vectors, values["effects"], rows.order)
     return rows, DataSummary(
         has_groups="groups" in values,
         has_weights=weights is not None,
@@ -236,6 +244,7 @@ def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
         empty=audit.empty,
         data_warnings=audit.data_warnings,
         rounding=_rounding(parsed),
+        effect_labels=effect_labels,
     )
 
 

@@ -8,9 +8,17 @@ from typing import Any
 import pandas as pd
 
 from sklearn_geee._checks import suggest_name
-from sklearn_geee._columns.factors import Factor, formulaic, names_in
+from sklearn_geee._columns.factors import (
+    QUOTED,
+    Factor,
+    formulaic,
+    functions_in,
+    is_python_name,
+    names_in,
+)
 from sklearn_geee._columns.frames import Table, index_names
 from sklearn_geee._fixed_effects.absorption import split_at_bar
+from sklearn_geee._inference.context import FitContext
 from sklearn_geee._input.term_list import TermList, as_frame, is_intercept, term_name
 from sklearn_geee._smooths.term import is_smooth, parse_smooth
 
@@ -32,7 +40,7 @@ def parse_formula(
         raise TypeError(f"formula must be a string such as 'y ~ x1 + x2'; got {formula!r}.")
     formula, _ = split_at_bar(formula)
     left, right = _parse_sides(formula, frame, [])
-    unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "name", formula)
+    unquoted = re.sub(QUOTED, "name", formula)
     if re.search(r"-[\s(]*offset\s*\(", unquoted):
         raise ValueError(
             "In a formula a minus removes a term, so '- offset(...)' would be ignored. To subtract "
@@ -63,17 +71,47 @@ def parse_dropout(formula: str, frame: pd.DataFrame, reserved: Collection[Hashab
     return right
 
 
+def changed_meaning_messages(context: FitContext) -> list[str]:
+    """Return a message if leaving out the aliased terms changes what other coefficients mean.
+
+    If an aliased column is Σ aⱼxⱼ, the coefficient of each such xⱼ takes up aⱼ times its effect.
+    That is intended for a stated reference level, and for the straight part of a smooth.
+    """
+    basis = context.result.basis
+    is_reported = basis.aliased & ~context.result.in_penalized_term
+    is_reported[list(context.references)] = False
+    is_changed = basis.relations[:, is_reported[basis.aliased]] != 0
+    is_changed[basis.aliased] = False
+    is_changed[: basis.has_intercept] = False
+    is_reported[is_reported] = is_changed.any(axis=0)
+    if not is_reported.any():
+        return []
+    return [
+        f"The other terms determine {context.named(is_reported)}, which the fit leaves out. That "
+        f"changes the meaning of {context.named(is_changed.any(axis=1))}: those coefficients hold "
+        "only if what is left out has no effect. Remove a redundant term, merge levels, or state "
+        "a factor's reference level, as in C(period, contr.treatment(-1))."
+    ]
+
+
 def _parse_sides(
     formula: str, frame: pd.DataFrame, dot_columns: list[str]
 ) -> tuple[TermList | None, TermList]:
     """Return the two sides as formulaic parses them, with `dot_columns` in the place of a `.`."""
     library = formulaic()
     context = {"__formulaic_variables_available__": dot_columns}
+    masked, originals = _mask_names_in_code(formula, frame)
+
+    def restored(text: str) -> str:
+        return re.sub(r"\w+", lambda word: originals.get(word[0], word[0]), text)
+
     try:
-        tree = library.Formula(formula, _context=context)
+        tree = library.Formula(masked, _context=context)
     except (library.errors.FormulaicError, SyntaxError) as error:
-        problem = str(error).splitlines()[0] + _random_effects_hint(formula)
+        problem = restored(str(error).splitlines()[0]) + _random_effects_hint(formula)
         hint = _backtick_hint(formula, frame)
+        if not hint and re.search(r"(?<![\w.])s\(", formula):
+            hint = " A smooth is written s(x), s(x, k=30) or s(x, by=group)."
         raise ValueError(f"The formula {formula!r} cannot be read: {problem}{hint}") from None
     left, right = getattr(tree, "lhs", None), getattr(tree, "rhs", tree)
     if not all(isinstance(side, library.SimpleFormula | None) for side in (left, right)):
@@ -81,12 +119,40 @@ def _parse_sides(
         raise ValueError(f"The formula {formula!r} has several parts.{hint}")
 
     def factor_of(node: Any) -> Factor:
-        return _factor(node.expr, node.eval_method.value, formula, frame)
+        return _factor(restored(node.expr), node.eval_method.value, formula, frame)
 
     def side_of(terms: Any) -> TermList:
         return TermList(tuple(tuple(map(factor_of, term.factors)) for term in terms))
 
     return None if left is None else side_of(left), side_of(right)
+
+
+def _mask_names_in_code(formula: str, frame: pd.DataFrame) -> tuple[str, dict[str, str]]:
+    """Put a placeholder for each name in backticks inside a call or braces.
+
+    Return the new formula, and the name in backticks for each placeholder. formulaic would restore
+    such a name by replacing text, which also rewrites string literals and longer names. A column
+    whose name Python would normalise, such as one with a micro sign, is treated alike.
+    """
+    prefix = "_quoted"
+    while prefix in formula:
+        prefix += "_"
+    placeholders: dict[str, str] = {}
+    pieces, depth, previous = [], 0, " "
+    for token in re.findall(rf"{QUOTED}|\w+|.", formula, re.DOTALL):
+        is_call = token in "([" and re.match(r"[\w`)\]]", previous[-1])
+        if is_call or token == "{" or (depth and token in "(["):
+            depth += 1
+        elif depth and token in ")]}":
+            depth -= 1
+        previous = token
+        if depth and not token.isascii() and token in frame.columns and not is_python_name(token):
+            token = f"`{token}`"
+        if depth and len(token) > 1 and token[0] == "`":
+            token = f" {placeholders.setdefault(token, f'{prefix}{len(placeholders)}')} "
+        pieces.append(token)
+    masked = re.sub(rf"{{\s+(?={prefix})", "{", "".join(pieces))
+    return masked, {placeholder: name for name, placeholder in placeholders.items()}
 
 
 def _separate_smooths(
@@ -102,6 +168,13 @@ def _separate_smooths(
     parametric, smooths = [], []
     for term in terms:
         if not any(map(is_smooth, term)):
+            if any(
+                factor.method == "python" and "s" in functions_in(factor.text) for factor in term
+            ):
+                raise ValueError(
+                    f"A smooth must be a term of its own, and cannot be part of {term_name(term)}. "
+                    "Transform its variable instead, as in s(np.log(x))."
+                )
             parametric.append(term)
         elif len(term) == 1:
             smooths.append(parse_smooth(term[0].text, factor_of))
@@ -110,10 +183,6 @@ def _separate_smooths(
                 f"A smooth cannot be part of the interaction {term_name(term)}. For a curve in "
                 "each group, write s(x, by=group)."
             )
-    for by in (smooth.by for smooth in smooths if smooth.by is not None):
-        # A curve has no intercept of its own, so the `by` factor needs a main effect.
-        if not any(len(term) == 1 and term[0].columns == by.columns for term in parametric):
-            parametric.append((by,))
     return TermList(tuple(parametric), smooths=tuple(smooths))
 
 

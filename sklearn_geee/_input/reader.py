@@ -65,6 +65,11 @@ class Reader:
         return () if self.predictors is None else self.predictors.penalized_terms
 
     @property
+    def references(self) -> tuple[int, ...]:
+        """The columns for the reference levels that the formula states."""
+        return () if self.predictors is None else self.predictors.references
+
+    @property
     def shown_names(self) -> tuple[str, ...]:
         """The names that tables show, which leave out all but the first column of a smooth."""
         return tuple(self.names[column] for column in self.terms.shown)

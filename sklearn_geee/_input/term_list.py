@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn_geee._checks import listed
 from sklearn_geee._columns.audit import Audit, surely_finite
 from sklearn_geee._columns.casting import ColumnType, type_of
-from sklearn_geee._columns.factors import Columns, Factor, Values, formulaic, width_of
+from sklearn_geee._columns.factors import Columns, Factor, Values, formulaic, spans_levels, width_of
 from sklearn_geee._columns.frames import Table, by_name, index_names
 from sklearn_geee._columns.labels import read_labels
 from sklearn_geee._columns.memory import check_memory
@@ -20,6 +20,7 @@ from sklearn_geee._columns.numbers import (
     is_numeric,
     not_numeric_message,
     rounding_error_of,
+    why_not_numbers,
 )
 from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._smooths.term import Smooth
@@ -73,6 +74,21 @@ class TermList:
     def has_intercept(self) -> bool:
         return any(map(is_intercept, self.terms))
 
+    @property
+    def references(self) -> tuple[int, ...]:
+        """The positions of the columns for a stated reference level.
+
+        Such a column exists where formulaic codes all of a factor's levels, as it does in an
+        interaction without its main effects.
+        """
+        parts = [
+            f":{factor.text}[{factor.reference}]:"
+            for factor in self.factors.values()
+            if factor.reference is not None
+        ]
+        names = enumerate(self.names)
+        return tuple(k for k, name in names if any(part in f":{name}:" for part in parts))
+
     def fit(
         self, frame: pd.DataFrame, audit: Audit, n_expectiles: int = 0, n_other_columns: int = 0
     ) -> tuple["TermList", list[Array]]:
@@ -95,8 +111,25 @@ class TermList:
             for term in self.terms
         )
         smooths = tuple(smooth.fit(fits) for smooth in self.smooths)
+        for by in (smooth.by for smooth in smooths if smooth.by is not None):
+            # A curve has no intercept of its own, so the `by` factor needs a main effect.
+            alike = [term[0] for term in terms if len(term) == 1 and term[0].columns == by.columns]
+            if not alike or not spans_levels(
+                [values[main.text] for main in alike], values[by.text]
+            ):
+                main = _main_effect(by, by_name(frame, by.columns[0]), self.has_intercept, audit)
+                fitted[main.text], values[main.text] = main.fit(columns, len(frame), audit)
+                terms = _with_main_effect(terms, fitted[main.text])
+        is_named_intercept = any(
+            term_name(term) == "Intercept" and term[0].levels is None for term in terms
+        )
+        if self.has_intercept and is_named_intercept:
+            raise ValueError(
+                "The formula uses a column named 'Intercept', which is the name of its own "
+                "intercept. Rename the column, or leave it out if it is the constant."
+            )
 
-        widths = {text: width_of(fitted[text], values[text]) for text in fits}
+        widths = {text: width_of(fitted[text], values[text]) for text in fitted}
         width = sum(prod(widths.get(factor.text, 1) for factor in term) for term in terms)
         width += sum(smooth.n_columns for smooth in smooths)
         check_memory(len(frame), width + n_other_columns, n_expectiles, _why_so_wide(widths, audit))
@@ -237,6 +270,35 @@ def term_name(term: tuple[Factor, ...]) -> str:
 
 def is_intercept(term: tuple[Factor, ...]) -> bool:
     return all(factor.method == "literal" for factor in term)
+
+
+def _main_effect(by: Factor, column: pd.Series, has_intercept: bool, audit: Audit) -> Factor:
+    """Return the main effect of a smooth's `by` as one writes it: `arm`, or `C(site)` if coded."""
+    name = by.columns[0]
+    if by.text not in (f"C({name})", f"C(`{name}`)"):
+        return by
+    if column.dtype.kind == "b":
+        needs_no_call = has_intercept
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        needs_no_call = not why_not_numbers(column, audit)
+    else:
+        is_text = all(isinstance(level, str) for level in by.levels or ())
+        needs_no_call = is_text and not why_not_numbers(column, audit)
+    return Factor(name, "lookup", (name,)) if needs_no_call else by
+
+
+def _with_main_effect(
+    terms: tuple[tuple[Factor, ...], ...], main: Factor
+) -> tuple[tuple[Factor, ...], ...]:
+    """Add a main effect at the end, or before the first term with which it could be aliased."""
+    could_be_aliased = (
+        position
+        for position, term in enumerate(terms)
+        if any(factor.columns == main.columns for factor in term)
+        and all(factor.levels or factor.columns == main.columns for factor in term)
+    )
+    position = next(could_be_aliased, len(terms))
+    return (*terms[:position], (main,), *terms[position:])
 
 
 def _encode_with_formulaic(

@@ -29,6 +29,7 @@ from sklearn_geee._inference.agreement import AgreementTest, agreement
 from sklearn_geee._inference.context import WARNING_P_VALUE, FitContext
 from sklearn_geee._inference.intervals import IntervalChoice, LinearFunctions, width_ratios
 from sklearn_geee._inference.wald import Restrictions, WaldTest
+from sklearn_geee._input.formula import changed_meaning_messages
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._quantiles.diagnostics import known_tau_messages, unreached_level_messages
 from sklearn_geee._typing import Array
@@ -80,6 +81,7 @@ def fit_context(reader: Reader, result: Result, quantile_levels: Array | None = 
         responses,
         reader.features or (),
         quantile_levels,
+        references=reader.references,
     )
 
 
@@ -354,6 +356,11 @@ def _aliased_terms(context: FitContext) -> list[str]:
             if term.penalized:  # a curve loses nothing if other terms span its unpenalised part
                 aliased[list(term.unpenalized)] = False
         reasons = {"being zero or a combination of earlier terms": aliased}
+    is_reference = result.basis.aliased & np.isin(
+        range(len(context.terms.names)), context.references
+    )
+    reasons = {reason: is_chosen & ~is_reference for reason, is_chosen in reasons.items()}
+    reasons["being the stated reference level"] = is_reference
     return [
         f"Cannot be estimated, {reason}: {context.named(is_chosen)}. The fit leaves them out; "
         "coef_ holds zero."
@@ -388,6 +395,13 @@ def _disagreement(context: FitContext) -> list[str]:
     return disagreement_messages(name, agreement(result, context.terms))
 
 
+def _has_aliased_terms(context: FitContext) -> bool:
+    """Return whether a formula or fixed effects, which add columns unseen, have aliased terms."""
+    return bool(
+        context.result.basis.aliased.any() and (context.terms.spans or _has_effects(context))
+    )
+
+
 def _has_dropout(context: FitContext) -> bool:
     return context.result.extension(DropoutFit) is not None
 
@@ -408,6 +422,7 @@ DIAGNOSTICS = (
     Diagnostic(_no_covariance_by_design, ("summary",)),
     Diagnostic(_no_groups, ("summary",)),
     Diagnostic(_aliased_terms, ("summary",)),
+    Diagnostic(changed_meaning_messages, ("fit", "summary"), applies=_has_aliased_terms),
     Diagnostic(row_order_messages, ("summary",), applies=_has_effects),
     Diagnostic(_leverage_one, ("summary",)),
     Diagnostic(_shrinkage_bias, ("summary",)),

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sklearn_geee._columns.factors import Factor, Values
+from sklearn_geee._columns.factors import Factor, Values, replace_backticks
 from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._format import split_outside_brackets
 from sklearn_geee._smooths.spline import Spline
@@ -120,7 +120,7 @@ def is_smooth(factor: Factor) -> bool:
     """Return whether the factor is one call of `s`, and not an expression such as `s(x) * 2`."""
     if factor.method != "python" or not factor.text.startswith("s("):
         return False
-    python = re.sub(r"`[^`]*`", "name", factor.text)  # Python cannot parse a name in backticks.
+    python = replace_backticks(factor.text, lambda _: "name")  # Python cannot parse backticks.
     expression = ast.parse(python, mode="eval").body
     return isinstance(expression, ast.Call) and isinstance(expression.func, ast.Name)
 
@@ -129,18 +129,40 @@ def parse_smooth(text: str, factor_of: Callable[[str], Factor]) -> Smooth:
     """Return the unfitted term for `text`. `factor_of` reads an expression as a formula would."""
     x, *keywords = map(str.strip, split_outside_brackets(text[2:-1], ","))
     matches = [re.fullmatch(r"(by|k)\s*=\s*(.+)", keyword) for keyword in keywords]
-    if not x or re.match(r"\w+\s*=[^=]", x) or not all(matches):
+    unknown = [keyword for keyword, match in zip(keywords, matches, strict=True) if not match]
+    if re.match(r"\*|\w+\s*=[^=]", x):
+        unknown.insert(0, x)
+    if not x or unknown:
         raise ValueError(
             f"{text} cannot be read: a smooth takes one variable, and then only the options `k` "
-            f"and `by`. {_USAGE}"
+            f"and `by`{f', not {unknown[0]}' if unknown else ''}. {_USAGE}"
         )
+    if len({match[1] for match in matches if match}) < len(matches):
+        raise ValueError(f"{text} gives an option twice. {_USAGE}")
     options = {match[1]: match[2] for match in matches if match}
     size = options.get("k", str(_DEFAULT_SIZE))
     if not size.isdigit() or int(size) < _MIN_SIZE:
         raise ValueError(f"In {text}, k must be a whole number of at least {_MIN_SIZE}.")
     by = options.get("by")
-    if by is not None and not by.startswith("C("):
-        name = re.sub(r"^(['\"])(.*)\1$", r"`\2`", by)  # A name in quotes is a column too.
-        factor_of(name)  # This raises an error if there is no such column.
-        by = f"C({name})"
-    return Smooth(text, factor_of(x), None if by is None else factor_of(by), int(size))
+    by_factor = None if by is None else _by_factor(by, text, factor_of)
+    return Smooth(text, _variable(x, text, factor_of), by_factor, int(size))
+
+
+def _by_factor(argument: str, text: str, factor_of: Callable[[str], Factor]) -> Factor:
+    """Return the argument `by` of the smooth `text` as a categorical factor."""
+    name = re.sub(r"^(['\"])([^'\"]*)\1$", r"`\2`", argument)  # A name in quotes is a column too.
+    factor = _variable(name, text, factor_of)
+    return factor if name.startswith("C(") else factor_of(f"C({name})")
+
+
+def _variable(argument: str, text: str, factor_of: Callable[[str], Factor]) -> Factor:
+    """Return an argument of the smooth `text`. Raise unless it is a column or made from columns."""
+    expression = ast.parse(replace_backticks(argument, lambda _: "name"), mode="eval").body
+    if isinstance(expression, ast.List | ast.Tuple | ast.Set | ast.Dict):
+        raise ValueError(
+            f"In {text}, {argument} must be a single column. Combine the columns beforehand. "
+            + _USAGE
+        )
+    if not (factor := factor_of(argument)).columns:
+        raise ValueError(f"In {text}, {argument} is not a column of X, nor made from one. {_USAGE}")
+    return factor

@@ -292,4 +292,6 @@ def test_the_effect_that_stands_for_the_time(table, spelling):
     model.fit(table.assign(year=table["year"].map(spelling.format)))
     assert_allclose(model.coef_table(), expected, rtol=1e-7)
     assert "year taken as the time" in " ".join(str(model.summary()).split())
-    assert "No times were given" in str(model_of("y ~ x | firm + treated").fit(table).summary())
+    with pytest.warns(DataWarning, match="No times were given.*Set time_column"):
+        untimed = model_of("y ~ x | firm + treated").fit(table)
+    assert "No times were given" in str(untimed.summary())

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee._columns import memory
-from sklearn_geee.exceptions import DataWarning, MissingGroupsWarning
+from sklearn_geee.exceptions import DataWarning, InferenceWarning, MissingGroupsWarning
 from sklearn_geee.inspection import cluster_influence
 from tests.helpers import assert_same_fit, build
 
@@ -254,7 +254,8 @@ def test_collinearity_is_judged_at_the_precision_of_the_columns(frame, convert, 
     fitted = ExpectileGEERegressor().fit(convert(short), frame["y"])
     assert fitted.aliased_ == fitted.terms_[-1:]
     assert np.isfinite(fitted.predict(convert(short), return_std=True)[1]).all()
-    formula = ExpectileGEERegressor(formula="dose + age + total").fit(short, frame["y"])
+    with pytest.warns(InferenceWarning, match="determine 'total'"):
+        formula = ExpectileGEERegressor(formula="dose + age + total").fit(short, frame["y"])
     assert formula.aliased_ == ["total"]
 
 

@@ -182,7 +182,7 @@ def test_the_selector_sharing_and_cross_validation(table):
 def test_reports_give_one_line_for_a_curve(table):
     model, curves = model_of().fit(table), ["s(x, by=arm)[drug]", "s(x, by=arm)[placebo]"]
     grid = ExpectileGridRegressor(model, (0.3, 0.8)).fit(table)
-    names = ["Intercept", "z", "C(arm)[T.placebo]", *curves]
+    names = ["Intercept", "z", "arm[T.placebo]", *curves]
     assert model.coef_table().index.tolist() == names
     assert model.coef_table()["edf"].dropna().to_dict() == model.edf_
     assert model.coef_table().loc[curves, "estimate"].isna().all()
@@ -255,7 +255,7 @@ def test_one_subject_at_the_end_of_a_curve_does_not_make_other_terms_scarce(tabl
 
     curved = effective_clusters("y ~ z + s(x, by=arm)")
     table["x"] -= table["x"].drop_duplicates().mean()
-    straight = effective_clusters("y ~ z + C(arm) + x:C(arm)")
+    straight = effective_clusters("y ~ z + arm + x:arm")
     assert_allclose(curved, straight[curved.index], rtol=1e-6)
     assert curved.min() > 20
 

@@ -141,6 +141,7 @@ class Problem(BaseProblem):
                 spec.rounding,
                 family.is_linear,
                 initial_penalties,
+                spec.references,
             )
         self.basis, self.rank = basis, basis.transform.shape[1]
         # The ridge is halved because ψ = ½ at τ = 0.5, where the fit must be ordinary ridge.

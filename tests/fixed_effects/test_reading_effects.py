@@ -1,0 +1,141 @@
+"""The labels, times and precision of fixed effects are read as they are elsewhere."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_geee import ExpectileGEERegressor
+from sklearn_geee._core.cluster_index import ClusterIndex
+from sklearn_geee._fixed_effects.problem import _halves
+from sklearn_geee.exceptions import DataWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(too short|A typical unit)")
+DATES = pd.Series(pd.date_range("2019-11-05", periods=8, freq="23D"))
+
+
+@pytest.fixture
+def table():
+    random = np.random.default_rng(0)
+    unit, year = np.indices((50, 8)).reshape(2, -1)
+    x, noise = random.normal(size=(2, len(unit)))
+    table = pd.DataFrame({"unit": unit, "year": year, "age": year + unit % 7, "sector": unit % 3})
+    return table.assign(x=x, y=x + noise * (2 + np.tanh(x))).sample(frac=1, random_state=0)
+
+
+def fit(effects, table, tau=0.8, terms="x", **options):
+    formula = f"y ~ {terms} | {effects}"
+    return ExpectileGEERegressor(tau, formula=formula, interval="wald", **options).fit(table)
+
+
+def numbers(model):
+    return model.coef_table().loc["x", ["estimate", "std_error"]]
+
+
+@pytest.mark.parametrize("effects", ["unit + date", "unit + sector:date"])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        DATES.dt.date,
+        DATES.dt.strftime("%d/%m/%Y"),
+        DATES.dt.strftime("%d%b%Y").astype("category"),
+        DATES.dt.tz_localize("Europe/Paris"),
+        DATES.dt.to_period("D"),
+        DATES - DATES[0],
+        pd.Series(pd.date_range("2020", periods=8, freq="us")),
+        pd.Series(pd.Categorical(list("hgfedcba"), list("hgfedcba"), ordered=True)),
+    ],
+)
+def test_a_period_effect_orders_the_visits(table, effects, dates):
+    expected = fit(effects.replace("date", "year"), table, time_column="year", cov_type="two_way")
+    model = fit(effects, table.assign(date=dates.array[table["year"]]), cov_type="two_way")
+    assert_allclose(numbers(model), numbers(expected), rtol=1e-7)
+
+
+def test_partitions_share_one_date_format(table):
+    table["date"] = DATES.dt.strftime("%d/%m/%Y").array[table["year"]]
+    table = table[(table["unit"] < 2) | table["year"].isin([0, 4, 5, 7])]
+    model = fit("unit + sector:date", dd.from_pandas(table, npartitions=4))
+    expected = fit("unit + sector:year", table, time_column="year")
+    assert_allclose(numbers(model), numbers(expected), rtol=1e-6)
+
+
+def test_an_ambiguous_time_warns_where_it_matters(table):
+    expected = fit("unit + age + year", table, 0.5, cov_type="two_way", time_column="year")
+    for effects in ("unit + age + year", "unit + year + age"):
+        with pytest.warns(DataWarning, match="'age' could be it too. The two-way"):
+            model = fit(effects, table, 0.5, cov_type="two_way")
+        assert_allclose(numbers(model), numbers(expected), rtol=1e-7)
+        fit(effects, table)  # The age and the year put the visits in the same order.
+    seasons = table.assign(season=table["year"] % 4, cycle=table["year"] // 4)
+    with pytest.warns(DataWarning, match="could be it too. Away from tau=0.5"):
+        fit("unit + cycle:season", seasons)
+    fit("unit + cycle:season", seasons, 0.5)
+
+
+def test_an_absent_time_warns_where_it_matters(table):
+    table["date"] = [f"01/0{year + 1}/2020" for year in table["year"]]
+    with pytest.warns(DataWarning, match="'date' cannot be put in time order.*time_column"):
+        fit("unit + date", table)
+    with pytest.warns(DataWarning, match="No times were given"):
+        fit("unit", table)
+    fit("unit", table, 0.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"time_column": "year"}])
+def test_the_order_of_rows_at_one_time_does_not_matter(table, options):
+    table["year"] //= 3
+    first, second = (fit("unit + year", rows, **options) for rows in (table, table[::-1]))
+    assert_allclose(numbers(first), numbers(second), rtol=1e-7)
+
+
+def test_units_are_cut_at_the_change_of_time_nearest_their_middle():
+    times = np.array([1, 2, 3, 1, 1, 1, 2, 2, 2, 3, 4, 3, 3, 3, 3, 4, 4.0, 4, 4])
+    halves = _halves(ClusterIndex(np.array([3, 8, 6, 2]), times))
+    assert np.bincount(halves).tolist() == [1, 2, 3, 5, 4, 2, 0, 2]
+
+
+def test_units_with_a_single_time_are_said_to_be_uncorrected(table):
+    with pytest.warns(DataWarning, match="100% of the rows.*single time"):
+        fit("unit", table, time_column="sector")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["2020-01", "202001", "2020Q1", "20201", "7", "07", "2020-01-01", "20200101"],
+        [2**60 + k for k in range(8)],
+        [1, "1", 1.5, "1.5", (1,), b"1", 2**70, 2**70 + 1],
+        pd.date_range("2020", periods=8, freq="ns"),
+        pd.interval_range(0, 8),
+    ],
+)
+def test_distinct_labels_are_distinct_levels(table, labels):
+    table["label"] = pd.Series(labels).array[table["year"]]
+    assert_allclose(
+        numbers(fit("unit + label", table, 0.5)), numbers(fit("unit + year", table, 0.5))
+    )
+
+
+@pytest.mark.parametrize(("dtype", "level"), [("float32", 10), ("float64", 1e9)])
+def test_aliasing_is_judged_at_the_precision_of_the_column(table, dtype, level):
+    table["size"] = (level + np.sin(table["unit"]) + table["year"] / 49).astype(dtype)
+    model = fit("unit + year", table, terms="x + size")
+    assert model.aliased_ == ["size"]
+    assert_allclose(numbers(model), numbers(fit("unit + year", table)), rtol=1e-7)
+    table["size"] += (table["x"] ** 2 / 100).astype(dtype)
+    assert not fit("unit + year", table, terms="x + size").aliased_
+
+
+def test_the_parameter_takes_any_sequence_of_names(table):
+    def fit_with(effects):
+        return ExpectileGEERegressor(formula="y ~ x", fixed_effects=effects).fit(table)
+
+    names = ["unit", "year"]
+    for effects in (pd.Index(names), np.array(names), range(2), dict.fromkeys(names).keys()):
+        assert_allclose(fit_with(effects).coef_, fit_with(names).coef_)
+    values = table["sector"]
+    for effects in (values, values.tolist(), values.to_numpy(), table[names], [names], set(names)):
+        with pytest.raises(TypeError, match="fixed_effects must be"):
+            fit_with(effects)
