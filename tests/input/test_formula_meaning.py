@@ -58,6 +58,7 @@ terms = st.lists(term, min_size=1, max_size=3, unique=True).map(" + ".join)
 
 @settings(max_examples=120)
 @given(terms, st.sampled_from(TYPES), st.sampled_from(TYPES), st.integers(0, N - 3))
+@pytest.mark.filterwarnings("ignore:The other terms determine")
 def test_generated_formulas(right, in_fit, in_predict, row):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -75,6 +76,7 @@ def test_generated_formulas(right, in_fit, in_predict, row):
 
 @settings(max_examples=60)
 @given(st.sampled_from(NOT_ROWWISE), terms, st.sampled_from("+*"), st.sampled_from(TYPES))
+@pytest.mark.filterwarnings("ignore:The other terms determine")
 def test_terms_that_depend_on_other_rows_warn(culprit, others, sign, convert):
     model = ExpectileGEERegressor(formula=f"y ~ {culprit} {sign} {others}")
     with pytest.warns(DataWarning, match="depends on the other rows.*center"):
