@@ -27,6 +27,7 @@ class FitContext(NamedTuple):
     quantile_levels: Array | None = None  # None unless it is a quantile model
     is_skew_corrected: bool = False  # whether its table has skew-corrected intervals
     references: Sequence[int] = ()  # the columns for the reference levels that a formula states
+    basis_columns: Sequence[int] = ()  # the columns of a formula's splines and polynomials
 
     def record(self, kind: type[_Record]) -> _Record:
         """Return the record of an extension that the fit is known to have used."""

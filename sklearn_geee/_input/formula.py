@@ -75,13 +75,15 @@ def changed_meaning_messages(context: FitContext) -> list[str]:
     """Return a message if leaving out the aliased terms changes what other coefficients mean.
 
     If an aliased column is Σ aⱼxⱼ, the coefficient of each such xⱼ takes up aⱼ times its effect.
-    That is intended for a stated reference level, and for the straight part of a smooth.
+    That is intended for a stated reference level, and for the straight part of a smooth. It does
+    no harm to the coefficients of a spline's basis, which have no meaning alone.
     """
     basis = context.result.basis
     is_reported = basis.aliased & ~context.result.in_penalized_term
     is_reported[list(context.references)] = False
     is_changed = basis.relations[:, is_reported[basis.aliased]] != 0
     is_changed[basis.aliased] = False
+    is_changed[list(context.basis_columns)] = False
     is_changed[: basis.has_intercept] = False
     is_reported[is_reported] = is_changed.any(axis=0)
     if not is_reported.any():

@@ -89,6 +89,13 @@ class TermList:
         names = enumerate(self.names)
         return tuple(k for k, name in names if any(part in f":{name}:" for part in parts))
 
+    @property
+    def basis_columns(self) -> tuple[int, ...]:
+        """The positions of the columns of a basis such as cr(x, df=6), which mean nothing alone."""
+        bases = [f":{text}[" for text, factor in self.factors.items() if factor.levels is None]
+        names = enumerate(self.names)
+        return tuple(k for k, name in names if any(basis in f":{name}" for basis in bases))
+
     def fit(
         self, frame: pd.DataFrame, audit: Audit, n_expectiles: int = 0, n_other_columns: int = 0
     ) -> tuple["TermList", list[Array]]:

@@ -82,6 +82,7 @@ def fit_context(reader: Reader, result: Result, quantile_levels: Array | None = 
         reader.features or (),
         quantile_levels,
         references=reader.references,
+        basis_columns=reader.predictors.basis_columns if reader.predictors else (),
     )
 
 

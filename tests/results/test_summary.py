@@ -57,9 +57,9 @@ def test_the_effective_number_of_clusters(n_clusters):
 
 @pytest.mark.parametrize("kind", ["single", "grid"])
 def test_the_details_go_last_and_empty_rows_go(frame, kind):
-    model = build(kind, formula="y ~ dose + I(2 * dose)", group_column="id").fit(frame)
+    model = build(kind, formula="y ~ dose + I(0 * dose)", group_column="id").fit(frame)
     for text in (str(model.summary()), model.summary()._repr_html_()):
         places = [text.index(one) for one in ("Clusters", "Coefficients", "Notes", "CIC")]
         assert places == sorted(places)
         assert text.index("Converged") > text.index("Notes")
-        assert text.count("I(2 * dose)") == 1
+        assert text.count("I(0 * dose)") == 1
