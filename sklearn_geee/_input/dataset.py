@@ -32,7 +32,9 @@ from sklearn_geee._dropout.weights import DROPOUT_PREDICTORS
 from sklearn_geee._fixed_effects.absorption import (
     EFFECT_CODES,
     AbsorptionPlan,
-    effect_names,
+    EffectLabels,
+    labels_of_effects,
+    merge_labels,
     plan_absorption,
     too_many_dummies_message,
 )
@@ -66,6 +68,7 @@ class DataSummary(NamedTuple):
     data_warnings: dict[Hashable, str]
     rounding: Array  # the rounding error of each column that came in low-precision floats
     recentred: dict[str, int]  # the number of rows changed in each x_within that was centred again
+    effect_labels: EffectLabels  # where the fixed effects could give the times, their labels
 
     def merge(self, other: "DataSummary") -> "DataSummary":
         """Return the summary of both partitions together."""
@@ -81,6 +84,7 @@ class DataSummary(NamedTuple):
             other.data_warnings | self.data_warnings,
             np.maximum(self.rounding, other.rounding),
             dict(Counter(self.recentred) + Counter(other.recentred)),
+            merge_labels(self.effect_labels, other.effect_labels),
         )
 
 
@@ -178,7 +182,7 @@ def absorption_of(dataset: Dataset) -> AbsorptionPlan | None:
     if not reader.effects:
         return None
     plan = plan_absorption(
-        dataset.panel, effect_names(reader.effects), is_the_cluster(reader), summary.has_time
+        dataset.panel, reader.effects, is_the_cluster(reader), summary.effect_labels
     )
     if plan.crossed:
         n_rows = summary.n_rows if dataset.rows else 0
@@ -240,6 +244,10 @@ def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
         auxiliary={key: columns for key, columns in auxiliary.items() if columns is not None},
     )
     rows = rows.take(np.arange(len(rows.sizes)))
+    effect_labels = {}
+    if "effects" in values and "time" not in values:
+        effects, vectors = parsed.reader.effects, parsed.vectors["effects"]
+        effect_labels = labels_of_effects(effects, vectors, values["effects"], rows.order)
     return rows, DataSummary(
         has_groups="groups" in values,
         has_weights=weights is not None,
@@ -252,6 +260,7 @@ def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
         data_warnings=audit.data_warnings,
         rounding=_rounding(parsed),
         recentred={},
+        effect_labels=effect_labels,
     )
 
 
