@@ -36,6 +36,7 @@ def run(name, *arguments):
         ("cliffs", "cliffs"),
         ("waits", "waits"),
         ("smooths", "smooths"),
+        ("smooth_inference", "smooth_bands"),
         ("fixed_effects", "two_way"),
     ],
 )

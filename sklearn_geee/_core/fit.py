@@ -203,13 +203,18 @@ class GEEEFitter(Fitter):
         values = basis.coefficients(np.array([fit.theta for fit in bread.fits]))
         return Estimates(np.where(basis.aliased, np.nan, values), np.sqrt(variances))
 
+    def is_compared_with_independence(self, spec: Specification) -> bool:
+        """Return whether the fit under independence is another, and an agreement test applies."""
+        is_uncorrelated = isinstance(spec.correlation, Independence)
+        return not (is_uncorrelated or self.statistics.max_size == 1 or spec.alpha)
+
     def _independence_influence(self, spec: Specification) -> GEEEInfluence | None:
         """Return the influence function of the same model under independence.
 
         The agreement test needs it. Return None if there is no such other fit to compare with.
+        A subclass that chooses the penalties of some terms makes its own comparison.
         """
-        is_uncorrelated = isinstance(spec.correlation, Independence)
-        if is_uncorrelated or self.statistics.max_size == 1 or spec.alpha:
+        if spec.penalized_terms or not self.is_compared_with_independence(spec):
             return None
         spec = replace(spec, correlation=Independence())
         if not is_independence(self.problem, spec):  # A variance function, say, needs a fit.

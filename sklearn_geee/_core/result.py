@@ -105,7 +105,9 @@ class Result:
     theta: Array  # (q, rank)
     covariance: Array  # the one that `cov_type` asks for
     reduced_covariance: Array | None = None  # bias-reduced; None in some fits of release 0.1.0
-    observed_covariance: Array | None = None  # the same with −∂S/∂θ for B; only under a family
+    # That of the skew-corrected interval, if it is another: under a family it has −∂S/∂θ for B, and
+    # with penalised terms it is that of a lighter penalty.
+    observed_covariance: Array | None = None
     # The largest dᵢ behind the observed covariance, or else behind the bias-reduced one.
     largest_influences: Array | None = None  # (q·rank, N_KEPT)
     influence_shape: Array | None = None  # each term's Σd³ and Σd⁴, which fits up to 0.2.0 kept
@@ -117,7 +119,8 @@ class Result:
     sharing_p: float | None = None
     at_the_mean: Array | None = None  # the coefficients at τ = 0.5; only if some terms are common
 
-    # What extensions report of the fit, with at most one record of each class.
+    # What extensions report of the fit, with at most one record of each class. A record that
+    # differs between the expectiles has a method `at(index)`, as this class does.
     extensions: tuple[object, ...] = ()
 
     def extension(self, kind: type[_Record]) -> _Record | None:
@@ -216,6 +219,13 @@ class Result:
             return self.bias_reduced()
         return replace(self.bias_reduced(), covariance=self.observed_covariance)
 
+    def for_joint_test(self, is_skewed: bool) -> "Result":
+        """Return the same fit with the covariance that a conservative joint test uses.
+
+        Beside skew-corrected intervals, it allows as they do for the bias of penalised terms.
+        """
+        return self.skew_corrected() if is_skewed and self.penalized_terms else self.bias_reduced()
+
     def at(self, index: int) -> "Result":
         """Return the part that concerns the expectile at `index`."""
         rank, expectile = self.theta.shape[1], slice(index, index + 1)
@@ -236,6 +246,13 @@ class Result:
             largest_influences=None if largest is None else largest[rows],
             influence_shape=None if shape is None else shape[:, expectile],
             comparison=None if self.comparison is None else self.comparison.at(expectile),
+            extensions=self._extensions_at(index),
+        )
+
+    def _extensions_at(self, index: int) -> tuple[object, ...]:
+        """Return the extensions' records for the expectile at `index`."""
+        return tuple(
+            record.at(index) if hasattr(record, "at") else record for record in self.extensions
         )
 
     def coefficients(self) -> Array:
@@ -322,7 +339,8 @@ class ResultWithoutCovariance(Result):
     def at(self, index: int) -> "ResultWithoutCovariance":
         expectile = slice(index, index + 1)
         statistics, theta = self.expectiles[expectile], self.theta[expectile]
-        return replace(self, expectiles=statistics, tau_weights=np.ones(1), theta=theta)
+        result = replace(self, expectiles=statistics, tau_weights=np.ones(1), theta=theta)
+        return replace(result, extensions=self._extensions_at(index))
 
     def coefficients(self) -> Array:
         return self.theta.copy()

@@ -10,6 +10,7 @@ side is transposed here.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -171,6 +172,15 @@ class Bread:
             independent,
             self.model_based,
         )
+
+    def with_penalties(self, penalties: Sequence[Array | None]) -> "Bread":
+        """Return the bread at the same roots under other penalties. It reads no data."""
+        other = copy(self)
+        other.fits = [fit._replace(penalty=P) for fit, P in zip(self.fits, penalties, strict=True)]
+        other.by_tau = other._penalized(self._unpenalized)
+        other.inverse = other._invert(other.by_tau)
+        other.influence = self.influence._replace(fits=other.fits, inverse=other.inverse)
+        return other
 
     def model_based(self) -> Array:
         """Return the naive covariance B⁻¹ (σ²G) B⁻ᵀ.

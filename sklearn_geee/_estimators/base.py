@@ -22,7 +22,7 @@ from sklearn_geee._core.correlation.base import WorkingCorrelation
 from sklearn_geee._core.result import Result
 from sklearn_geee._estimators.fitting import FullSpecification
 from sklearn_geee._format import format_numbers
-from sklearn_geee._inference.terms import Hypothesis, find_tau
+from sklearn_geee._inference.terms import Hypothesis, TermNames, find_tau
 from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Cases, Dataset
 from sklearn_geee._input.reader import Reader
@@ -40,7 +40,7 @@ from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.rendering import Summary
 from sklearn_geee._results.summary import summarize
 from sklearn_geee._results.tables import coefficient_report, contrast_report, difference_report
-from sklearn_geee._results.tests import run_wald_test
+from sklearn_geee._results.tests import run_smooth_test, run_wald_test
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data
 from sklearn_geee.metrics import d2_expectile_score
@@ -267,7 +267,9 @@ class ExpectileMethods(Estimator):
         X : array-like or DataFrame of shape (n_rows, n_columns)
         baseline : array-like or DataFrame of shape (n_rows, n_columns) or (1, n_columns)
         level, interval
-            As in `coef_table`. A simultaneous band holds for all the rows at once.
+            As in `coef_table`. A simultaneous band aims to cover all the rows together with the
+            probability `level`. With smooths it is always skew-corrected, and it still covers less
+            often at a sharp bend.
 
         Returns
         -------
@@ -287,7 +289,8 @@ class ExpectileMethods(Estimator):
             As in `wald_test`. The keys of a dict of dicts label its rows. In a grid, a dict that
             names no τ gives a row at each.
         level, interval
-            As in `coef_table`. A simultaneous band holds for all the rows at once.
+            As in `coef_table`. A simultaneous band aims to cover all the rows together with the
+            probability `level`.
 
         Returns
         -------
@@ -322,6 +325,31 @@ class ExpectileMethods(Estimator):
         """
         model = self._fitted()
         return run_wald_test(model, hypothesis, value, method).warned(model)
+
+    def smooth_test(self, terms: TermNames | None = None) -> pd.DataFrame:
+        """Test the shape of each smooth, and whether the curves of a `by` differ.
+
+        A curve is tested for being "flat" and for being "linear". The curves of one `by` are tested
+        for being "parallel" and for being "equal", which includes their levels. Each is an F test
+        on the link's scale, at five evenly spaced points from the 10th to the 90th percentile of x,
+        or across the part of that range that the curves share. It uses a lighter penalty than the
+        fit does, and the bias-reduced covariance.
+
+        Parameters
+        ----------
+        terms : str or list of str, default=None
+            Smooths as the formula has them, or single curves as `edf_` names them. Only the curves
+            that are named are compared with each other. By default, all.
+
+        Returns
+        -------
+        DataFrame
+            Columns `statistic`, `df` and `p_value`, by (smooth, hypothesis) or, for a grid, by
+            (tau, smooth, hypothesis). NaN marks a test that cannot be made, such as "linear" if x
+            has two values, or "equal" if `by` also interacts with another variable.
+        """
+        model = self._fitted()
+        return run_smooth_test(model, terms).warned(model)
 
     def working_correlation(self, times: Data, tau: float | None = None) -> Array:
         """The fitted correlation matrix of a subject seen at `times`, given as they were in fit.

@@ -10,6 +10,7 @@ from sklearn_geee._core.families import Family
 from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._inference.terms import Terms
 from sklearn_geee._input.term_list import TermList
+from sklearn_geee._smooths.term import Smooth
 from sklearn_geee._typing import Array, ColumnNames
 
 
@@ -63,6 +64,11 @@ class Reader:
     def penalized_terms(self) -> tuple[PenalizedTerm, ...]:
         """The columns of each smooth curve."""
         return () if self.predictors is None else self.predictors.penalized_terms
+
+    @property
+    def smooths(self) -> tuple[Smooth, ...]:
+        """The formula's smooth terms."""
+        return () if self.predictors is None else self.predictors.smooths
 
     @property
     def shown_names(self) -> tuple[str, ...]:

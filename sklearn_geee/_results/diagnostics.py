@@ -124,14 +124,17 @@ def dominated_test_messages(
         return []
     is_conservative = restrictions.is_conservative or choice.is_skewed
     functions = LinearFunctions.across_taus(result, restrictions.contrast)
-    as_tested = result.bias_reduced() if is_conservative else result
+    as_tested = result.for_joint_test(choice.is_skewed) if is_conservative else result
     ratios = width_ratios(as_tested, functions, test.df_denominator)
     if not (ratios > (_MAX_WIDTH_RATIO_IF_SKEWED if choice.is_skewed else _MAX_WIDTH_RATIO)).any():
         return []
     remedy = _REMEDY
     if is_conservative and is_joint:
         remedy = "Test one restriction at a time, with interval='skew_corrected' on the regressor."
-    return [f"A few clusters dominate this test, so its p-value tends to be too small. {remedy}"]
+    cause = "A few clusters dominate this test"
+    if result.penalized_terms and choice.is_default:
+        cause += ", or the penalty of a smooth biases it"
+    return [f"{cause}, so its p-value tends to be too small. {remedy}"]
 
 
 def restriction_messages(result: Result, restrictions: Restrictions, test: WaldTest) -> list[str]:

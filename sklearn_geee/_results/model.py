@@ -18,6 +18,7 @@ from sklearn_geee._input.dataset import Cases, read_cases, refuse_dask
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments, has_role
 from sklearn_geee._results.diagnostics import fit_context
+from sklearn_geee._smooths.inference import LighterFit
 from sklearn_geee._typing import Array, Data
 
 
@@ -64,14 +65,29 @@ class FittedModel:
             if set(curve.columns) & set(terms):
                 name = self.reader.names[curve.first]
                 raise ValueError(
-                    f"The smooth {name!r} has no coefficient or test: its shape was chosen from "
-                    "the same data. Compare its values by predict_difference or EffectDisplay, or "
-                    "test a spline of a fixed size such as bs(x, df=5)."
+                    f"The smooth {name!r} has no coefficient or test of its columns: its shape was "
+                    "chosen from the same data. Test that shape with smooth_test, or compare its "
+                    "values by predict_difference or EffectDisplay."
                 )
 
     def interval_choice(self, interval: str | None = None) -> IntervalChoice:
-        """Return the interval to give. A call's `interval` overrides the estimator's."""
-        return IntervalChoice.of(interval, self.interval)
+        """Return the interval to give. A call's `interval` overrides the estimator's.
+
+        With smooths, a simultaneous band is always skew-corrected, to allow for their bias.
+        """
+        choice = IntervalChoice.of(interval, self.interval)
+        if choice.is_simultaneous and self._has_lighter_covariance:
+            return choice._replace(kind="skew_corrected")
+        return choice
+
+    @property
+    def _has_lighter_covariance(self) -> bool:
+        """Return whether the fit has smooths, and was not stored before they had a lighter fit."""
+        result = self.result
+        if self.quantile_levels is None:
+            return result.extension(LighterFit) is not None
+        # A centile chart keeps the covariance without the record.
+        return bool(result.penalized_terms) and result.observed_covariance is not None
 
     @property
     def range(self) -> EstimateRange:

@@ -116,7 +116,7 @@ def as_text(table: pd.DataFrame, decimals: int | None = None) -> pd.DataFrame:
                 format_estimate(value, size, common_decimals)
                 for value, size in zip(column, sizes, strict=True)
             ]
-        elif name in ("p_value", "agreement_p"):
+        elif name in ("p_value", "agreement_p") or table.columns.name == "p_value":
             columns[name] = list(map(format_p_value, column))
         elif name in _FIXED_DECIMALS:
             columns[name] = [format_fixed(value, _FIXED_DECIMALS[str(name)]) for value in column]

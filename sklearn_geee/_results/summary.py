@@ -25,7 +25,8 @@ from sklearn_geee._results.diagnostics import diagnose
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.rendering import Summary
 from sklearn_geee._results.tables import coefficient_report, dropout_table, with_effective_clusters
-from sklearn_geee._results.tests import run_equal_slopes_test, run_wald_test
+from sklearn_geee._results.tests import run_equal_slopes_test, run_smooth_test, run_wald_test
+from sklearn_geee._smooths.inference import level_columns, level_messages
 
 
 def summarize(
@@ -41,6 +42,12 @@ def summarize(
 
     tables = _curve_tables(model) | _common_coefficient_tables(model, exponentiate)
     tables |= _coefficient_tables(model, coefficients, f"{100 * level:g}% {choice}", exponentiate)
+    if result.penalized_terms and model.quantile_levels is None:
+        smooth_tables, smooth_messages = _smooth_tests(model)
+        tables |= smooth_tables
+        # The overall test repeats the note on a `by` variable if that is all that it tests.
+        test_messages = [text for text in test_messages if not text.endswith((*smooth_messages,))]
+        test_messages += smooth_messages
     if (dropout := result.extension(DropoutFit)) is not None and dropout.names:
         continuation = dropout_table(dropout, reader.time_scale, level)
         tables["Dropout model: log odds of coming back"] = continuation.dropna(subset="estimate")
@@ -72,6 +79,29 @@ def _overall_test(model: FittedModel) -> tuple[dict[str, str], list[str]]:
     if not model.is_grid and model.interval_choice().is_default:
         messages = []  # the table's message about its intervals covers this test too
     return {name: str(test)}, [f"{name}: {message}" for message in messages]
+
+
+def _smooth_tests(model: FittedModel) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Return a table of the tests of smooths that can be made, by its heading, and the notes."""
+    if model.result.why_no_covariance:  # Another note says that there are no tests.
+        return {}, []
+    try:
+        table, messages = run_smooth_test(model)
+    except ValueError as error:
+        return {}, [str(error)]
+    terms = model.reader.terms
+    for smooth in model.reader.smooths:
+        messages += level_messages(terms, [smooth], level_columns(terms, smooth))
+    n_tests = len(table) // len(model.curves)
+    labels = pd.Index([f"{key[-2]}: {key[-1]}" for key in table.index[:n_tests]], name="hypothesis")
+    if model.is_grid:
+        headers = [f"tau = {label}" for label in distinct_labels(list(model.curves))]
+        p_values = table["p_value"].to_numpy().reshape(-1, n_tests).T
+        table = pd.DataFrame(p_values, labels, pd.Index(headers, name="p_value"))
+        heading, table = "P-values of the tests of smooths", table.dropna(how="all")
+    else:
+        heading, table = "F tests of smooths", table.set_axis(labels).dropna()
+    return {heading: table} if len(table) else {}, messages
 
 
 def _curve_tables(model: FittedModel) -> dict[str, pd.DataFrame]:

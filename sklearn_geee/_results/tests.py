@@ -29,6 +29,7 @@ from sklearn_geee._inference.wald import (
 from sklearn_geee._results.diagnostics import dominated_test_messages, restriction_messages
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.tables import Reported
+from sklearn_geee._smooths.inference import level_messages, shape_tests
 from sklearn_geee._typing import Array
 
 
@@ -78,6 +79,12 @@ def run_symmetry_test(
     return _run_by_term(model, patterns, columns, method)
 
 
+def run_smooth_test(model: FittedModel, terms: TermNames | None = None) -> Reported[pd.DataFrame]:
+    """Test the shape of the smooths in `terms`, by default all, at each τ."""
+    table, messages = shape_tests(model.result, model.reader.terms, model.reader.smooths, terms)
+    return Reported(table if model.is_grid else table.droplevel("tau"), messages)
+
+
 def _run_by_term(
     model: FittedModel, patterns: Array, terms: Sequence[int], method: str
 ) -> Reported[WaldTest]:
@@ -121,7 +128,11 @@ def _run(
     is_skew_corrected = choice.is_skewed and test.df == 1
     may_be_too_many = (is_custom or test.df > result.residual_df) and not is_skew_corrected
     messages = restriction_messages(result, restrictions, test) if may_be_too_many else []
-    return Reported(test, messages or dominated_test_messages(result, restrictions, choice, test))
+    messages = messages or dominated_test_messages(result, restrictions, choice, test)
+    if result.penalized_terms:
+        tested = restrictions.contrast.nonzero()[2].tolist()
+        messages += level_messages(model.reader.terms, model.reader.smooths, tested)
+    return Reported(test, messages)
 
 
 def _is_trend(method: str) -> bool:

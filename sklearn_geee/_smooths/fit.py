@@ -7,24 +7,38 @@ A curve has the penalty λ·βᵀKβ, where K picks out its penalised columns. T
 where edf is the effective degrees of freedom of those columns. The dispersion φ compares the
 sandwich's meat M with its bread B along the curve. The fit alternates between solving the
 estimating equation and choosing λ, until the curves' edf settle. Below, H = B + λK.
+
+The rule takes a mild bend for a line, and the fit's own covariance then misses the bias. So the
+skew-corrected and simultaneous intervals take their uncertainty from a lighter penalty λ*, as
+robust bias correction does (Calonico, Cattaneo and Farrell 2018). Their covariance is V* + δδᵀ:
+
+    δ = (B + λ*K)⁻¹(λ − λ*)Kβ,    V* = Σ dᵢdᵢᵀ,    dᵢ = (B + λ*K − Bᵢ)⁻¹sᵢ.
+
+δ is the one step from the fit to the lighter one. B and sᵢ are those of the fit itself.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.correlation import operations
+from sklearn_geee._core.correlation.base import Independence
+from sklearn_geee._core.covariance import estimate_covariances
 from sklearn_geee._core.equation import Equation, Parameters, fast_bread
-from sklearn_geee._core.fit import GEEEFitter
-from sklearn_geee._core.panel import Passes
+from sklearn_geee._core.fit import Fit, GEEEFitter
+from sklearn_geee._core.panel import Panel, Passes
+from sklearn_geee._core.panel_statistics import PanelStatistics
+from sklearn_geee._core.result import Comparison, Estimates
 from sklearn_geee._core.sandwich import Bread
 from sklearn_geee._core.solver.iteration import Root, all_converged, parameters_of
 from sklearn_geee._core.solver.newton import system_of
 from sklearn_geee._core.solver.problem import INITIAL_PENALTY, Problem
 from sklearn_geee._core.solver.solve import run_searches, search_root, solve_independence
 from sklearn_geee._core.specification import Specification
+from sklearn_geee._smooths.inference import describe_curves
 from sklearn_geee._typing import Array
 
 # Fits and choices of λ alternate until no curve's edf would move by more than this.
@@ -42,9 +56,56 @@ _ACCELERATION, _MAX_LOG_STEP = 1.5, 2.0
 # those columns have an edf under 0.001.
 _MIN_RATIO, _MAX_RATIO = 1e-10, 1e3
 
+# The lighter penalty λ* is the smaller of this fraction of λ and the penalty that gives this edf.
+_LIGHTER_FRACTION, _LIGHTER_EDF = 0.1, 5
+# A curve with too few values of x to reach that edf gets this ratio of λ* to its information.
+_LIGHTEST_RATIO = 1e-8
+
 
 class SmoothFitter(GEEEFitter):
     """The paper's estimator for a model with smooths, whose penalties it chooses as it solves."""
+
+    def __init__(self, panel: Panel, statistics: PanelStatistics, spec: Specification) -> None:
+        self._curves = describe_curves(panel, spec)  # before the columns are made orthonormal
+        super().__init__(panel, statistics, spec)
+
+    def fit(self, spec: Specification) -> Fit:
+        """Fit the model, and add V* + δδᵀ, the influences behind V*, and the agreement test.
+
+        The two fits of the agreement test have different penalties, and so different biases. The
+        covariance of their difference therefore follows the same rule, with δ − δ′ for δ.
+        """
+        fit = super().fit(spec)
+        result, basis = fit.result, self.problem.basis
+        if result.why_no_covariance or fit.bread is None:
+            return fit
+        lighter, step = self._lighter_fit(spec, fit.bread)
+        independent = self._independence_bread(spec)
+        other, other_step = self._lighter_fit(spec, independent) if independent else (None, step)
+        sandwich = lighter.sandwich(other.influence if other else None)
+        covariances = estimate_covariances(sandwich, spec.cov_type, lighter.failed)
+
+        comparison = None
+        if independent is not None and covariances.of_difference is not None:
+            bias = basis.term_rows @ (step - other_step).T  # (terms, q)
+            comparison = Comparison(
+                basis.coefficients(np.array([fit.theta for fit in independent.fits])),
+                covariances.of_difference + bias[:, :, None] * bias[:, None],
+            )
+        observed = covariances.observed
+        covariance = covariances.bias_reduced if observed is None else observed
+        result = replace(
+            result,
+            observed_covariance=covariance + np.outer(step, step),
+            largest_influences=covariances.largest_influences.kept(),
+            comparison=comparison,
+            extensions=(*result.extensions, replace(self._curves, step=step)),
+        )
+        return fit._replace(result=result)
+
+    def replicate(self, spec: Specification, start: Array) -> Estimates | None:
+        result = super().fit(spec).result  # The bootstrap has no use for the lighter fit.
+        return result.term_estimates() if result.converged else None
 
     def solve(self, spec: Specification, start: Array | None = None) -> list[Root]:
         """Return the root at each expectile, with its chosen λ.
@@ -78,6 +139,28 @@ class SmoothFitter(GEEEFitter):
         # A curve has a similar shape at every expectile, so its biases are taken to move together.
         factor = bread.inverse @ np.vstack(square_roots)
         return edf, factor @ factor.T
+
+    def _lighter_fit(self, spec: Specification, bread: Bread) -> tuple[Bread, Array]:
+        """Return the bread under the penalty λ*, and δ as (q, rank). A failed fit has δ = 0."""
+        penalties = CurvePenalties(self.problem, spec)
+        matrices = [fit.penalty for fit in bread.fits]
+        scores = np.zeros((len(matrices), self.problem.rank))  # of the lighter equation, at the fit
+        for index in np.flatnonzero(~bread.failed):
+            lambdas, theta = bread.roots[index].lambdas, bread.fits[index].theta
+            lighter = penalties.lighter(lambdas, bread.by_tau[index] - penalties.matrix(lambdas))
+            matrices[index] = penalties.matrix(lighter)
+            rows = penalties.penalized_rows
+            scores[index] = (((lambdas - lighter) @ penalties.membership) * (rows @ theta)) @ rows
+        bread = bread.with_penalties(matrices)
+        return bread, (bread.inverse @ scores.ravel()).reshape(scores.shape)
+
+    def _independence_bread(self, spec: Specification) -> Bread | None:
+        """Return the bread of the fit under independence, or None if there is none to compare."""
+        if not self.is_compared_with_independence(spec):
+            return None
+        spec = replace(spec, correlation=Independence())
+        roots = self.solve(spec)
+        return Bread(self.problem, spec, roots) if all_converged(roots) else None
 
 
 class CurvePenalties:
@@ -145,8 +228,7 @@ class CurvePenalties:
         root H⁻¹(Bθ + S) without a pass over the data. φ keeps its value at the first λ.
         """
         score, bread, meat = sums
-        information = self.membership @ ((bread @ self._to_theta) * self._to_theta).sum(axis=0)
-        information = np.where(information > 0, information, self.initial)
+        information = self._information(bread)
         right_side = bread @ fit.theta + score
         inverse = np.linalg.inv(bread + self.matrix(lambdas))
         dispersions = self.dispersions(inverse, bread, meat)
@@ -167,6 +249,34 @@ class CurvePenalties:
             if abs(edf - last_edf).max() < _RULE_TOLERANCE:
                 break
         return lambdas, float(abs(edf - first_edf).max())
+
+    def lighter(self, lambdas: Array, bread: Array) -> Array:
+        """Return λ* for each curve: the smaller of λ/10 and the penalty at which its edf is 5.
+
+        `bread` is B. Newton's method in log λ finds the penalties of all the curves together. With
+        A = λ·LH⁻¹Lᵀ over a curve's penalised columns L, its edf has the derivative −tr(A − A²).
+        """
+        highest = _LIGHTER_FRACTION * lambdas
+        lowest = np.minimum(_LIGHTEST_RATIO * self._information(bread), highest)
+        rows, is_same_curve = self.penalized_rows, self.membership.T @ self.membership
+        n_columns = self._n_unpenalized + self.membership.sum(axis=1)
+        lambdas = highest = np.where(n_columns > _LIGHTER_EDF, highest, lowest)
+        for _ in range(_MAX_ITER):
+            inverse = np.linalg.inv(bread + self.matrix(lambdas))
+            A = (lambdas @ self.membership) * (rows @ inverse @ rows.T) * is_same_curve
+            slopes = self.membership @ (A.diagonal() - np.vecdot(A, A.T))
+            steps = (self.edf(lambdas, inverse) - _LIGHTER_EDF) / slopes.clip(1e-12)
+            last = lambdas
+            lambdas = lambdas * np.exp(steps.clip(-_MAX_LOG_STEP, _MAX_LOG_STEP))
+            lambdas = lambdas.clip(lowest, highest)
+            if abs(np.log(lambdas / last)).max() < _RULE_TOLERANCE:
+                break
+        return lambdas
+
+    def _information(self, bread: Array) -> Array:
+        """Return the trace of B over each curve's penalised columns, which sets the scale of λ."""
+        information = self.membership @ ((bread @ self._to_theta) * self._to_theta).sum(axis=0)
+        return np.where(information > 0, information, self.initial)
 
     def _penalized_edf(self, lambdas: Array, inverse: Array) -> Array:
         """Return the trace of H⁻¹B = I − H⁻¹λK over each curve's penalised columns."""

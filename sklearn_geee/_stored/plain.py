@@ -31,6 +31,7 @@ from sklearn_geee._dropout.weights import DropoutFit
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.term_list import TermList
+from sklearn_geee._smooths.inference import LighterFit
 from sklearn_geee._smooths.term import SMOOTH_RECORDS
 
 # The names are part of the format: keep them when a class is renamed.
@@ -52,6 +53,7 @@ _CLASSES: dict[str, Any] = {
     "side": TermList,
     "penalized term": PenalizedTerm,
     "unmeasured": ResultWithoutCovariance,
+    "lighter fit": LighterFit,
     **SMOOTH_RECORDS,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
