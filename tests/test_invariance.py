@@ -76,6 +76,9 @@ TOOLS = {
     "influence": lambda model, X: np.sort(inspection.cluster_influence(model, X), axis=0),
     "agreement": lambda model, X: inspection.agreement_test(model, X).by_term,
     "retention": lambda model, X: plotting.DropoutDisplay.from_estimator(model, X).retention,
+    "shape": lambda model, X: (
+        model.smooth_test() if "smooth_test" in dir(model) and getattr(model, "edf_", None) else 0
+    ),
     "score": lambda model, X: model.score(X, None),
 }
 # How the refusals of options that do not combine begin. Any other error is a fault.

@@ -46,8 +46,8 @@ def average_predictions(
         `at={"arm": ["drug", "placebo"]}` gives both arms the same subjects.
     level : float, default=0.95
     interval : {"skew_corrected", "wald", "simultaneous"}, default=None
-        None follows the regressor's `interval`. "simultaneous" holds for all rows of the table at
-        once. All take the predictors of the rows as given.
+        None follows the regressor's `interval`. "simultaneous" aims to cover all rows of the table
+        together. All take the predictors of the rows as given.
 
     Returns
     -------
@@ -119,8 +119,8 @@ def average_effects(
         it is 1. For a slope it is the factor per unit, exp(mean slope / mean expectile).
     level : float, default=0.95
     interval : {"skew_corrected", "wald", "simultaneous"}, default=None
-        None follows the regressor's `interval`. "simultaneous" holds for all rows of the table at
-        once. All take the predictors of the rows as given.
+        None follows the regressor's `interval`. "simultaneous" aims to cover all rows of the table
+        together. All take the predictors of the rows as given.
     at : dict of column to value or list of values, default=None
         Set these columns in every row, to each combination in turn, as in `at={"days": 56}` for a
         difference per 56 days of exposure. Values of `feature` itself are where to take its slope

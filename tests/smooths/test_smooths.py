@@ -197,7 +197,7 @@ def test_reports_give_one_line_for_a_curve(table):
     assert inspection.cluster_influence(model, table).shape == (120, 5)
     assert len(plotting.CoefficientDisplay.from_estimator(grid).figure_.axes) == 3
     for one in (model, grid):
-        assert str(one.summary()).count(curves[0]) == 1
+        assert str(one.summary()).count(curves[0]) == 3  # its edf, and two tests
         assert "bend" not in str(one.summary())
     assert grid.heteroscedasticity_test().by_term.index.tolist() == names[1:3]
 

@@ -122,6 +122,17 @@ def test_what_was_stored_under_an_older_pandas():
     assert_allclose(bootstrap.coef_table(), intervals)
 
 
+def test_an_earlier_fit_with_smooths_says_that_their_tests_need_a_refit():
+    stored = pickle.loads(gzip.decompress((STORED / "0.3.0.pkl.gz").read_bytes()))
+    models = [model for model, _ in stored if hasattr(model, "smooth_test")]
+    models = [model for model in models if getattr(model, "edf_", None)]
+    assert models
+    for model in models:
+        with pytest.raises(ValueError, match="smooth_test needs a refit"):
+            model.smooth_test()
+        assert "smooth_test needs a refit" in " ".join(model.summary().notes)
+
+
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         is_ours = module in ("sklearn_geee", "sklearn_geee.correlation", "sklearn_geee.inspection")
