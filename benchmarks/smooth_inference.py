@@ -124,8 +124,7 @@ def main() -> None:
         ),
     }
     for replicate, cells in studies.items():
-        times = 2 if replicate is shape else 1
-        outcomes = harness.run(replicate, cells[:1] if options.quick else cells, options, times)
+        outcomes = harness.run(replicate, cells[:1] if options.quick else cells, options)
         table = pd.DataFrame([cell | harness.means(outcome) for cell, outcome in outcomes])
         harness.save(table, f"smooth_{replicate.__name__}.csv", options)
 

@@ -145,8 +145,9 @@ class SmoothFitter(GEEEFitter):
         penalties = CurvePenalties(self.problem, spec)
         matrices = [fit.penalty for fit in bread.fits]
         scores = np.zeros((len(matrices), self.problem.rank))  # of the lighter equation, at the fit
-        for index in np.flatnonzero(~bread.failed):
+        for index in np.flatnonzero(~bread.failed).tolist():
             lambdas, theta = bread.roots[index].lambdas, bread.fits[index].theta
+            assert lambdas is not None  # Only an exact fit has none.
             lighter = penalties.lighter(lambdas, bread.by_tau[index] - penalties.matrix(lambdas))
             matrices[index] = penalties.matrix(lighter)
             rows = penalties.penalized_rows

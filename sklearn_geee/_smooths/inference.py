@@ -110,7 +110,7 @@ def _histograms(
 ) -> Array:
     """Count each curve's x and −x in bins, as (curves, 2, bins). The outer bins are open."""
     histograms = np.zeros((len(curves), 2, _N_BINS))
-    for k in np.flatnonzero(widths):
+    for k in np.flatnonzero(widths).tolist():
         x = block.X[curves[k].first, _rows_on(curves[k], block)]
         for side, values in enumerate((x, -x)):
             bins = ((values - starts[k, side]) / widths[k]).clip(0, _N_BINS - 1).astype(int)
@@ -156,9 +156,13 @@ def shape_tests(
 
     keys, taus = sorted(rows, key=lambda key: key[0]), round_levels(result.taus)
     labels = [(taus[index], name, hypothesis) for index, name, hypothesis in keys]
+    # With the levels in their order of appearance, pandas finds the index sorted for `loc`.
+    codes, levels = zip(
+        *(pd.Index(level).factorize() for level in zip(*labels, strict=True)), strict=True
+    )
     table = pd.DataFrame(
         [rows[key] for key in keys],
-        pd.MultiIndex.from_tuples(labels, names=["tau", "smooth", "hypothesis"]),
+        pd.MultiIndex(levels, codes, names=["tau", "smooth", "hypothesis"]),
         ["statistic", "df", "p_value"],
     )
     messages = [

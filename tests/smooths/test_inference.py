@@ -136,6 +136,7 @@ def test_the_selector_with_common_coefficients_and_the_choice_of_terms(table):
     selector = CorrelationSelector(grid, ["independence", "exchangeable"]).fit(table)
     tests = selector.smooth_test()
     assert tests.index.names == ["tau", "smooth", "hypothesis"]
+    assert tests.loc[(0.7, BY_ARM)].index.tolist() == ["parallel", "equal"]
     assert tests.equals(selector.smooth_test(BY_ARM))
     assert len(selector.smooth_test(f"{BY_ARM}[drug]")) == 4
     assert_allclose(
