@@ -37,6 +37,7 @@ def run(name, *arguments):
         ("selection", "selection"),
         ("timing", "timing"),
         ("smooths", "smooths"),
+        ("smooth_inference", "smooth_bands"),
         ("fixed_effects", "two_way"),
     ],
 )

@@ -10,6 +10,7 @@ from sklearn_geee._core.families import Family
 from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._inference.terms import Terms
 from sklearn_geee._input.term_list import TermList
+from sklearn_geee._smooths.term import Smooth
 from sklearn_geee._typing import Array, ColumnNames
 
 
@@ -70,6 +71,11 @@ class Reader:
     def references(self) -> tuple[int, ...]:
         """The columns for the reference levels that the formula states."""
         return () if self.predictors is None else self.predictors.references
+
+    @property
+    def smooths(self) -> tuple[Smooth, ...]:
+        """The formula's smooth terms."""
+        return () if self.predictors is None else self.predictors.smooths
 
     @property
     def shown_names(self) -> tuple[str, ...]:
