@@ -20,7 +20,7 @@ from functools import cache, partial, reduce
 from threading import Lock
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 
-from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from sklearn_geee._core.blocks import Block
@@ -250,10 +250,16 @@ class Reduction(Generic[Record]):
 def count_threads(n_jobs: int | None, n_blocks: int) -> int:
     """Return the number of threads to use: `n_jobs`, or fewer if there are few blocks.
 
-    As in joblib, None means 1 unless `parallel_config` says otherwise.
+    As in joblib, None means 1 unless `parallel_config` says otherwise. The count comes from a
+    backend of threads, because one of processes allows only one job inside a worker process.
     """
     max_threads = n_blocks // _BLOCKS_PER_THREAD
-    return 1 if max_threads < 2 else min(effective_n_jobs(n_jobs), max_threads)
+    if max_threads < 2:
+        return 1
+    if n_jobs is None:
+        _, n_jobs = get_active_backend()
+    threads, _ = get_active_backend(prefer="threads", require="sharedmem")
+    return min(threads.effective_n_jobs(n_jobs), max_threads)
 
 
 @contextmanager

@@ -1,15 +1,17 @@
 """The threads follow the conventions of joblib, threadpoolctl and NumPy."""
 
+import multiprocessing
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from joblib import parallel_config
+from joblib import cpu_count, parallel_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_geee import CorrelationSelector, ExpectileGEERegressor
 from sklearn_geee._core import blocks
+from sklearn_geee._core.panel import count_threads
 
 
 @pytest.fixture
@@ -72,3 +74,13 @@ def test_another_thread_can_set_limits_after_a_fit(fit_calling):
     fit_calling(lambda: None)
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(limited).result() == {2}
+
+
+def test_a_worker_process_may_use_threads(monkeypatch):
+    """A pool's workers are daemons, in which loky warns and allows only one job."""
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    assert count_threads(2, 100) == 2
+    assert count_threads(-1, 10**6) == cpu_count()
+    assert count_threads(None, 100) == 1
+    with parallel_config(n_jobs=3, prefer="processes"):
+        assert count_threads(None, 100) == 3
