@@ -1,6 +1,7 @@
 """Cross-validation of the elastic net's penalty, by the loss on held-out subjects."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from math import ceil, log10
 
 import numpy as np
@@ -8,9 +9,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
+from sklearn_geee._checks import listed
 from sklearn_geee._core.blocks import Block, Rows
+from sklearn_geee._core.correlation.base import Independence
 from sklearn_geee._core.expectiles import tilt
+from sklearn_geee._core.fit import GEEEFitter
 from sklearn_geee._core.panel import MemoryPanel, Panel, in_this_context
+from sklearn_geee._core.panel_statistics import PanelStatistics
 from sklearn_geee._core.solver.descent import Separation, separation_message
 from sklearn_geee._core.solver.iteration import Root, all_converged
 from sklearn_geee._core.specification import Specification
@@ -85,9 +90,8 @@ class PenaltySearch:
         """Return the position of the largest penalty whose mean loss ties with the least."""
         losses = self._mean_losses()
         if np.isnan(losses).all():
-            raise ValueError(
-                f"{self._describe_failures()}. Raise max_iter, or use a simpler correlation."
-            )
+            remedy = self._describe_separation() or "Raise max_iter, or use a simpler correlation."
+            raise ValueError(f"{self._describe_failures()}. {remedy}")
         # The second term keeps a tolerance when the least loss is almost zero.
         tolerance = _TIE * np.nanmin(losses) + _TIE**2 * np.nanmax(losses)
         return int(np.argmax(losses <= np.nanmin(losses) + tolerance))
@@ -95,8 +99,9 @@ class PenaltySearch:
     def warn_about_path(self) -> None:
         """Warn if some fits failed, or if a smaller penalty than any tried might be better."""
         if np.isnan(self._mean_losses()).any():
+            remedy = self._describe_separation() or "Raise max_iter or eps."
             warn(
-                f"{self._describe_failures()}, so they cannot be chosen. Raise max_iter or eps.",
+                f"{self._describe_failures()}, so they cannot be chosen. {remedy}",
                 ConvergenceWarning,
             )
         if self._is_smallest_best():
@@ -119,6 +124,19 @@ class PenaltySearch:
     def _describe_failures(self) -> str:
         n_failed = np.isnan(self._mean_losses()).sum()
         return f"{n_failed} of {len(self.alphas)} penalties had a fit that did not converge"
+
+    def _describe_separation(self) -> str | None:
+        """Name the first fold that failed because of separation, with its terms, if any did."""
+        for fold in np.flatnonzero(np.isnan(self.losses).any(axis=0)):
+            if terms := _separating_terms(self._folds[fold][0], self._spec):
+                return (
+                    f"Separation in fold {fold + 1} of {len(self._folds)}: among its training "
+                    f"subjects, the unpenalised terms {listed([self._names[k] for k in terms])} "
+                    "single out rows whose responses are all at the edge of their range, such as "
+                    "a level with only zeros, so a coefficient is infinite. Merge that level with "
+                    "another, or take the term out of unpenalized."
+                )
+        return None
 
     def _score_fold(self, fold: int, alphas: Array) -> list[float]:
         """Return one fold's held-out loss at each penalty."""
@@ -144,6 +162,40 @@ def path_coefficients(problem: ElasticNetProblem, roots: Sequence[Root]) -> Arra
     """Return β at one penalty, of shape (q, terms). It is all NaN unless every root converged."""
     coefficients = np.array([problem.coefficients(root.parameters.theta) for root in roots])
     return coefficients if all_converged(roots) else coefficients * np.nan
+
+
+def _separating_terms(rows: Rows, spec: Specification) -> list[int]:
+    """Return the terms whose coefficients are infinite on these rows, whatever the penalty.
+
+    Only unpenalised terms can diverge, so it is enough to fit the mean on those alone.
+    """
+    terms, first_slope = np.flatnonzero(spec.penalties() == 0), int(spec.has_intercept)
+    columns = terms[first_slope:] - first_slope
+    if spec.family.is_linear or not len(columns):
+        return []
+    panel = MemoryPanel(
+        [Block(block.X[columns], block.y, block.clusters, block.offset) for block in rows.blocks()]
+    )
+    of_the_mean = replace(
+        spec,
+        taus=(0.5,),
+        tau_weights=(1.0,),
+        correlation=Independence(),
+        variance="constant",
+        alpha=0.0,
+        l1_ratio=0.0,
+        n_terms=len(terms),
+        unpenalized=(),
+        shared=(),
+        rounding=None,
+    )
+    try:
+        GEEEFitter(panel, PanelStatistics(panel), of_the_mean).solve(of_the_mean)
+    except Separation as error:
+        return terms[error.terms].tolist()
+    except ValueError:  # The fit fails for another reason, so separation is not shown.
+        pass
+    return []
 
 
 def _test_losses(

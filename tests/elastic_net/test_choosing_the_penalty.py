@@ -70,3 +70,17 @@ def test_a_fold_that_fails_says_why(frame):
         search(family="poisson").fit(rare)
     with pytest.raises(ValueError, match="cv=99 needs as many subjects, and there are 80"):
         search(99).fit(pd.DataFrame(frame))
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_separation_in_one_fold_is_named(frame, family):
+    """Subject 1 has only zeros, so the small site is separated once subject 0 is held out."""
+    y = (frame["y"] > frame["y"].median()) * (frame["id"] != 1)
+    y[frame["id"] == 0] = np.arange((frame["id"] == 0).sum()) % 2 == 0
+    table = frame.assign(y=y.astype(float), site=np.where(frame["id"] < 2, "small", "large"))
+    inner = ExpectileGEERegressor(
+        formula="y ~ dose + age + site", family=family, group_column="id", unpenalized="site"
+    )
+    folds = PredefinedSplit((frame["id"] + 1) % 3)
+    with pytest.raises(ValueError, match=r"Separation in fold 2 of 3.*'site\[T.small\]' single"):
+        ExpectileElasticNetCV(inner, alphas=2, cv=folds).fit(table)
