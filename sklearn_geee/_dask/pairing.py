@@ -25,7 +25,9 @@ UNVERIFIED = "unverified"  # whether the row's pairing with the arguments could 
 
 USE_ONE_FRAME = "Keep them in one Dask DataFrame and name the column, as in fit(frame, 'y')."
 # This matches the names of Dask's operations whose row order may vary from run to run.
-_REORDERS = re.compile("merge|join|shuffle|sort|set_?index|p2p|drop_?duplicates", re.IGNORECASE)
+_REORDERS = re.compile(
+    "merge|join|shuffle|rearrange|sort|set_?index|p2p|drop_?duplicates", re.IGNORECASE
+)
 
 
 def check_frame(X: Data) -> None:

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 from sklearn_geee import CorrelationSelector, ExpectileGridRegressor, ExpectileQuantileRegressor
 from sklearn_geee._core.solver import problem
+from sklearn_geee._dask.pairing import _REORDERS, _sources
 from sklearn_geee._dask.panel import DaskPanel
 from sklearn_geee.datasets import make_panel
 from sklearn_geee.exceptions import DataWarning
@@ -249,3 +250,36 @@ def test_a_worker_dies_in_mid_fit(client, frame, monkeypatch):
     assert len(passes) > 12
     client.wait_for_workers(2)
     assert killed[0] not in client.run(os.getpid).values()
+
+
+REORDERING = {
+    "merge": lambda table, sites: table.merge(sites, on="id", broadcast=False),
+    "broadcast": lambda table, sites: table.merge(sites, on="id", broadcast=True),
+    "join": lambda table, sites: table.join(sites.rename(columns={"id": "site"}), on="id"),
+    "shuffle": lambda table, sites: table.shuffle("id"),
+    "sort_values": lambda table, sites: table.sort_values("dose"),
+    "set_index": lambda table, sites: table.set_index("id"),
+    "drop_duplicates": lambda table, sites: table.drop_duplicates(split_out=2),
+}
+
+
+@pytest.mark.parametrize("operation", REORDERING)
+def test_dask_still_names_its_operations_as_the_guard_on_pairing_expects(frame, operation):
+    """The guard reads private names of Dask. If those change, it would pass anything in silence."""
+    table = dd.from_pandas(frame, npartitions=3)
+    sites = dd.from_pandas(pd.DataFrame({"id": range(80)}), npartitions=2)
+    reordered = REORDERING[operation](table, sites)
+    assert _REORDERS.search(" ".join(_sources(reordered)))
+    if operation in ("merge", "shuffle"):  # these keep their name in a persisted frame's keys
+        assert _REORDERS.search(" ".join(_sources(reordered.persist())))
+
+
+def test_dask_still_shows_which_collections_have_a_common_source(frame):
+    table = dd.from_pandas(frame, npartitions=3)
+    rowwise = table[table["dose"] > 0].assign(twice=table["dose"] * 2)
+    assert not _REORDERS.search(" ".join(_sources(rowwise)))
+    assert _sources(table[COLUMNS]) & _sources(table["y"])
+    kept = table.persist()
+    assert "FromGraph" in {type(step).__name__ for step in kept.expr.walk()}
+    assert _sources(kept[COLUMNS]) & _sources(kept["y"])
+    assert _sources(table[COLUMNS].persist()).isdisjoint(_sources(table["y"].persist()))
