@@ -6,7 +6,10 @@ This is where the kind of fit is chosen, and where options that do not combine a
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from inspect import getfile
+from numbers import Integral
 from pathlib import Path
+from types import FrameType
 
 from sklearn import feature_selection
 from tqdm.auto import tqdm
@@ -33,10 +36,12 @@ from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
 from sklearn_geee._smooths.fit import SmoothFitter
+from sklearn_geee._typing import ColumnNames
 from sklearn_geee._warn import callers, warn
 from sklearn_geee.exceptions import DataWarning, MissingGroupsWarning
 
 _FEATURE_SELECTION_FOLDER = str(Path(feature_selection.__file__).parent)
+_RFE_FILE = getfile(feature_selection.RFE)
 _NO_GROUPS = """\
 No groups reached fit, so each row is its own cluster and the {name} correlation has no effect.
   Directly: fit(X, y, groups=subject).
@@ -209,21 +214,33 @@ def _check_two_way(spec: FullSpecification, is_correlated: bool, dataset: Datase
         )
 
 
-def warn_if_selecting_features(reader: Reader) -> None:
-    """Warn if a feature selector is fitting a model whose `coef_` does not line up with X.
+def warn_if_selecting_features(formula: str | None, id_columns: Sequence[ColumnNames]) -> None:
+    """Warn if a feature selector is using a model for which not every column of X is a predictor.
 
-    scikit-learn has no hook for this, so a selector is recognised by the files on the call stack.
+    scikit-learn has no hook for this, so a selector is recognised on the call stack.
     """
-    # Id columns at the end of X are safe: a selector sees no coefficient there, and keeps them.
-    columns = list(reader.wanted.values())
-    are_last = all(column in range(-len(columns), 0) for column in columns)
-    if are_last and reader.formula is None:
+    if formula is None and not id_columns:
         return
-    if any(frame.f_code.co_filename.startswith(_FEATURE_SELECTION_FOLDER) for frame in callers()):
+    selectors = {frame.f_code.co_filename for frame in callers() if _is_selector_fit(frame)}
+    # Recursive elimination sees no coefficient for the last columns, so it keeps ids that are last.
+    last = range(-len(id_columns), 0)
+    are_last = all(isinstance(column, Integral) and column in last for column in id_columns)
+    if selectors and not (selectors == {_RFE_FILE} and are_last and formula is None):
         warn(
-            "A feature selector expects coef_ to have one entry for each column of X. With a "
-            "formula or an id column it does not, so the wrong columns may be kept. Give the "
-            "selector the predictors alone, with no formula, and pass groups= to its fit; "
-            "SequentialFeatureSelector needs metadata routing for that.",
+            "A feature selector takes each column of X for one predictor, which it may leave out "
+            "or match with one entry of coef_. With a formula or an id column that is not so, and "
+            "the wrong columns may be kept. Give the selector the predictors alone, with no "
+            "formula, and pass groups= to its fit; SequentialFeatureSelector needs metadata "
+            "routing for that.",
             DataWarning,
         )
+
+
+def _is_selector_fit(frame: FrameType) -> bool:
+    """Return whether the frame runs a selector of scikit-learn, or one built on its mixin."""
+    code = frame.f_code
+    if code.co_filename.startswith(_FEATURE_SELECTION_FOLDER):
+        return True
+    owner = frame.f_locals.get("self") if code.co_name == "fit" else None
+    is_selector = isinstance(owner, feature_selection.SelectorMixin)
+    return is_selector and not isinstance(owner, feature_selection.RFE)

@@ -4,7 +4,7 @@
 several fits. `ExpectileColumns` predicts one column for each expectile.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -16,14 +16,17 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_geee._checks import check_flag
+from sklearn_geee._checks import check_flag, listed
 from sklearn_geee._estimators.base import Estimator, ExpectileMethods, OneModel, is_fitted_attribute
 from sklearn_geee._input.dataset import Cases
+from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, Data
 
 _Wrapper = TypeVar("_Wrapper", bound="Wrapper")
+# The attributes in which wrappers keep fitted estimators: alone, in a list or in a dict.
+_FITTED_COPIES = ("estimators_", "estimator_", "mean_estimator_", "best_estimator_", "candidates_")
 
 
 class Wrapper(Estimator):
@@ -49,7 +52,34 @@ class Wrapper(Estimator):
         nested = any(name.startswith("estimator__") for name in params)
         if nested and params.get("estimator", self.estimator) is None:
             params["estimator"] = self._wraps[0]()
-        return BaseEstimator.set_params(self, **params)
+        BaseEstimator.set_params(self, **params)
+        for name in _FITTED_COPIES:
+            self._pass_on_interval(vars(self).get(name))
+        return self
+
+    def __getattribute__(self, name: str) -> Any:
+        """Update any fitted copies, as `interval` may have been set on the inner estimator."""
+        value = super().__getattribute__(name)
+        if name in _FITTED_COPIES:
+            self._pass_on_interval(value)
+        return value
+
+    def _pass_on_interval(self, copies: object) -> None:
+        """Give this wrapper's `interval`, which needs no refit, to its fitted estimators.
+
+        Each value is passed on only once, so an interval that is then set on one of them stays.
+        """
+        if isinstance(copies, dict):
+            copies = list(copies.values())
+        for fitted in copies if isinstance(copies, list) else [copies]:
+            if not isinstance(fitted, Estimator):
+                continue
+            interval = self._interval()
+            if vars(fitted).get("_inherited_interval", "unknown") != interval:
+                fitted.__dict__["_inherited_interval"] = interval
+                if fitted._interval() != interval:
+                    prefix = "estimator__" if isinstance(fitted, Wrapper) else ""
+                    fitted.set_params(**{f"{prefix}interval": interval})
 
     def get_metadata_routing(self) -> MetadataRequest:
         """The metadata that this estimator asks for: what the inner one does, unless set here."""
@@ -140,9 +170,52 @@ class ExpectileColumns(TransformerMixin, ExpectileMethods):
         return self.predict_expectiles(X)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """The names of the columns of `transform`, such as "expectile_0.9"."""
-        taus = self._fitted().result.taus
-        return np.array([f"expectile_{tau:.10g}" for tau in taus], dtype=object)
+        """The names of the columns of `transform`, such as "expectile_0.9".
+
+        `input_features` is only checked against the columns of `fit`, with or without the ids.
+        """
+        model = self._fitted()
+        if input_features is not None:
+            _check_predictors(model.reader, np.asarray(input_features, dtype=object).tolist())
+        return np.array([f"expectile_{tau:.10g}" for tau in model.result.taus], dtype=object)
+
+
+def check_input_features(
+    given: Sequence[Hashable], names: Sequence[Hashable] | None, count: int
+) -> None:
+    """Raise unless `given` are the `names` seen in fit or, if there were none, as many as `count`.
+
+    The messages start with the words that scikit-learn's checks look for.
+    """
+    if names is not None and list(given) != list(names):
+        raise ValueError(
+            f"input_features is not equal to feature_names_in_, which has {listed(names)}. Pass "
+            "the columns of fit in their order, or leave input_features out."
+        )
+    if len(given) != count:
+        raise ValueError(
+            f"input_features should have length equal to number of features ({count}), got "
+            f"{len(given)}. Pass a name for each column of fit, or leave input_features out."
+        )
+
+
+def _check_predictors(reader: Reader, given: list[Hashable]) -> None:
+    """Raise unless columns with the names `given` hold the predictors that the model reads."""
+    role_labels = [label for labels in reader.labels.values() for label in labels]
+    if reader.predictors is not None:  # A formula finds its columns by name, among any others.
+        needed = (name for name in reader.features or () if name not in role_labels)
+        if missing := [name for name in needed if name not in given]:
+            raise ValueError(
+                f"input_features is not equal to feature_names_in_: it lacks {listed(missing)}, "
+                "which the formula reads. Pass the columns of fit, or leave input_features out."
+            )
+        return
+    positions = {k for of_role in reader.positions.values() for k in of_role}
+    if reader.features is not None:
+        given = [name for name in given if name not in role_labels]
+    elif len(given) == reader.n_features + len(positions):
+        given = [name for k, name in enumerate(given) if k not in positions]
+    check_input_features(given, reader.features, reader.n_features)
 
 
 def _by_expectile(

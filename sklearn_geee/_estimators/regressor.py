@@ -244,7 +244,7 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         """
         spec = self._specification()
         reader = self._new_reader(spec)
-        warn_if_selecting_features(reader)
+        warn_if_selecting_features(self.formula, list(reader.wanted.values()))
         # Whether a penalised fit needs a covariance is known only once the rows are counted.
         n_with_covariance = 0 if spec.alpha else n_expectiles
         dataset = read_dataset(reader, given, n_with_covariance, self.n_jobs, spec.verbose)
@@ -270,6 +270,12 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
         )
         check_options(spec, dataset, structures)
         return dataset, spec
+
+    def __sklearn_clone__(self) -> "ExpectileGEERegressor":
+        """Warn of a feature selector here too: with n_jobs, its fits run in other processes."""
+        columns = (getattr(self, role.parameter) for role in ROLES.values() if role.parameter)
+        warn_if_selecting_features(self.formula, [name for name in columns if name is not None])
+        return super().__sklearn_clone__()
 
     def _new_reader(self, spec: FullSpecification) -> Reader:
         """Return a reader that knows the formula and the special columns, but no data yet."""

@@ -7,6 +7,9 @@ import inspect
 import sys
 from typing import Any
 
+from sklearn.base import BaseEstimator
+from sklearn.utils.metadata_routing import MetadataRequest
+
 from sklearn_geee._stored.migrations import FORMAT, migrate
 from sklearn_geee._stored.plain import from_plain, to_plain
 
@@ -14,6 +17,8 @@ _VERSION = "_format"
 # These attributes are converted to plain data. They hold this package's own records, or values that
 # pickle would store badly.
 _RECORDS = ("_reader", "_result", "_index", "_curves", "_time_scale", "_plan", "covariance_")
+# `set_fit_request` and its kin leave this attribute, whose class is in a private module.
+_REQUEST = "_metadata_request"
 
 
 class Stored:
@@ -24,6 +29,8 @@ class Stored:
             name: to_plain(value) if name in _RECORDS else value
             for name, value in vars(self).items()
         }
+        if _REQUEST in state:
+            state[_REQUEST] = _plain_request(state[_REQUEST])
         return state | {_VERSION: FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -32,7 +39,28 @@ class Stored:
         state = {
             name: from_plain(value) if name in _RECORDS else value for name, value in state.items()
         }
+        # Releases up to 0.3.0 stored the request itself, which needs no conversion.
+        aliases = state.pop(_REQUEST) if isinstance(state.get(_REQUEST), dict) else None
         vars(self).update(_defaults(type(self)) | state)
+        if aliases is not None:
+            vars(self)[_REQUEST] = _request_with(aliases, self)
+
+
+def _plain_request(request: MetadataRequest) -> dict[str, dict[str, Any]]:
+    """Return, for each method that takes metadata, what it requests under each name."""
+    methods = {name: part for name, part in vars(request).items() if name != "owner"}
+    return {
+        name: dict(part.requests) for name, part in methods.items() if getattr(part, "requests", {})
+    }
+
+
+def _request_with(aliases: dict[str, dict[str, Any]], estimator: BaseEstimator) -> MetadataRequest:
+    """Return the estimator's default request, updated by the output of `_plain_request`."""
+    request = BaseEstimator.get_metadata_routing(estimator)
+    for method, of_method in aliases.items():
+        for name, alias in of_method.items():
+            getattr(request, method).add_request(param=name, alias=alias)
+    return request
 
 
 def _defaults(kind: type) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """The transformers' base class, which checks their columns and keeps the kind of frame."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from numbers import Integral
+from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -13,17 +14,17 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklearn_geee._checks import suggest_name
-from sklearn_geee._columns.frames import as_table
+from sklearn_geee._columns.frames import as_table, index_names, locate
+from sklearn_geee._estimators.meta_estimators import check_input_features
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._stored.state import Stored
-from sklearn_geee._typing import Array, Data
+from sklearn_geee._typing import Array, ColumnNames, Data
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import DataWarning
 
-
-class Taken(NamedTuple):
-    """A new column that copies an existing one from other rows, and so keeps its type."""
-
-    column: str
-    rows: Array  # the source of each row, or −1 for a missing value
+# A new column is given by its values. One that copies a column from other rows, and so keeps its
+# type, is given by that column's name and the source of each row, with −1 for a missing value.
+NewColumn: TypeAlias = Array | tuple[str, Array]
 
 
 class BySubject(Stored, TransformerMixin, BaseEstimator):
@@ -34,8 +35,42 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the columns that `transform` gives."""
         check_is_fitted(self)
-        names = self.feature_names_in_ if input_features is None else input_features
-        return np.array(self._arrange(np.array(names, dtype=object).tolist()), dtype=object)
+        names = self.feature_names_in_.tolist()
+        if input_features is not None:
+            given = np.asarray(input_features, dtype=object).tolist()
+            # scikit-learn makes up names for columns whose labels are not text.
+            are_text = all(isinstance(name, str) for name in names)
+            check_input_features(given, names if are_text else None, len(names))
+        return np.array(self._arrange(names), dtype=object)
+
+    def _as_in_fit(self, parameter: str, table: pd.DataFrame) -> ColumnNames:
+        """Return the columns that `parameter` names, with each position replaced by its label.
+
+        A position refers to the table of `fit`, as `table` may lack columns such as the response.
+        """
+        columns = getattr(self, parameter)
+        if isinstance(columns, list | tuple) and columns not in self.feature_names_in_.tolist():
+            return [self._label_in_fit(column, parameter, table) for column in columns]
+        return self._label_in_fit(columns, parameter, table)
+
+    def _label_in_fit(self, column: Hashable, parameter: str, table: pd.DataFrame) -> Hashable:
+        """Return the label in `table` of the column that a name or position meant in `fit`."""
+        if not isinstance(column, Integral):
+            return column
+        names = self.feature_names_in_.tolist()
+        position = locate(pd.DataFrame(columns=pd.Index(names, dtype=object)), column, parameter)
+        label = names[position]
+        if label in table.columns or label in index_names(table):
+            return label
+        problem = f"{parameter}={column!r} was the column {label!r} in fit, which X lacks."
+        if table.shape[1] != len(names) or table.columns[position] in names:
+            raise ValueError(f"{problem} Keep that column in X.")
+        warn(
+            f"{problem} {table.columns[position]!r} is in its place, and is used instead. Name the "
+            "columns as in fit.",
+            DataWarning,
+        )
+        return table.columns[position]
 
     def _arrange(self, names: list[Hashable]) -> list[Hashable]:
         """Return the names of the output columns in order, given those of the input columns."""
@@ -90,7 +125,7 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
         config = getattr(self, "_sklearn_output_config", {})
         return config.get("transform", get_config()["transform_output"])
 
-    def _with_columns(self, X: Data, table: pd.DataFrame, added: dict[str, Array | Taken]) -> Data:
+    def _with_columns(self, X: Data, table: pd.DataFrame, added: dict[str, NewColumn]) -> Data:
         """Return the output with the `added` columns, in the same kind of frame as X."""
         order: list[Any] = self._arrange(list(table.columns))
         if isinstance(X, pd.DataFrame) or self._output() == "pandas":
@@ -106,18 +141,30 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
         return tags
 
 
-def _in_pandas(table: pd.DataFrame, values: Array | Taken) -> ArrayLike:
+def id_labels(step: BySubject, table: pd.DataFrame) -> list[Hashable]:
+    """Return the labels of the ids and times that a fitted step reads and does not transform."""
+    labels: list[Hashable] = []
+    for parameter in ("group_column", "time_column"):
+        if hasattr(step, parameter):
+            columns = step._as_in_fit(parameter, table)
+            labels += columns if isinstance(columns, list) else [columns]
+    return [label for label in labels if label not in step._chosen()]
+
+
+def _in_pandas(table: pd.DataFrame, values: NewColumn) -> ArrayLike:
     """Return a new column for a pandas frame."""
-    if isinstance(values, Taken):
-        return table[values.column].array.take(values.rows, allow_fill=True)
+    if isinstance(values, tuple):
+        name, rows = values
+        return table[name].array.take(rows, allow_fill=True)
     return values
 
 
-def _in_narwhals(frame: "nw.DataFrame[Any]", values: Array | Taken) -> "nw.Series[Any]":
+def _in_narwhals(frame: "nw.DataFrame[Any]", values: NewColumn) -> "nw.Series[Any]":
     """Return a new column in the frame's own library, with nulls for its missing values."""
     backend = frame.implementation
-    if isinstance(values, Taken):
-        column, is_known = frame[values.column][values.rows.clip(0)], values.rows >= 0
+    if isinstance(values, tuple):
+        name, rows = values
+        column, is_known = frame[name][rows.clip(0)], rows >= 0
     else:
         column, is_known = nw.new_series("", values, backend=backend), ~np.isnan(values)
     pair = column.alias("value").to_frame()

@@ -16,10 +16,10 @@ from sklearn_geee._core.panel_statistics import PanelStatistics
 from sklearn_geee._input.dataset import repeated_time
 from sklearn_geee._input.reading import read_id_columns
 from sklearn_geee._input.roles import ParsedTable
-from sklearn_geee._typing import Array, Data
+from sklearn_geee._typing import Array, ColumnNames, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import DataWarning
-from sklearn_geee.preprocessing._base import BySubject, Taken
+from sklearn_geee.preprocessing._base import BySubject, NewColumn
 
 # `fit` warns if more than this proportion of the gaps are far from a whole number of visits.
 _MAX_UNCLEAR = 0.02
@@ -74,7 +74,7 @@ class Lagged(BySubject):
     def fit(self, X: Data, y: Data = None) -> "Lagged":
         """Learn the planned visits."""
         table = self._table(X)
-        parsed, _, clusters = self._order(table, None)
+        parsed, _, clusters = self._order(table, self.group_column, self.time_column, None)
         time_scale, plan = parsed.reader.time_scale or TimeScale(), _plan_of(clusters)
         if plan is None:
             raise ValueError(
@@ -89,8 +89,9 @@ class Lagged(BySubject):
     def transform(self, X: Data) -> Data:
         """Return X with the lags as its last columns."""
         table = self._table_to_transform(X)
-        added: dict[str, Array | Taken] = {}
-        _, rows, clusters = self._order(table, self._time_scale)
+        added: dict[str, NewColumn] = {}
+        groups, time = self._as_in_fit("group_column", table), self._as_in_fit("time_column", table)
+        _, rows, clusters = self._order(table, groups, time, self._time_scale)
         plan = (self._plan or VisitPlan(self.step_)).including(clusters.times)
         visits = pd.DataFrame(
             {"subject": clusters.cluster_of_row, "visit": plan.positions(clusters), "row": rows}
@@ -122,14 +123,17 @@ class Lagged(BySubject):
         return [*names, *(f"{name}_lag{lag}" for name in self._chosen() for lag in self._lags())]
 
     def _order(
-        self, table: pd.DataFrame, time_scale: TimeScale | None
+        self,
+        table: pd.DataFrame,
+        groups: ColumnNames,
+        time: ColumnNames,
+        time_scale: TimeScale | None,
     ) -> tuple[ParsedTable, Array, ClusterIndex]:
         """Return the parsed ids, the rows in order of subject and time, and their cluster index.
 
         Rows that lack a subject or a time are left out.
         """
-        id_columns = {"groups": self.group_column, "time": self.time_column}
-        parsed = read_id_columns(table, id_columns, time_scale)
+        parsed = read_id_columns(table, {"groups": groups, "time": time}, time_scale)
         values, usable = parsed.values, parsed.audit.usable()
         rows, times, sizes, _ = order_rows(values["groups"], values["time"], usable)
         if repeat := repeated_time(parsed, rows, times, sizes):
@@ -163,9 +167,9 @@ def _warn_if_ambiguous(plan: VisitPlan, time_scale: TimeScale) -> None:
         )
 
 
-def _take(table: pd.DataFrame, name: str, rows: Array) -> Array | Taken:
+def _take(table: pd.DataFrame, name: str, rows: Array) -> NewColumn:
     """Return the column at `rows`, where −1 is missing. Numbers become floats, to allow NaN."""
     column = table[name]
     if is_numeric(column) and not isinstance(column.dtype, pd.CategoricalDtype):
         return np.where(rows < 0, np.nan, as_floats(column, "X")[rows])
-    return Taken(name, rows)
+    return name, rows

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable
 from sklearn_geee._columns.numbers import as_floats
 from sklearn_geee._input.reading import read_id_columns
 from sklearn_geee._input.within import BETWEEN, WITHIN, split_within_between
-from sklearn_geee._typing import Array, Data
-from sklearn_geee.preprocessing._base import BySubject, Taken
+from sklearn_geee._typing import Data
+from sklearn_geee.preprocessing._base import BySubject, NewColumn
 
 
 class WithinBetween(BySubject):
@@ -53,9 +53,9 @@ class WithinBetween(BySubject):
     def transform(self, X: Data) -> Data:
         """Return X with each chosen column replaced by its two parts."""
         table = self._table_to_transform(X)
-        parsed = read_id_columns(table, {"groups": self.group_column})
+        parsed = read_id_columns(table, {"groups": self._as_in_fit("group_column", table)})
         codes = parsed.values["groups"]
-        added: dict[str, Array | Taken] = {}
+        added: dict[str, NewColumn] = {}
         for name in self._chosen():
             remedy = "Encode it first, with OneHotEncoder or as 0 and 1."
             values = as_floats(table[name], f"Column {name!r}", remedy, parsed.audit)
