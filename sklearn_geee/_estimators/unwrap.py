@@ -6,6 +6,7 @@ that need what a fitted estimator does not keep, such as the data and the cluste
 
 from typing import NamedTuple
 
+import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
@@ -21,6 +22,12 @@ from sklearn_geee._input.roles import Arguments
 from sklearn_geee._results.diagnostics import fit_context, nonconvergence_messages
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Data
+from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import DataWarning
+
+# A refit is the same model if no coefficient moves by more than this many standard errors, plus ten
+# times the solver's tolerance.
+_SAME_FIT = 0.01
 
 
 class Unwrapped(NamedTuple):
@@ -100,13 +107,15 @@ def _flatten(estimator: BaseEstimator) -> list[BaseEstimator]:
     return [estimator]
 
 
-def refit(estimator: BaseEstimator, given: Arguments, caller: str) -> Refit:
+def refit(estimator: BaseEstimator, given: Arguments, caller: str, compare: bool = True) -> Refit:
     """Fit the estimator's model to `given`, and leave the estimator unchanged.
 
     Raise unless the fit converges and has standard errors. `caller` names the tool in messages.
+    If `compare` is set and the estimator is fitted, warn unless the new fit is the same as its own.
     """
     refuse_dask(given.X, caller)
     unwrapped = unwrap_estimator(estimator)
+    was_fitted = unwrapped.is_fitted
     if not isinstance(unwrapped.estimator, OneModel):  # a wrapper must first make its choices
         unwrapped = unwrapped.ensure_fitted(given)
     dataset, spec = training_data(unwrapped, given, caller)
@@ -125,7 +134,52 @@ def refit(estimator: BaseEstimator, given: Arguments, caller: str) -> Refit:
     else:
         final_estimator = unwrapped.estimator._final_estimator()
         fitted = final_estimator._as_model(dataset.reader, result, result.coefficients())
+    if compare and was_fitted and (difference := _difference(unwrapped.model, fitted, spec.tol)):
+        _warn_of_another_fit(difference, bool(unwrapped.steps), caller)
     return Refit(fitted, dataset, spec, fitter, influence, bread)
+
+
+def _difference(stored: FittedModel, refitted: FittedModel, tol: float) -> str | None:
+    """Describe how a refit differs from the stored fit, or return None if they are the same."""
+    old, new = stored.result, refitted.result
+    if (new.n_rows, new.n_clusters) != (old.n_rows, old.n_clusters):
+        return (
+            f"it has {new.n_rows} rows in {new.n_clusters} clusters, and the estimator had "
+            f"{old.n_rows} in {old.n_clusters}"
+        )
+    if refitted.reader.names != stored.reader.names:
+        return "it has other terms"
+    if not np.array_equal(new.taus, old.taus):
+        return "it is at other expectiles"
+    before, after = stored.coefficients, refitted.coefficients
+    rounding = 1e-9 * abs(before).max(initial=0.0) + np.finfo(float).tiny  # for an exact fit
+    std_errors = new.term_estimates().std_errors
+    # A term with no standard error, such as one that rests on one cluster, is judged by its size.
+    scale = np.where(np.isnan(std_errors), abs(before), std_errors)
+    excess = abs(after - before) / ((_SAME_FIT + 10 * tol) * scale + rounding)
+    if not (excess > 1).any():
+        return None
+    curve, term = np.unravel_index(excess.argmax(), excess.shape)
+    return (
+        f"it gives {stored.reader.names[term]!r} the coefficient {after[curve, term]:.5g}, and the "
+        f"estimator has {before[curve, term]:.5g}"
+    )
+
+
+def _warn_of_another_fit(difference: str, has_steps: bool, caller: str) -> None:
+    """Warn that a tool's results describe another fit than the estimator's."""
+    remedy = "To fit other data or parameters on purpose, pass sklearn.clone(estimator)."
+    if has_steps:
+        remedy = (
+            "If you did, a step of the Pipeline gives other columns now than in fit, as "
+            "TargetEncoder does. In that case, or to fit other data on purpose, transform X "
+            "yourself and pass it with a clone of the last step."
+        )
+    warn(
+        f"{caller} fitted the model again and got another fit, which its results describe: "
+        f"{difference}. Pass the data, weights, groups and times that fit was given. {remedy}",
+        DataWarning,
+    )
 
 
 def training_data(

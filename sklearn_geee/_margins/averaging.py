@@ -275,7 +275,8 @@ class Averager:
 
         Raise a ValueError if the data does not reproduce the stored fit.
         """
-        refitted, stored = refit(self._estimator, self._given, self._caller).model, self.model
+        refitted = refit(self._estimator, self._given, self._caller, compare=False).model
+        stored = self.model
         is_same = refitted.reader.names == stored.reader.names
         is_same &= refitted.result.n_rows == stored.result.n_rows
         tolerance = 1e-3 * refitted.result.term_estimates().std_errors

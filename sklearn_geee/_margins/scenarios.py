@@ -4,13 +4,18 @@ The functions below `Scenarios` interpret the arguments `by` and `at` of the ave
 rows along which a plot draws a curve.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from copy import copy, deepcopy
+from functools import partial
 from itertools import product
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from joblib import parallel_config
 from pandas.api.types import is_list_like
+from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import listed
@@ -25,9 +30,12 @@ from sklearn_geee._typing import Array, ColumnNames, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import DataWarning
 from sklearn_geee.preprocessing import Lagged, WithinBetween
+from sklearn_geee.preprocessing._base import id_labels
 
 Setting: TypeAlias = Mapping[Hashable, Data]  # for each column, one value or a value for each row
 ValuesAt: TypeAlias = dict[Hashable, list[Hashable]]  # for each column, the values to set in turn
+SubjectStep: TypeAlias = Lagged | WithinBetween
+Visited: TypeAlias = dict[int, tuple[Data, Data]]  # by a subject step's id(), its input and output
 
 _GRID_POINTS = 200
 _MAX_SWEPT_LEVELS = 100  # a numeric column with more values than this is drawn on a grid
@@ -36,8 +44,8 @@ _MAX_SWEPT_LEVELS = 100  # a numeric column with more values than this is drawn 
 class Scenarios:
     """The rows of X, which can be read with any of their columns set to other values.
 
-    A column may be one of X, or one that a step of the Pipeline makes. `caller` is the name of the
-    public function, for messages.
+    A column may be one of X, or one that a step of the Pipeline makes. The steps are given the
+    kind of table that X is. `caller` is the name of the public function, for messages.
     """
 
     def __init__(self, unwrapped: Unwrapped, X: Data, caller: str) -> None:
@@ -45,7 +53,7 @@ class Scenarios:
         self.unwrapped, self.model = unwrapped, unwrapped.model
         table = as_table(X)
         self._is_frame = isinstance(table, pd.DataFrame)
-        self.frame = pd.DataFrame(table)
+        self.frame, self._X = pd.DataFrame(table), X
         # If some rows do not count, this holds the ids and a mask of those that do. Columns that
         # were split within and between subjects are then split again on those rows.
         self.fitted_rows: tuple[dict[str, Array], Array] | None = None
@@ -56,7 +64,7 @@ class Scenarios:
         Return these scenarios if there is no such step, or if its output lacks `column`.
         """
         steps = self.unwrapped.steps
-        start = max((k + 1 for k, step in enumerate(steps) if _is_by_subject(step)), default=0)
+        start = max((k + 1 for k, step in enumerate(steps) if _subject_steps(step)), default=0)
         if not start or not _has_column(self._stages[start], column):
             return self
         return Scenarios(self.unwrapped._replace(steps=steps[start:]), self._stages[start], "This")
@@ -84,14 +92,15 @@ class Scenarios:
 
     def cases(self, setting: Setting, frame: pd.DataFrame | None = None) -> Cases:
         """Read the rows of `frame`, by default those of X, with the columns of `setting` set."""
-        pending = dict(setting)
-        X = self.frame if frame is None else frame
-        for position, step in enumerate([*self.unwrapped.steps, None]):
-            if pending:
-                X = self._with_changes(X, pending, step)
-            if position == 0 and not self._is_frame:
-                X = X.to_numpy()
-            X = X if step is None else step.transform(X)
+        pending, steps = dict(setting), self.unwrapped.steps
+        X = self._as_given(self._with_changes(self.frame if frame is None else frame, pending))
+        if any(map(_subject_steps, steps)):
+            _, visited = self._observed if frame is None else self._trace(frame)
+            by_subject = partial(self._transform_subjects, visited, pending)
+            steps = tuple(_intercepted(step, by_subject) for step in steps)
+        with parallel_config(backend="sequential"):  # other processes could not update `pending`
+            for step in steps:
+                X = self._with_changes(step.transform(X), pending)
         if self.fitted_rows is not None and frame is None:
             features = self.model.reader.features or ()
             recentred, _ = resplit(as_table(X), features, *self.fitted_rows)
@@ -123,9 +132,9 @@ class Scenarios:
                 DataWarning,
             )
 
-    def subject_step(self, label: Hashable) -> Lagged | WithinBetween | None:
+    def subject_step(self, label: Hashable) -> SubjectStep | None:
         """Return the step that makes other columns from this one, subject by subject, if any."""
-        steps = (step for step in self.unwrapped.steps if isinstance(step, Lagged | WithinBetween))
+        steps = (inner for step in self.unwrapped.steps for inner in _subject_steps(step))
         return next((step for step in steps if _works_on(step, label)), None)
 
     def constant(self, label: Hashable, value: Hashable, n_rows: int) -> Data:
@@ -139,40 +148,77 @@ class Scenarios:
             return column.array.take(rows[:1].repeat(n_rows))
         return pd.Series([value] * n_rows).array
 
-    def _with_changes(
-        self, X: Data, pending: dict[Hashable, Data], step: BaseEstimator | None
-    ) -> Data:
-        """Return X with the changes that are due before `step`, and remove those from `pending`.
-
-        A step that works subject by subject needs the real ids and times, so those change after it.
-        """
-        due = [
-            label
-            for label in pending
-            if _has_column(X, label) and (not _is_by_subject(step) or _works_on(step, label))
-        ]
-        if not due:
-            return X
-        frame = pd.DataFrame(as_table(X)).copy(deep=False)
-        for label in due:
+    def _with_changes(self, X: Data, pending: dict[Hashable, Data]) -> Data:
+        """Return X with the changes to the columns that it has, and remove those from `pending`."""
+        columns = {}
+        for label in [label for label in pending if _has_column(X, label)]:
             value = pending.pop(label)
-            frame[label] = value if np.ndim(value) else self.constant(label, value, len(frame))
-        return frame
+            columns[label] = value if np.ndim(value) else self.constant(label, value, len(X))
+        return _with_columns(X, columns)
+
+    def _transform_subjects(
+        self, visited: Visited, pending: dict[Hashable, Data], step: SubjectStep, X: Data
+    ) -> Data:
+        """Transform X by a step that needs the real ids and times, so those change after it."""
+        real, table = pd.DataFrame(as_table(visited[id(step)][0])), pd.DataFrame(as_table(X))
+        changed = {
+            label: table[label].array
+            for label in id_labels(step, real)
+            if label in table.columns and not table[label].equals(real.get(label))
+        }
+        if in_index := [label for label in changed if label not in real.columns]:
+            X = X.drop(columns=in_index)
+        X = _with_columns(X, {label: real[label].array for label in changed if label in real})
+        return self._with_changes(_with_columns(step.transform(X), changed), pending)
+
+    def _as_given(self, frame: pd.DataFrame) -> Data:
+        """Return rows of X, perhaps with changes, as the kind of table that X is."""
+        if not self._is_frame:
+            needs_sparse = self.unwrapped.steps and sparse.issparse(self._X)
+            return type(self._X)(frame.to_numpy()) if needs_sparse else frame.to_numpy()
+        if not self.unwrapped.steps or (given := _as_narwhals(self._X)) is None:
+            return frame
+        columns = (
+            given[name] if frame[name].equals(self.frame[name]) else _like(given[name], frame[name])
+            for name in frame.columns
+        )
+        first = next(columns)
+        return first.to_frame().with_columns(*columns).to_native()
 
     def _table_with(self, label: Hashable) -> pd.DataFrame | None:
         """Return the first table along the Pipeline that has the column, or None."""
         if _has_column(self.frame, label):
             return self.frame
-        tables = (pd.DataFrame(as_table(X)) for X in self._stages if _has_column(X, label))
-        return next(tables, None)
+        stages, visited = self._observed
+        for step, output in zip(self.unwrapped.steps, stages[1:], strict=True):
+            nested = (visited[id(inner)] for inner in _subject_steps(step) if id(inner) in visited)
+            for X in [*(inner_output for _, inner_output in nested), output]:
+                if _has_column(X, label):
+                    return pd.DataFrame(as_table(X))
+        return None
 
-    @lazy
+    @property
     def _stages(self) -> list[Data]:
         """Return X as it is before each step, and after the last."""
-        stages = [self.frame if self._is_frame else self.frame.to_numpy()]
-        for step in self.unwrapped.steps:
-            stages.append(step.transform(stages[-1]))
-        return stages
+        return self._observed[0]
+
+    @lazy
+    def _observed(self) -> tuple[list[Data], Visited]:
+        return self._trace(self.frame)
+
+    def _trace(self, frame: pd.DataFrame) -> tuple[list[Data], Visited]:
+        """Return the rows before each step and after the last, and what each subject step saw."""
+        stages = [self._as_given(frame)]
+        visited: Visited = {}
+
+        def record(step: SubjectStep, X: Data) -> Data:
+            visited[id(step)] = X, step.transform(X)
+            return visited[id(step)][1]
+
+        with parallel_config(backend="sequential"):  # other processes could not update `visited`
+            for step in self.unwrapped.steps:
+                stages.append(_intercepted(step, record).transform(stages[-1]))
+        return stages, visited
 
 
 def labels_by(scenarios: Scenarios, by: ColumnNames | None) -> list[Hashable]:
@@ -257,11 +303,78 @@ def _typical(column: pd.Series) -> pd.Series:
 
 
 def _has_column(X: Data, label: Hashable) -> bool:
-    return label in [*getattr(X, "columns", ()), *index_names(X)]
+    frame = _as_narwhals(X)
+    return label in [*getattr(X if frame is None else frame, "columns", ()), *index_names(X)]
 
 
-def _is_by_subject(step: BaseEstimator | None) -> bool:
-    return isinstance(step, Lagged | WithinBetween)
+def _as_narwhals(X: Data) -> "nw.DataFrame[Any] | None":
+    """Return X wrapped by narwhals if it is a data frame of another library than pandas."""
+    frame = None if isinstance(X, pd.DataFrame) else nw.from_native(X, pass_through=True)
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def _with_columns(X: Data, columns: Setting) -> Data:
+    """Return a frame of the same library as X, in which these columns have new values."""
+    if not columns:
+        return X
+    if (other := _as_narwhals(X)) is not None:
+        changed = (_like(other[str(name)], pd.Series(values)) for name, values in columns.items())
+        return other.with_columns(*changed).to_native()
+    frame = pd.DataFrame(as_table(X)).copy(deep=False)
+    for label, values in columns.items():
+        frame[label] = values
+    return frame
+
+
+def _like(original: "nw.Series[Any]", values: pd.Series) -> "nw.Series[Any]":
+    """Return `values` as a column of the original's library, and of its type where that is exact.
+
+    Numbers keep their own type, so that a small step in a column of integers is not rounded away.
+    """
+    dtype, is_missing = original.dtype, values.isna()
+    if values.dtype.kind in "mM" and values.dt.unit == "s":  # polars has no unit of seconds
+        values = values.dt.as_unit("ms")
+    is_numpy = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufbmM"
+    if is_numpy and not (is_missing.any() and original.null_count()):
+        data = values.to_numpy()
+    else:
+        data = values.astype(object).where(~is_missing, None).tolist()
+    column = nw.new_series(original.name, data, backend=original.implementation)
+    # An unknown level stays as text, which the model then refuses by name.
+    is_level = isinstance(dtype, nw.Enum) and values.dropna().isin(dtype.categories).all()
+    is_time = dtype.is_temporal() and column.dtype.is_temporal()
+    is_category = dtype == nw.Categorical and column.dtype == nw.String
+    return column.cast(dtype) if is_level or is_time or is_category or is_missing.all() else column
+
+
+def _subject_steps(step: BaseEstimator) -> list[SubjectStep]:
+    """Return each fitted Lagged or WithinBetween that the step is or holds, at any depth."""
+    seen: set[int] = set()
+
+    def search(value: object) -> Iterator[SubjectStep]:
+        if not isinstance(value, BaseEstimator | list | tuple | dict) or id(value) in seen:
+            return
+        seen.add(id(value))
+        if isinstance(value, Lagged | WithinBetween):
+            if hasattr(value, "feature_names_in_"):
+                yield value
+            return
+        parts = vars(value) if isinstance(value, BaseEstimator) else value
+        for part in parts.values() if isinstance(parts, dict) else parts:
+            yield from search(part)
+
+    return list(search(step))
+
+
+def _intercepted(
+    step: BaseEstimator, transform: Callable[[SubjectStep, Data], Data]
+) -> BaseEstimator:
+    """Return a copy of the step in which each subject step calls `transform(itself, X)` instead."""
+    replacements: dict[int, Any] = {}
+    for inner in _subject_steps(step):
+        replacements[id(inner)] = copy(inner)
+        vars(replacements[id(inner)])["transform"] = partial(transform, inner)
+    return deepcopy(step, replacements) if replacements else step
 
 
 def _works_on(step: BaseEstimator, label: Hashable) -> bool:

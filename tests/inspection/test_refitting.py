@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -68,7 +69,7 @@ def test_a_replicate_is_a_fit_to_whole_clusters():
         by_hand.append([model.coef_[0], np.sqrt(model.covariance_[0, 0])])
     with pytest.warns(InferenceWarning, match="replicates failed"):
         found = cluster_bootstrap(
-            model, X, panel.y, groups=panel.groups, n_resamples=100, random_state=0
+            clone(model), X, panel.y, groups=panel.groups, n_resamples=100, random_state=0
         )
     replicates = np.column_stack([found.estimates.ravel(), found.std_errors.ravel()])
     assert (abs(replicates[:, None] - by_hand).max(axis=2).min(axis=1) < 1e-7).all()
