@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from copy import copy, deepcopy
 from functools import partial
 from itertools import product
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import narwhals.stable.v2 as nw
@@ -30,7 +31,6 @@ from sklearn_geee._typing import Array, ColumnNames, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import DataWarning
 from sklearn_geee.preprocessing import Lagged, WithinBetween
-from sklearn_geee.preprocessing._base import id_labels
 
 Setting: TypeAlias = Mapping[Hashable, Data]  # for each column, one value or a value for each row
 ValuesAt: TypeAlias = dict[Hashable, list[Hashable]]  # for each column, the values to set in turn
@@ -163,7 +163,7 @@ class Scenarios:
         real, table = pd.DataFrame(as_table(visited[id(step)][0])), pd.DataFrame(as_table(X))
         changed = {
             label: table[label].array
-            for label in id_labels(step, real)
+            for label in _id_labels(step)
             if label in table.columns and not table[label].equals(real.get(label))
         }
         if in_index := [label for label in changed if label not in real.columns]:
@@ -377,9 +377,20 @@ def _intercepted(
     return deepcopy(step, replacements) if replacements else step
 
 
+def _id_labels(step: SubjectStep) -> list[Hashable]:
+    """Return the labels of the ids and times that a fitted step reads and does not transform."""
+    names = step.feature_names_in_.tolist()
+    columns = [*_as_list(step.group_column), *_as_list(getattr(step, "time_column", None))]
+    labels = (
+        names[int(column)] if isinstance(column, Integral) and column not in names else column
+        for column in columns
+    )
+    return [label for label in labels if not _works_on(step, label)]
+
+
 def _works_on(step: BaseEstimator, label: Hashable) -> bool:
     """Return whether the column is among those that a Lagged or WithinBetween transforms."""
-    return label in ([step.columns] if isinstance(step.columns, str) else list(step.columns))
+    return label in _as_list(step.columns)
 
 
 def _differ(first: Cases, second: Cases) -> bool:

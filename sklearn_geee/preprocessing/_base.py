@@ -141,16 +141,6 @@ class BySubject(Stored, TransformerMixin, BaseEstimator):
         return tags
 
 
-def id_labels(step: BySubject, table: pd.DataFrame) -> list[Hashable]:
-    """Return the labels of the ids and times that a fitted step reads and does not transform."""
-    labels: list[Hashable] = []
-    for parameter in ("group_column", "time_column"):
-        if hasattr(step, parameter):
-            columns = step._as_in_fit(parameter, table)
-            labels += columns if isinstance(columns, list) else [columns]
-    return [label for label in labels if label not in step._chosen()]
-
-
 def _in_pandas(table: pd.DataFrame, values: NewColumn) -> ArrayLike:
     """Return a new column for a pandas frame."""
     if isinstance(values, tuple):
