@@ -1,27 +1,34 @@
 """The check of whether predicted expectiles or quantiles are too high or too low on new data."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from sklearn.base import BaseEstimator
 
-from sklearn_geee._checks import check_probability
+from sklearn_geee._checks import check_probability, listed
+from sklearn_geee._columns.frames import as_table
 from sklearn_geee._dropout.weights import DropoutFit
 from sklearn_geee._estimators.regressor import ExpectileGEERegressor
 from sklearn_geee._estimators.unwrap import unwrap_estimator
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
-from sklearn_geee._input.roles import Arguments
+from sklearn_geee._inference.intervals import LinearFunctions, skewed_reference
+from sklearn_geee._input.dataset import Cases, refuse_dask
+from sklearn_geee._input.roles import Arguments, has_role
 from sklearn_geee._margins.averaging import row_weights_and_ids
 from sklearn_geee._margins.scenarios import Scenarios
-from sklearn_geee._results.tables import coefficient_report, unique_level_name
+from sklearn_geee._results.diagnostics import warn_once
+from sklearn_geee._results.model import FittedModel
+from sklearn_geee._results.tables import Reported, coefficient_report, unique_level_name
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
 # A numeric `by` with more than _MAX_VALUES values is cut into bands of equal size.
 _MAX_VALUES, _N_BANDS = 30, 5
+_NO_INTERVAL = dict.fromkeys(["std_error", "p_value", "lower", "upper"], np.nan)
 
 
 def calibration_table(
@@ -42,6 +49,9 @@ def calibration_table(
     the responses below the curve, with Korn and Graubard's interval. That checks a centile chart or
     a prediction interval, and backtests a value at risk.
 
+    The intervals are clustered as the model's are: by subject and, under `cov_type="two_way"`, by
+    time too. Where there can be no interval it is NaN, and a warning gives the reason.
+
     The fitted model is taken as given, so with little training data it is seldom quite right.
 
     Parameters
@@ -50,6 +60,8 @@ def calibration_table(
         A fitted one: alone, at the end of a Pipeline, in a search or in a FrozenEstimator.
     X, y, sample_weight, groups, time
         Of rows that the estimator was not fitted on. If it was weighted for dropout, so are they.
+        A two-way model needs their times: its `time_column`, `time`, or the fixed effect that
+        stood for the time.
     level : float, default=0.95
     by : column name or position, default=None
         Check each of its values separately. A number with over 30 values is cut into five bands.
@@ -63,7 +75,7 @@ def calibration_table(
     """
     unwrapped, level = unwrap_estimator(estimator), check_probability("level", level)
     model, given = unwrapped.model, Arguments(X, y, sample_weight, groups, time)
-    cases = model.read_observed(unwrapped.transform_arguments(given), ["groups"])
+    cases = _read_held_out(model, unwrapped.transform_arguments(given))
     if "groups" not in cases.values and model.result.max_size > 1:
         raise ValueError("The intervals need the held-out rows' subjects. Pass groups=.")
     if model.result.extension(FixedEffectsFit) is not None:
@@ -88,15 +100,62 @@ def calibration_table(
     used_rows = pd.Series(range(n_rows))[is_used]
     rows_by_band = used_rows.groupby(bands.reset_index(drop=True), observed=True)
 
+    periods, messages = _periods(model, cases)
     check = _bias if model.quantile_levels is None else _proportion_below
-    records = {
-        (curve, band): check(curve, excess[rows, index], weights[rows], clusters[rows], level)
-        for index, curve in enumerate(model.curves)
-        for band, rows in rows_by_band
-    }
+    records = {}
+    bands_by_reason: dict[str, list[str]] = {}
+    for index, curve in enumerate(model.curves):
+        for band, rows in rows_by_band:
+            # Only the order of the periods matters, and their ranks are valid times of any kind.
+            ranks = None if periods is None else np.unique(periods[rows], return_inverse=True)[1]
+            sample = Arguments(None, excess[rows, index], weights[rows], clusters[rows], ranks)
+            records[curve, band], reasons = check(curve, sample, level)
+            for reason in reasons:
+                bands_by_reason.setdefault(reason, []).append(str(band))
+    for reason, affected in bands_by_reason.items():
+        where = listed(list(dict.fromkeys(affected)), 3)
+        messages.append(reason if by is None else f"Where {bands.name} is {where}: {reason}")
+    warn_once(messages)
+
     names = [unique_level_name(model.curves.name, [bands.name]), bands.name]
     table = pd.DataFrame(list(records.values()), pd.MultiIndex.from_tuples(records, names=names))
     return table.droplevel(1) if by is None else table
+
+
+def _read_held_out(model: FittedModel, given: Arguments) -> Cases:
+    """Read the rows with their subjects and, for a two-way model, whatever gives their times."""
+    refuse_dask(given.X, "This check")
+    if not model.result.covariance_type.clusters_by_time:
+        return model.read_observed(given, ["groups"])
+    roles = ["groups"]
+    if given.groups is not None or has_role(model.reader, "groups", as_table(given.X)):
+        roles += ["time"] if _time_effect(model) is None else ["time", "effects"]
+    # A backtest has later times, which the scale that was learnt in training may not know.
+    reader = replace(model.reader, time_scale=None)
+    return replace(model, reader=reader).read_observed(given, roles)
+
+
+def _time_effect(model: FittedModel) -> int | None:
+    """Return the position of the fixed effect that stood for the time, if one did."""
+    effects = model.result.extension(FixedEffectsFit)
+    if effects is None or effects.time_effect is None:
+        return None
+    return effects.names.index(effects.time_effect)
+
+
+def _periods(model: FittedModel, cases: Cases) -> tuple[Array | None, list[str]]:
+    """Return each row's time if the model clusters by it, with a message if the rows have none."""
+    if not model.result.covariance_type.clusters_by_time:
+        return None, []
+    if "time" in cases.values:
+        return cases.values["time"], []
+    if "effects" in cases.values:
+        return cases.values["effects"][:, _time_effect(model)], []
+    return None, [
+        "The model is clustered by time too, but these rows have no time. So the intervals are "
+        "clustered by subject only, and are too short if the subjects share shocks. Keep the "
+        "time's column in X, or pass time=."
+    ]
 
 
 def _bands(scenarios: Scenarios, by: Hashable) -> pd.Series:
@@ -108,51 +167,104 @@ def _bands(scenarios: Scenarios, by: Hashable) -> pd.Series:
     return column
 
 
-def _bias(
-    tau: float, excess: Array, weights: Array, clusters: Array, level: float
-) -> dict[str, float]:
-    """Return the bias of one expectile, with its interval. `excess` is the prediction less y."""
-    # The bias is minus the τ-expectile of the residuals, and negating them mirrors τ.
-    constant = ExpectileGEERegressor(1 - tau, cov_type="bias_reduced")
-    constant.fit(pd.DataFrame(index=range(len(excess))), excess, weights, groups=clusters)
-    table = coefficient_report(unwrap_estimator(constant).model, level, "skew_corrected").value
-    row = table.iloc[0].drop("statistic")
-    proportion = np.average(excess > 0, weights=weights)
-    return {**row.rename({"estimate": "bias"}), "share_below": proportion}
+def _why_no_interval(sample: Arguments) -> str | None:
+    """Return a message if the rows have a single cluster, or a single period, and else None."""
+    if np.ptp(sample.groups) == 0:
+        return (
+            "There is no interval, because the rows are all of one cluster. Check several clusters "
+            "together. For one long series, use blocks of consecutive times as the groups."
+        )
+    if sample.time is not None and not sample.time.any():
+        return (
+            "There is no interval, because the rows are all of one time, whose common shock cannot "
+            "be told from an error of the model. Check several times together."
+        )
+    return None
+
+
+def _fit_constant(tau: float, sample: Arguments) -> FittedModel:
+    """Fit the τ-expectile of `sample.y` with an intercept alone, clustered by any times too."""
+    cov_type = "bias_reduced" if sample.time is None else "two_way"
+    constant = ExpectileGEERegressor(tau, cov_type=cov_type)
+    X = pd.DataFrame(index=range(len(sample.y)))
+    constant.fit(X, sample.y, sample.sample_weight, groups=sample.groups, time=sample.time)
+    return unwrap_estimator(constant).model
+
+
+def _intercept(constant: FittedModel, level: float) -> Reported[pd.Series]:
+    """Return the row of a constant's skew-corrected table, with any messages about it."""
+    table, messages = coefficient_report(constant, level, "skew_corrected")
+    source = "The interval comes from fitting an intercept alone to the held-out rows."
+    return Reported(table.iloc[0], [" ".join([source, *messages])] if messages else [])
+
+
+def _bias(tau: float, sample: Arguments, level: float) -> Reported[dict[str, float]]:
+    """Return the bias of one expectile, with its interval. `sample.y` is the prediction less y."""
+    proportion = np.average(sample.y > 0, weights=sample.sample_weight)
+    if reason := _why_no_interval(sample):
+        sample = sample._replace(groups=None, time=None)  # The estimate needs neither.
+    # The bias is minus the τ-expectile of the residuals.
+    constant = _fit_constant(tau, sample._replace(y=-sample.y))
+    row, messages = _intercept(constant, level)
+    interval = {
+        "std_error": row["std_error"],
+        "p_value": row["p_value"],
+        "lower": -row["upper"],
+        "upper": -row["lower"],
+    }
+    if reason:
+        interval, messages = _NO_INTERVAL, [reason]
+    elif sample.time is None and np.isfinite(row["std_error"]):
+        messages = []
+    return Reported({"bias": -row["estimate"], **interval, "share_below": proportion}, messages)
 
 
 def _proportion_below(
-    quantile_level: float, excess: Array, weights: Array, clusters: Array, level: float
-) -> dict[str, float]:
+    quantile_level: float, sample: Arguments, level: float
+) -> Reported[dict[str, float]]:
     """Return the proportion p of responses below one curve, with Korn and Graubard's interval.
 
     That is Clopper and Pearson's interval at the effective sample size p(1 − p) / var(p), reduced
-    by (z / t)² for the number of clusters. The variance is the sum of the squared changes in p from
-    deleting each cluster. The p-value tests that p equals `quantile_level`.
+    by (z / t)² for the degrees of freedom of var(p). If var(p) is zero, the size is the number of
+    clusters, or of periods if they are fewer. The p-value tests that p equals `quantile_level`.
+    `sample.y` is the prediction less y.
     """
-    is_below = excess > 0
-    proportion = float(np.average(is_below, weights=weights))
-    cluster_of_row = np.unique(clusters, return_inverse=True)[1]
-    cluster_weights = np.bincount(cluster_of_row, weights)
-    n_clusters, tail = len(cluster_weights), (1 - level) / 2
-    if n_clusters < 2:
-        unknown = dict.fromkeys(["std_error", "p_value", "lower", "upper"], np.nan)
-        return {"share_below": proportion, **unknown}
+    sample = sample._replace(y=1.0 * (sample.y > 0))
+    proportion = float(np.average(sample.y, weights=sample.sample_weight))
+    if reason := _why_no_interval(sample):
+        return Reported({"share_below": proportion, **_NO_INTERVAL}, [reason])
 
-    cluster_residuals = np.bincount(cluster_of_row, weights * (is_below - proportion))
-    changes = cluster_residuals / (weights.sum() - cluster_weights)
-    variance = changes @ changes
-    size = min(proportion * (1 - proportion) / variance, len(excess)) if variance else n_clusters
-    size *= (stats.norm.isf(tail) / stats.t.isf(tail, n_clusters - 1)) ** 2
+    n_units = min(len(np.unique(ids)) for ids in (sample.groups, sample.time) if ids is not None)
+    variance, df, tail = 0.0, n_units - 1.0, (1 - level) / 2
+    messages: list[str] = []
+    if sample.time is None:
+        variance = _jackknife_variance(sample, proportion)
+    elif np.ptp(sample.y):
+        constant = _fit_constant(0.5, sample)
+        row, messages = _intercept(constant, level)
+        result = constant.result.skew_corrected()
+        variance = row["std_error"] ** 2
+        df = np.asarray(skewed_reference(result, LinearFunctions.of_terms(result)).df).item()
+    size = min(proportion * (1 - proportion) / variance, len(sample.y)) if variance else n_units
+    size *= (stats.norm.isf(tail) / stats.t.isf(tail, df)) ** 2
 
     n_below, n_above = size * proportion, size * (1 - proportion)
     # The beta distribution needs positive parameters, even where a count is zero.
     lower_beta = stats.beta(n_below or 1e-300, n_above + 1)
     upper_beta = stats.beta(n_below + 1, n_above or 1e-300)
-    return {
+    record = {
         "share_below": proportion,
         "std_error": np.sqrt(variance),
         "p_value": min(2 * lower_beta.cdf(quantile_level), 2 * upper_beta.sf(quantile_level), 1.0),
         "lower": lower_beta.ppf(tail) if n_below else 0.0,
         "upper": upper_beta.isf(tail) if n_above else 1.0,
     }
+    return Reported(record, messages)
+
+
+def _jackknife_variance(sample: Arguments, mean: float) -> float:
+    """Return the sum of the squared changes in the `mean` of y from deleting each cluster."""
+    weights, cluster_of_row = sample.sample_weight, np.unique(sample.groups, return_inverse=True)[1]
+    cluster_residuals = np.bincount(cluster_of_row, weights * (sample.y - mean))
+    changes = cluster_residuals / (weights.sum() - np.bincount(cluster_of_row, weights))
+    return changes @ changes
