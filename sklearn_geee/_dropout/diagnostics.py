@@ -12,7 +12,21 @@ def describe_dropout(fit: DropoutFit) -> str:
     capped = f" ({fit.n_capped:,} rows capped)" if fit.n_capped else ""
     weights = f"weights from {fit.lowest:.3g} to {fit.highest:.3g}{capped}"
     counted_from = ", with visits counted from each subject's entry" if fit.from_entry else ""
-    return f"{fit.share_complete:.0%} of subjects complete{counted_from}; {weights}"
+    unobserved = f"; {counted(fit.n_unobserved, 'subject')} with no response" * (
+        fit.n_unobserved > 0
+    )
+    return f"{fit.share_complete:.0%} of subjects complete{counted_from}{unobserved}; {weights}"
+
+
+def unobserved_messages(context: FitContext) -> list[str]:
+    """Return the note about subjects with no response, for whom the weights cannot correct."""
+    if not (count := context.record(DropoutFit).n_unobserved):
+        return []
+    return [
+        f"The weights do not correct for the loss of the {counted(count, 'subject')} with no "
+        "response at any visit. If the response was measured at baseline, make the baseline a "
+        "visit, with a row for every subject."
+    ]
 
 
 def dropout_messages(context: FitContext) -> list[str]:

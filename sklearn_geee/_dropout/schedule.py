@@ -58,6 +58,7 @@ class DropoutSpecification:
     has_intercept: bool = False  # whether `names` starts with an intercept
     allows_missing: bool = False  # whether the formula's columns may have missing values
     columns: tuple[int, ...] = ()  # the columns of X that are predictors, if there is no formula
+    n_unobserved: int = 0  # subjects who have rows in the data but no response, and so no block
 
 
 def find_visit_schedule(panel: Panel, statistics: PanelStatistics) -> VisitSchedule:
@@ -77,6 +78,17 @@ def find_visit_schedule(panel: Panel, statistics: PanelStatistics) -> VisitSched
         raise _no_schedule_error(f"the data has {len(numbers):,} visits")
     schedule = VisitSchedule(plan, from_entry, numbers.astype(float), np.full(len(numbers), np.inf))
     return _with_closing(schedule, panel, latest.value, statistics) if from_entry else schedule
+
+
+def unobserved_subjects(codes: Array, times: Array | None, has_response: Array) -> Array:
+    """Return the position of the first row of each subject who has no response in any row.
+
+    Each argument has one value for each row. A negative code belongs to no subject.
+    """
+    rows = np.flatnonzero((codes >= 0) & ~np.isin(codes, codes[has_response]))
+    if times is not None:
+        rows = rows[times[rows].argsort(kind="stable")]
+    return rows[np.unique(codes[rows], return_index=True)[1]]
 
 
 def _no_schedule_error(cause: str) -> ValueError:

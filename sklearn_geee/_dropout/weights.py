@@ -55,6 +55,7 @@ class DropoutFit:
     max_weight: float | None
     from_entry: bool = False  # whether `visits` are numbers, counted from each subject's first
     n_incomplete: int = 0  # rows that lack a predictor which others at their visit have
+    n_unobserved: int = 0  # subjects with no response at all, who count as having dropped out
 
 
 class ContinuationModel(NamedTuple):
@@ -114,12 +115,13 @@ def weigh_for_dropout(
         lowest, highest = smallest.value, largest.value
         panel.replace(partial(_with_weights, weights_of, cap))
 
+    n_gone = n_left.sum() + n_left_incomplete.sum() + dropout.n_unobserved
     return DropoutFit(
         names=dropout.names if is_modelled.any() else (),
         visits=dropout.schedule.times[is_modelled & (not dropout.has_formula)],
         estimates=continuation.estimates,
         std_errors=continuation.std_errors,
-        share_complete=float(1 - (n_left.sum() + n_left_incomplete.sum()) / statistics.n_clusters),
+        share_complete=float(1 - n_gone / (statistics.n_clusters + dropout.n_unobserved)),
         lowest=lowest,
         highest=highest,
         n_capped=n_capped,
@@ -127,6 +129,7 @@ def weigh_for_dropout(
         max_weight=dropout.max_weight,
         from_entry=dropout.schedule.from_entry,
         n_incomplete=int(n_due_incomplete[n_due > 0].sum()),
+        n_unobserved=dropout.n_unobserved,
     )
 
 

@@ -38,7 +38,8 @@ class DropoutModel(Stored, BaseEstimator):
     Attributes
     ----------
     share_complete_ : float
-        The proportion of the subjects who came to their last planned visit.
+        The proportion of the subjects who came to their last planned visit. Subjects who have rows
+        but no response at all count among those who did not.
     weight_range_ : tuple of float
         The smallest and the largest weight.
 
@@ -103,13 +104,19 @@ class DropoutModel(Stored, BaseEstimator):
                 names=terms.names,
                 has_intercept=terms.has_intercept,
                 allows_missing=reader.drops_missing,
+                n_unobserved=summary.n_unobserved,
             )
         # A smooth enters by one column only, since all of them would cause separation.
         predictors = reader.terms.slopes_among(reader.terms.shown)
         names = (reader.response_name or "y", *(reader.names[term] for term in predictors))
         columns = tuple(term - reader.has_intercept for term in predictors)
         return DropoutSpecification(
-            schedule, self.max_weight, has_formula=False, names=names, columns=columns
+            schedule,
+            self.max_weight,
+            has_formula=False,
+            names=names,
+            columns=columns,
+            n_unobserved=summary.n_unobserved,
         )
 
     def _fitted_copy(self, reader: Reader, result: DropoutFit) -> "DropoutModel":

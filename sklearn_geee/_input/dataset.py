@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import quoted
-from sklearn_geee._columns.audit import no_rows_error
+from sklearn_geee._columns.audit import Audit, no_rows_error
 from sklearn_geee._columns.frames import as_table, column_at, is_dask, value_at
 from sklearn_geee._columns.memory import check_memory
 from sklearn_geee._columns.numbers import rounding_error_of
@@ -21,6 +21,7 @@ from sklearn_geee._columns.times import TimeScale
 from sklearn_geee._columns.visits import may_need_snapping, plan_to_snap_to, snapped, snapped_block
 from sklearn_geee._core.blocks import Rows, order_rows
 from sklearn_geee._core.panel import MemoryPanel, Panel
+from sklearn_geee._dropout.schedule import unobserved_subjects
 from sklearn_geee._dropout.weights import DROPOUT_PREDICTORS
 from sklearn_geee._fixed_effects.absorption import (
     EFFECT_CODES,
@@ -39,6 +40,7 @@ from sklearn_geee._input.roles import (
     is_the_cluster,
     role_positions,
 )
+from sklearn_geee._input.term_list import as_frame
 from sklearn_geee._input.within import has_pairs, resplit_for_fit
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
@@ -58,6 +60,7 @@ class DataSummary(NamedTuple):
     empty: list[str]  # the columns that have no value at all
     data_warnings: dict[Hashable, str]
     rounding: Array  # the rounding error of each column that came in low-precision floats
+    n_unobserved: int = 0  # the number of groups that have rows, but no response in any
 
     def merge(self, other: "DataSummary") -> "DataSummary":
         """Return the summary of both partitions together."""
@@ -72,6 +75,7 @@ class DataSummary(NamedTuple):
             [name for name in self.empty if name in other.empty],
             other.data_warnings | self.data_warnings,
             np.maximum(self.rounding, other.rounding),
+            self.n_unobserved + other.n_unobserved,
         )
 
 
@@ -84,6 +88,7 @@ class Dataset:
     panel: Panel
     rows: Rows | None = None  # None on Dask
     group_labels: pd.Index | Array | None = None
+    unobserved: Array | None = None  # the first row of each group with no response; None on Dask
 
     def in_memory(self) -> tuple[Rows, pd.Index | Array]:
         """Return the rows and the label of each group's code. Raise if the data are on Dask."""
@@ -106,6 +111,10 @@ class Cases(NamedTuple):
         offset = self.values.get("offset", np.zeros(len(self.design)))
         return np.column_stack([self.design, offset])
 
+    def without_offset(self) -> "Cases":
+        """Return the same rows with an offset of zero."""
+        return self._replace(values={k: v for k, v in self.values.items() if k != "offset"})
+
     def complete(self) -> "Cases":
         """Return only the usable rows."""
         if self.usable is None:
@@ -125,7 +134,8 @@ def read_in_memory(
     labels, table = parsed.group_labels, parsed.table
     if labels is None:  # Without groups, each row is its own cluster.
         labels = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
-    return Dataset(parsed.reader, summary, MemoryPanel(rows.block_makers(), n_jobs), rows, labels)
+    panel = MemoryPanel(rows.block_makers(), n_jobs)
+    return Dataset(parsed.reader, summary, panel, rows, labels, _unobserved(parsed))
 
 
 def finish_reading(dataset: Dataset) -> Dataset:
@@ -236,7 +246,24 @@ def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
         empty=audit.empty,
         data_warnings=audit.data_warnings,
         rounding=_rounding(parsed),
+        n_unobserved=len(_unobserved(parsed)),
     )
+
+
+def _unobserved(parsed: ParsedTable) -> Array:
+    """Return the first row of each group that has no response, unless its weights are zero."""
+    values, response = parsed.values, parsed.reader.response
+    if parsed.audit.incomplete is None or "groups" not in values:
+        return np.arange(0)
+    is_missing: Array | None = np.isnan(values["y"])
+    if response is not None:  # A formula gives NaN also where only a predictor is missing.
+        audit = Audit(parsed.table, drops_missing=True)
+        response.audit_columns(as_frame(parsed.table), audit)
+        is_missing = audit.incomplete
+    if is_missing is None or not is_missing.any():
+        return np.arange(0)
+    codes = np.where(is_missing & (values.get("sample_weight", 1) == 0), -1, values["groups"])
+    return unobserved_subjects(codes, values.get("time"), ~is_missing)
 
 
 def repeated_time(parsed: ParsedTable, order: Array, times: Array, sizes: Array) -> str | None:

@@ -1,7 +1,8 @@
 """Weighted means of a model's predictions and slopes over rows, with delta-method intervals.
 
 An average counts the rows that the fit would use, with the weights that the fit would give them.
-Under a dropout model it therefore describes all subjects, and not only those who stayed.
+Under a dropout model it therefore describes all subjects, and not only those who stayed. No
+weight stands for a subject who has no row in the fit, so such a subject's own rows are counted.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -28,7 +29,7 @@ from sklearn_geee._input.within import partner
 from sklearn_geee._margins.scenarios import Scenarios, Setting
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.tables import function_report, unique_level_name
-from sklearn_geee._typing import Array
+from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
 from sklearn_geee.exceptions import InferenceWarning
 
@@ -291,16 +292,30 @@ def row_weights_and_ids(
     unwrapped: Unwrapped, given: Arguments, caller: str
 ) -> tuple[Array, dict[str, Array]]:
     """Return each row's sample weight times its dropout weight, and the rows' ids."""
-    model = unwrapped.model
-    cases = model.read_as_in_fit(unwrapped.transform_arguments(given))
+    model, transformed = unwrapped.model, unwrapped.transform_arguments(given)
+    cases = model.read_as_in_fit(transformed)
     weights = cases.values.get("sample_weight", np.ones(len(cases.design)))
     if cases.usable is not None:
         weights = np.where(cases.usable, weights, 0.0)
     dropout = model.result.extension(DropoutFit)
     if dropout is not None and dropout.highest > 1:
         weights = weights * _dropout_weights(unwrapped, given, caller, cases.values, weights > 0)
+    if dropout is not None and cases.usable is not None and "groups" in cases.values:
+        weights = weights + _weights_of_unobserved(model, transformed.X, cases)
     ids = {role: codes for role, codes in cases.values.items() if role in ("groups", "subgroups")}
     return (weights, ids)
+
+
+def _weights_of_unobserved(model: FittedModel, X: Data, cases: Cases) -> Array:
+    """Return the case weights of the subjects who have no usable row, and zero for the others.
+
+    Of those subjects' rows, only the ones that have all the predictors can be counted.
+    """
+    codes = cases.values["groups"]
+    is_counted = (codes >= 0) & ~np.isin(codes, codes[cases.usable])
+    if is_counted.any() and (has_predictors := model.read(X).usable) is not None:
+        is_counted &= has_predictors
+    return is_counted * np.nan_to_num(cases.values.get("sample_weight", 1.0))
 
 
 def _dropout_weights(

@@ -224,20 +224,26 @@ def typical_row(scenarios: Scenarios) -> pd.DataFrame:
     return pd.DataFrame({label: _typical(scenarios.column(label)).array for label in labels})
 
 
-def describe_held_columns(scenarios: Scenarios, typical: pd.DataFrame, free: list[Hashable]) -> str:
+def describe_held_columns(
+    scenarios: Scenarios, typical: pd.DataFrame, free: list[Hashable], with_offset: bool = True
+) -> str:
     """Describe the columns that a plot holds fixed, as in "age = 40, arm = b".
 
     Only the columns that vary in X, that the curves depend on, and that are not `free` are listed.
+    The curves have an offset of zero unless `with_offset`.
     """
-    predictions, held = scenarios.model.expectiles(scenarios.cases({}, typical)), []
+
+    def predict(setting: Setting) -> Array:
+        cases = scenarios.cases(setting, typical)
+        return scenarios.model.expectiles(cases if with_offset else cases.without_offset())
+
+    predictions, held = predict({}), []
     for label in (label for label in typical.columns if label not in free):
         column, value = scenarios.column(label).dropna(), typical[label].iloc[0]
         others = column[column != value] if len(column) else column
-        if len(others):
-            changed = scenarios.cases({label: others.array[:1]}, typical)
-            if not np.array_equal(predictions, scenarios.model.expectiles(changed)):
-                shown = format_number(value) if isinstance(value, float) else value
-                held.append(f"{scenarios.name(label)} = {shown}")
+        if len(others) and not np.array_equal(predictions, predict({label: others.array[:1]})):
+            shown = format_number(value) if isinstance(value, float) else value
+            held.append(f"{scenarios.name(label)} = {shown}")
     rest = f" and {len(held) - 6} more" if len(held) > 6 else ""
     return ", ".join(held[:6]) + rest
 

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn_geee._checks import listed
 from sklearn_geee._core.leverage import FEW_CLUSTERS
 from sklearn_geee._core.result import Result, ResultWithoutCovariance
-from sklearn_geee._dropout.diagnostics import dropout_messages
+from sklearn_geee._dropout.diagnostics import dropout_messages, unobserved_messages
 from sklearn_geee._dropout.weights import DropoutFit
 from sklearn_geee._fixed_effects.diagnostics import (
     MANY_VISITS,
@@ -414,6 +414,7 @@ DIAGNOSTICS = (
     Diagnostic(_binary_response, ("summary",)),
     Diagnostic(_common_coefficients_differ, ("fit", "summary")),
     Diagnostic(dropout_messages, ("fit", "summary"), applies=_has_dropout),
+    Diagnostic(unobserved_messages, ("summary",), applies=_has_dropout),
     Diagnostic(_subject_intercepts, ("fit", "summary")),
     Diagnostic(short_panel_messages, ("fit", "summary"), applies=_has_effects),
     Diagnostic(crossed_effect_messages, ("fit", "summary"), applies=_has_effects),

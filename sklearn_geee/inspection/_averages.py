@@ -38,7 +38,8 @@ def average_predictions(
         FrozenEstimator. One that is not fitted is fitted to the data given, as a copy.
     X, y, sample_weight, groups, time
         As in `fit`. The averages are over the complete rows, with their case weights. After a fit
-        weighted for dropout they are weighted for it too, and so describe everyone.
+        weighted for dropout they are weighted for it too, and so describe everyone. They then
+        include the rows of subjects who have no response at all.
     by : column or list of columns, default=None
         Average separately over the rows that have each of their values.
     at : dict of column to value or list of values, default=None

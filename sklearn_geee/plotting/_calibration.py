@@ -1,10 +1,13 @@
 """The display of whether the predictions are too high or too low on held-out subjects."""
 
 from collections.abc import Hashable
+from numbers import Real
 
+import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from sklearn_geee._format import format_number
 from sklearn_geee._typing import Axes, Data
 from sklearn_geee.inspection import calibration_table
 from sklearn_geee.plotting._canvas import (
@@ -67,10 +70,10 @@ class CalibrationDisplay(Display):
             panels = {
                 curve_label(curve_name, curve): rows for curve, rows in table.groupby(level=0)
             }
-            axes = self._axes(ax, len(panels), (3.6, 2.8))
+            axes = self._axes(ax, len(panels), (3.6, 3.2))
             for panel, (title, rows) in zip(axes, panels.items(), strict=True):
                 _draw_errors(panel, rows.reset_index(drop=True))
-                label_ticks(panel.xaxis, rows.index.get_level_values(1))
+                label_ticks(panel.xaxis, _band_labels(rows.index.get_level_values(1)))
                 panel.set(title=title, xlabel=escape(by[0]))
             share_y(axes)
         else:
@@ -81,7 +84,8 @@ class CalibrationDisplay(Display):
             placement: Options = {"va": side, "transform": axes[0].transAxes}
             axes[0].text(0.02, height, f"Predictions {text}", color="0.3", **placement)
         is_bias = "bias" in self.table
-        quantity = "Bias, in the unit of y" if is_bias else "Excess share below, in points"
+        # The lines are short, because slanted tick labels can leave a panel little height.
+        quantity = "Bias,\nin the unit of y" if is_bias else "Excess share\nbelow, in points"
         for panel in filter(is_first_column, axes):
             panel.set_ylabel(f"{quantity}\n({100 * self.level:g}% interval)")
         return self
@@ -96,6 +100,28 @@ class CalibrationDisplay(Display):
         proportions = self.table[["share_below", "lower", "upper"]]
         errors = 100 * proportions.sub(self.table.index.get_level_values(0), axis=0)
         return errors.rename(columns={"share_below": "error"})
+
+
+def _band_labels(bands: pd.Index) -> list[object]:
+    """Return the labels of the values of `by`, with a numeric band written as "1.5 to 20".
+
+    The edges get three significant digits, or as many more as it takes to tell them apart.
+    """
+    if bands.dtype.kind == "M":
+        return list(bands.astype(str))  # This omits the time of day if it is always midnight.
+    if not all(isinstance(band, pd.Interval) and isinstance(band.left, Real) for band in bands):
+        return list(bands)
+    edges = {edge for band in bands for edge in (band.left, band.right)}
+    # pandas lowers the first edge by 0.001 to include the minimum, so that 0 becomes −0.001.
+    narrowest = min(band.length for band in bands)
+    for digits in range(3, 18):
+        texts = {
+            edge: format_number(0 if abs(edge) < narrowest / 200 < np.inf else edge, digits)
+            for edge in edges
+        }
+        if len(set(texts.values())) == len(edges):
+            break
+    return [f"{texts[band.left]} to {texts[band.right]}" for band in bands]
 
 
 def _draw_errors(ax: Axes, rows: pd.DataFrame) -> None:

@@ -35,6 +35,7 @@ class DropoutDisplay(Display):
     ----------
     retention : Series or DataFrame
         By visit, the proportion of subjects who have not left; with `by`, a column for each value.
+        Subjects who have rows but no response at all have left before the first visit.
     responses : DataFrame
         For each row before the last visit: its `visit`, its `response`, and whether the subject
         `leaves` after it. With `by`, that is a column too.
@@ -91,24 +92,34 @@ class DropoutDisplay(Display):
             {"visit": labels[visit], "response": rows.y[rows.order], "leaves": leaves}
         )
 
-        def retention_of(in_group: Array) -> pd.Series:
+        unobserved = np.arange(0) if dataset.unobserved is None else dataset.unobserved
+
+        def retention_of(in_group: Array, n_unobserved: int) -> pd.Series:
             """Return, by visit, the proportion of a group's subjects who have not left."""
             n_gone = np.bincount(visit[leaves & in_group] + 1, minlength=len(labels)).cumsum()
-            return pd.Series(1 - n_gone / in_group[clusters.starts].sum(), labels)
+            n_subjects = in_group[clusters.starts].sum() + n_unobserved
+            return pd.Series(1 - (n_gone + n_unobserved) / n_subjects, labels)
 
         if by is None:
-            retention = retention_of(np.ones(len(visit), dtype=bool))
+            retention = retention_of(np.ones(len(visit), dtype=bool), len(unobserved))
         else:
             column = _column_or_index_level(X, by)
             first_rows = rows.order[clusters.starts]
             table["by"] = column.array.take(first_rows.repeat(clusters.sizes))
-            values = table["by"].astype("category").cat.remove_unused_categories().cat.categories
+            of_subjects = column.iloc[np.append(first_rows, unobserved)]
+            values = of_subjects.astype("category").cat.remove_unused_categories().cat.categories
             if len(values) > _MAX_GROUPS:
                 raise ValueError(
                     f"by has {len(values)} values, and {_MAX_GROUPS} is the most. Merge some, or "
                     "use another column."
                 )
-            curves = {value: retention_of(table["by"].isin([value]).to_numpy()) for value in values}
+            curves = {
+                value: retention_of(
+                    table["by"].isin([value]).to_numpy(),
+                    column.iloc[unobserved].isin([value]).sum(),
+                )
+                for value in values
+            }
             retention = pd.DataFrame(curves).rename_axis(columns=column.name)
         return cls(retention, table[is_due], response=reader.response_name or "y").plot(ax)
 
@@ -146,6 +157,7 @@ class DropoutDisplay(Display):
             ax.vlines(positions, low, high, color=options["color"], linewidth=1.2)
             lines += ax.plot(positions, middle, **options)
         label_ticks(ax.xaxis, visits)
+        ax.set_xlim(-0.5, len(visits) - 0.5)
         ax.set(xlabel="Visit", ylabel=f"{escape(self.response)} (median and quartiles)")
         legend_above(ax, lines, ["Come back", "Leave after this visit"])
 

@@ -1,13 +1,16 @@
 """The display of the fitted expectile curves over the data."""
 
+import re
 import textwrap
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.isotonic import isotonic_regression
 
+from sklearn_geee._checks import import_extra
 from sklearn_geee._estimators.unwrap import unwrap_estimator
 from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._input.roles import Arguments
@@ -20,6 +23,7 @@ from sklearn_geee._margins.scenarios import (
     typical_row,
 )
 from sklearn_geee._results.diagnostics import warn_once
+from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.tables import curve_bands
 from sklearn_geee._typing import Array, Axes, Data
 from sklearn_geee.plotting._canvas import (
@@ -37,6 +41,8 @@ from sklearn_geee.plotting._canvas import (
 )
 
 _MAX_PANELS = 12
+# The size of the curves' labels, the height of a line of them, and their distance from the curves.
+_LABEL_POINTS, _LINE_POINTS, _GAP_POINTS = 8.5, 11.0, 14.0
 
 
 class ExpectileFanDisplay(Display):
@@ -99,6 +105,10 @@ class ExpectileFanDisplay(Display):
 
         A caption names the values at which other predictors are held.
 
+        With an offset, the curves are drawn at an offset of zero and the points are adjusted to
+        match. Under the log link both are then rates, y / exp(offset). If the offset is computed
+        from `feature`, the curves follow it and the responses are drawn as they are.
+
         Parameters
         ----------
         estimator : estimator
@@ -125,6 +135,8 @@ class ExpectileFanDisplay(Display):
         typical = typical_row(scenarios)
         is_smooth = design_derivatives(scenarios, label, {}) is not None
 
+        removes_offset = _has_offset_apart_from(scenarios, label, typical)
+
         # Each panel gets a table of its curves and, with bands, tables of their two limits.
         tables: dict[Hashable, list[pd.DataFrame]] = {}
         most_messages: list[str] = []
@@ -133,6 +145,7 @@ class ExpectileFanDisplay(Display):
             if by is not None:
                 row[by] = scenarios.column(by)[rows].array[:1]
             cases = sweep(scenarios, label, points, row)
+            cases = cases.without_offset() if removes_offset else cases
             arrays = [model.expectiles(cases)]
             if level is not None:
                 band_limits, messages = curve_bands(model, cases, level, choice)
@@ -149,16 +162,21 @@ class ExpectileFanDisplay(Display):
                 pd.concat(parts, keys=list(panels), names=[scenarios.name(by)])
                 for parts in zip(*tables.values(), strict=True)
             )
-        caption = _caption(describe_held_columns(scenarios, typical, [label, by]), level, choice)
+        held = describe_held_columns(scenarios, typical, [label, by], not removes_offset)
+        given = unwrapped.transform_arguments(Arguments(X, y))
+        responses = model.read_response(given)
+        response = model.reader.response_name or getattr(y, "name", None) or "y"
+        if removes_offset:
+            responses, response = _at_zero_offset(model, given.X, responses, response)
         return cls(
             curves,
             scenarios.column(label).to_numpy(),
-            model.read_response(unwrapped.transform_arguments(Arguments(X, y))),
-            response=model.reader.response_name or getattr(y, "name", None) or "y",
+            responses,
+            response=response,
             by=None if by is None else scenarios.column(by).to_numpy(),
             margins=(limits[1] - limits[0]) / 2 if limits else None,
             limits=limits or None,
-            caption=caption,
+            caption=_caption(held, level, choice),
         ).plot(ax)
 
     def plot(self, ax: AxesLike = None) -> "ExpectileFanDisplay":
@@ -203,7 +221,7 @@ class ExpectileFanDisplay(Display):
             if limits:
                 lower, upper = limits[0][tau], limits[1][tau]
                 ax.fill_between(positions, lower, upper, color=color, alpha=0.12, lw=0)
-        return curves.iloc[-1].dropna().sort_values()
+        return curves.iloc[-1].dropna().sort_index()
 
     def _limits(self) -> Sequence[pd.DataFrame]:
         """Return the lower and the upper edges of the bands, or nothing if there are none."""
@@ -212,16 +230,68 @@ class ExpectileFanDisplay(Display):
         return self.limits or ()
 
     def _label_curves(self, ax: Axes, ends: pd.Series) -> None:
-        """Label the curves at their ends, with the labels pushed apart where they would overlap.
+        """Label the curves to the right of their ends, for which the x axis is lengthened.
 
-        Isotonic regression gives the heights nearest to `ends` that keep a minimum spacing.
+        Isotonic regression gives the heights nearest to `ends` that keep the labels a line apart
+        and inside the axes. A thin line joins a label that has moved to its curve. If the axes are
+        too low for all the labels, evenly spaced ones are kept.
         """
-        offsets = 0.055 * np.ptp(ax.get_ylim()) * np.arange(len(ends))
-        heights = isotonic_regression(ends.to_numpy() - offsets) + offsets
-        placement: Options = {"transform": ax.get_yaxis_transform(), "va": "center"}
-        for tau, height in zip(ends.index, heights, strict=True):
-            text = curve_label(ends.index.name, tau)
-            ax.text(0.97, height, text, color=style(0)["color"], fontsize="small", **placement)
+        if ends.empty:
+            return
+        width, height = 72 * np.array(ax.bbox.size) / ax.figure.dpi  # in points
+        spacing, gap = min(_LINE_POINTS / height, 0.5), _GAP_POINTS / width
+        n_labels = min(len(ends), int(1 / spacing) - 1)
+        ends = ends.iloc[np.linspace(0, len(ends) - 1, n_labels).round().astype(int)]
+        texts = [curve_label(ends.index.name, tau) for tau in ends.index]
+
+        # Positions are worked out as fractions of the axes, so that any scale will do.
+        left, _ = ax.get_xlim()
+        ax.get_ylim()  # This applies any pending autoscaling.
+        to_axes = ax.transData + ax.transAxes.inverted()
+        last = np.asarray(ax.lines[-1].get_xydata())[-1, 0]
+        points = np.column_stack([np.full(len(ends), last), ends])
+        room = min(gap + 0.65 * _LABEL_POINTS * (max(map(len, texts)) + 1) / width, 0.5)
+        if (needed := to_axes.transform(points)[0, 0] / (1 - room)) > 1:
+            ax.set_xlim(left, to_axes.inverted().transform((needed, 0.5))[0])
+        x, y = to_axes.transform(points).T
+        order, offsets = y.argsort(kind="stable"), spacing * np.arange(len(ends))
+        lowest, highest = 0.6 * spacing, 1 - 0.6 * spacing - offsets[-1]
+        heights = isotonic_regression(y[order] - offsets).clip(lowest, highest) + offsets
+
+        patches, to_data = import_extra("matplotlib.patches", "plot"), to_axes.inverted().transform
+        options: Options = {"color": style(0)["color"], "fontsize": _LABEL_POINTS, "va": "center"}
+        for k, label_height in zip(order, heights, strict=True):
+            position = to_data((x[k] + gap, label_height))
+            ax.text(position[0], position[1], texts[k], **options)
+            if abs(heights - y[order]).max() > spacing / 4:
+                line: Options = {"color": "0.5", "lw": 0.5, "shrinkA": 1.5, "shrinkB": 1.5}
+                ax.add_artist(patches.ConnectionPatch(points[k], position, "data", **line))
+
+
+def _has_offset_apart_from(scenarios: Scenarios, label: Hashable, typical: pd.DataFrame) -> bool:
+    """Return whether the model has an offset that does not change with the column `label`."""
+    reader = scenarios.model.reader
+    if reader.offsets is None and "offset" not in reader.wanted:
+        return False
+    points = points_along(scenarios, label, np.ones(len(scenarios.frame), dtype=bool), False)
+    return pd.Series(sweep(scenarios, label, points, typical).values["offset"]).nunique() <= 1
+
+
+def _at_zero_offset(model: FittedModel, X: Data, y: Array, name: str) -> tuple[Array, str]:
+    """Return g⁻¹(g(y) − offset) for the link g, and the label of its axis."""
+    reader, family = model.reader, model.result.family
+    lenient = replace(model, reader=replace(reader, drops_missing=True))
+    offset = lenient.read(X).values["offset"]
+    parts: list[object] = [*(reader.offsets.names if reader.offsets else ())]
+    parts += [reader.wanted["offset"]] if "offset" in reader.wanted else []
+    offset_name = parts[0] if len(parts) == 1 and isinstance(parts[0], str) else "offset"
+    offset_name = re.sub(r"^offset\((.*)\)$", r"\1", offset_name)
+    if family.link_name == "log":
+        exposure = re.fullmatch(r"(?:np\.)?log\((\w+)\)", offset_name)
+        return y / np.exp(offset), f"{name} / {exposure[1] if exposure else f'exp({offset_name})'}"
+    with np.errstate(divide="ignore"):
+        adjusted = family.link.inverse(family.link.link(y) - offset)
+    return adjusted, f"{name}, at an offset of zero"
 
 
 def _panels(scenarios: Scenarios, by: Hashable | None) -> dict[Hashable, Array]:
