@@ -24,6 +24,7 @@ def run(name, *arguments):
         ("trust", "trust"),
         ("beyond_memory", "beyond_memory"),
         ("averages", "averages"),
+        ("backtests", "backtests"),
         ("dropout", "dropout"),
         ("efficiency", "loglinear"),
         ("families", "families"),
