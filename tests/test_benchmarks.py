@@ -27,6 +27,7 @@ def run(name, *arguments):
         ("beyond_memory", "beyond_memory"),
         ("averages", "averages"),
         ("charts", "charts"),
+        ("backtests", "backtests"),
         ("dropout", "dropout"),
         ("efficiency", "loglinear"),
         ("families", "families"),

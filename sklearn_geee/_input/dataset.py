@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import quoted
-from sklearn_geee._columns.audit import no_rows_error
+from sklearn_geee._columns.audit import Audit, no_rows_error
 from sklearn_geee._columns.frames import as_table, column_at, is_dask, value_at
 from sklearn_geee._columns.memory import check_memory
 from sklearn_geee._columns.numbers import rounding_error_of
@@ -28,6 +28,7 @@ from sklearn_geee._columns.visits import (
 )
 from sklearn_geee._core.blocks import Rows, order_rows
 from sklearn_geee._core.panel import MemoryPanel, Panel
+from sklearn_geee._dropout.schedule import unobserved_subjects
 from sklearn_geee._dropout.weights import DROPOUT_PREDICTORS
 from sklearn_geee._fixed_effects.absorption import (
     EFFECT_CODES,
@@ -48,6 +49,7 @@ from sklearn_geee._input.roles import (
     is_the_cluster,
     role_positions,
 )
+from sklearn_geee._input.term_list import as_frame
 from sklearn_geee._input.within import count_recentred, has_pairs, resplit_for_fit
 from sklearn_geee._typing import Array, Data
 from sklearn_geee._warn import warn
@@ -69,6 +71,7 @@ class DataSummary(NamedTuple):
     rounding: Array  # the rounding error of each column that came in low-precision floats
     recentred: dict[str, int]  # the number of rows changed in each x_within that was centred again
     effect_labels: EffectLabels  # where the fixed effects could give the times, their labels
+    n_unobserved: int = 0  # the number of groups that have rows, but no response in any
 
     def merge(self, other: "DataSummary") -> "DataSummary":
         """Return the summary of both partitions together."""
@@ -85,6 +88,7 @@ class DataSummary(NamedTuple):
             np.maximum(self.rounding, other.rounding),
             dict(Counter(self.recentred) + Counter(other.recentred)),
             merge_labels(self.effect_labels, other.effect_labels),
+            self.n_unobserved + other.n_unobserved,
         )
 
 
@@ -97,6 +101,7 @@ class Dataset:
     panel: Panel
     rows: Rows | None = None  # None on Dask
     group_labels: pd.Index | Array | None = None
+    unobserved: Array | None = None  # the first row of each group with no response; None on Dask
 
     def in_memory(self) -> tuple[Rows, pd.Index | Array]:
         """Return the rows and the label of each group's code. Raise if the data are on Dask."""
@@ -118,6 +123,10 @@ class Cases(NamedTuple):
         """Return the design with the offset appended as its last column."""
         offset = self.values.get("offset", np.zeros(len(self.design)))
         return np.column_stack([self.design, offset])
+
+    def without_offset(self) -> "Cases":
+        """Return the same rows with an offset of zero."""
+        return self._replace(values={k: v for k, v in self.values.items() if k != "offset"})
 
     def complete(self) -> "Cases":
         """Return only the usable rows."""
@@ -141,7 +150,8 @@ def read_in_memory(
     labels, table = parsed.group_labels, parsed.table
     if labels is None:  # Without groups, each row is its own cluster.
         labels = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
-    return Dataset(parsed.reader, summary, MemoryPanel(rows.block_makers(), n_jobs), rows, labels)
+    panel = MemoryPanel(rows.block_makers(), n_jobs)
+    return Dataset(parsed.reader, summary, panel, rows, labels, _unobserved(parsed))
 
 
 def finish_reading(dataset: Dataset) -> Dataset:
@@ -261,7 +271,24 @@ def order_table(parsed: ParsedTable) -> tuple[Rows, DataSummary]:
         rounding=_rounding(parsed),
         recentred={},
         effect_labels=effect_labels,
+        n_unobserved=len(_unobserved(parsed)),
     )
+
+
+def _unobserved(parsed: ParsedTable) -> Array:
+    """Return the first row of each group that has no response, unless its weights are zero."""
+    values, response = parsed.values, parsed.reader.response
+    if parsed.audit.incomplete is None or "groups" not in values:
+        return np.arange(0)
+    is_missing: Array | None = np.isnan(values["y"])
+    if response is not None:  # A formula gives NaN also where only a predictor is missing.
+        audit = Audit(parsed.table, drops_missing=True)
+        response.audit_columns(as_frame(parsed.table), audit)
+        is_missing = audit.incomplete
+    if is_missing is None or not is_missing.any():
+        return np.arange(0)
+    codes = np.where(is_missing & (values.get("sample_weight", 1) == 0), -1, values["groups"])
+    return unobserved_subjects(codes, values.get("time"), ~is_missing)
 
 
 def repeated_time(parsed: ParsedTable, order: Array, times: Array, sizes: Array) -> str | None:
