@@ -6,7 +6,7 @@ paths, and the records then load as bare objects with the fields that they had i
 """
 
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -35,18 +35,18 @@ _RENAMED_IN_RESULT = {
 }
 
 
-class _Bare:
-    """A stand-in for a record of format 1, which holds its fields for a migration to read."""
-
-
 # These are the private modules and classes that pickles of format 1 name, and what each loads as.
 _MOVED: dict[str, dict[str, type]] = {
     "_inference.influence": {"Lone": LeverageOne},
-    "_inference.result": {"Sample": _Bare, "Result": _Bare, "Expectile": _Bare},
-    "_panel.basis": {"Basis": _Bare},
+    "_inference.result": {
+        "Sample": SimpleNamespace,
+        "Result": SimpleNamespace,
+        "Expectile": SimpleNamespace,
+    },
+    "_panel.basis": {"Basis": SimpleNamespace},
     "_report.summary": {"Summary": Summary},
-    "_input.clock": {"Clock": _Bare},
-    "_input.formula": {"Side": _Bare},
+    "_input.clock": {"Clock": SimpleNamespace},
+    "_input.formula": {"Side": SimpleNamespace},
     "correlation._ar1": {"AR1": AR1},
     "correlation._base": {"WorkingCorrelation": WorkingCorrelation},
     "correlation._exchangeable": {"Exchangeable": Exchangeable},
