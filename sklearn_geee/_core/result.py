@@ -105,10 +105,15 @@ class Result:
     theta: Array  # (q, rank)
     covariance: Array  # the one that `cov_type` asks for
     reduced_covariance: Array | None = None  # bias-reduced; None in some fits of release 0.1.0
-    observed_covariance: Array | None = None  # the same with −∂S/∂θ for B; only under a family
+    # Under fixed effects, the next is the bias-reduced one plus the constant's squared bias.
+    observed_covariance: Array | None = None  # the same with −∂S/∂θ for B, under a family
     # The largest dᵢ behind the observed covariance, or else behind the bias-reduced one.
     largest_influences: Array | None = None  # (q·rank, N_KEPT)
     influence_shape: Array | None = None  # each term's Σd³ and Σd⁴, which fits up to 0.2.0 kept
+    # The most bias that may be left in θ. The skew-corrected interval allows for any part of it.
+    remaining_bias: Array | None = None  # (q, rank); only under fixed effects
+    # That bias is itself estimated. Its error is taken to be that of θ, times these factors.
+    remaining_bias_factors: Array | None = None  # (q, rank)
     why_no_covariance: str | None  # why there are no standard errors at all
 
     # The checks
@@ -221,6 +226,7 @@ class Result:
         rank, expectile = self.theta.shape[1], slice(index, index + 1)
         rows = slice(index * rank, (index + 1) * rank)
         largest, shape = self.largest_influences, self.influence_shape
+        bias, factors = self.remaining_bias, self.remaining_bias_factors
 
         def diagonal_block(covariance: Array | None) -> Array | None:
             return None if covariance is None else covariance[rows, rows].copy()
@@ -235,6 +241,8 @@ class Result:
             observed_covariance=diagonal_block(self.observed_covariance),
             largest_influences=None if largest is None else largest[rows],
             influence_shape=None if shape is None else shape[:, expectile],
+            remaining_bias=None if bias is None else bias[expectile],
+            remaining_bias_factors=None if factors is None else factors[expectile],
             comparison=None if self.comparison is None else self.comparison.at(expectile),
         )
 

@@ -242,6 +242,9 @@ class ExpectileMethods(Estimator):
 
         For a grid it is the weighted mean of each expectile's D². With `missing="drop"`,
         incomplete rows are left out.
+
+        With fixed effects it scores `predict`, which puts every unit at the average level. So it
+        does not measure the fit within units, and can be negative for a correct model.
         """
         model = self._fitted()
         result, given = model.result, Arguments(X, y, sample_weight)

@@ -127,7 +127,9 @@ class ExpectileGEERegressor(ExpectileMethods, OneModel):
     cic_, qic_ : float
         Criteria for choosing the correlation. Lower is better.
     share_below_ : float
-        The weighted proportion of the training responses that lie below the fit.
+        The weighted proportion of the training responses that lie below the fit. With fixed
+        effects, the fit here includes each unit's estimated level and precedes the bias correction.
+        The error in those levels moves the proportion toward the one that normal errors would give.
     safeguard_ : str or None
         What the solver did to the working correlation, if anything.
     dropout_ : DropoutModel or None

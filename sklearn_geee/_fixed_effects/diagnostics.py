@@ -3,24 +3,31 @@
 Away from τ = 0.5, estimating a level for each unit, whether absorbed or as a dummy, biases the
 slopes toward those of the mean. The bias is large if the units have few visits, or if their visits
 are serially correlated, so a fit measures both.
+
+An effect that differs between units stays in the residuals, where the tails read it as a change of
+spread. `find_unequal_effects` tests for that.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from sklearn_geee._checks import listed
 from sklearn_geee._core.basis import Basis
 from sklearn_geee._core.blocks import Block
+from sklearn_geee._core.result import Result
 from sklearn_geee._fixed_effects.problem import FixedEffectsProblem, units_of
 from sklearn_geee._format import counted
-from sklearn_geee._inference.context import FitContext
+from sklearn_geee._inference.context import WARNING_P_VALUE, FitContext
 from sklearn_geee._typing import Array
 
 # With more visits than this, the bias from a level for each unit is not worth a warning.
 MANY_VISITS = 20
-# Only with fewer effective visits than this did the intervals' coverage fall under 90%.
-_MIN_EFFECTIVE_VISITS = 3
+# With fewer effective visits than this, the bias can exceed the interval's allowance for it.
+_MIN_EFFECTIVE_VISITS = 1
 # The fit warns if more than this proportion of the rows is in units with under four visits.
 _MAX_IN_SHORT_UNITS = 0.1
 # With this many rows for each level, an effect's dummies lose about a quarter of a tail's effect.
@@ -28,6 +35,10 @@ _FEW_ROWS_PER_LEVEL = 10
 # Longer units count as having this many visits. Centring hardly biases their serial correlation.
 _MAX_SIZE = 64
 _RHO_GRID = np.linspace(0, 0.98, 50)
+# The test for unequal effects compares the rows of a unit that are up to this many visits apart.
+_MAX_LAG = 4
+# Unequal effects are reported only if they bias a slope by more than this many standard errors.
+_NEGLIGIBLE_BIAS = 1 / 3
 
 
 class FixedEffectsFit(NamedTuple):
@@ -44,6 +55,14 @@ class FixedEffectsFit(NamedTuple):
     serial_correlation: float  # zero if the fit did not split the units into halves
     time_effect: str | None  # the effect that stood for the time
     crossed: dict[str, int]  # the number of levels of each effect that became dummy columns
+    # For each term whose effect differs between units, and each τ at which that matters: the term's
+    # position, τ, the standard deviation of the effects, and the bias of the slope.
+    unequal_effects: tuple[tuple[int, float, float, float], ...] = ()
+
+    @property
+    def effective_visits(self) -> float:
+        """W = T(1 − ρ)/(1 + ρ). A unit's mean is about as precise as that of W independent rows."""
+        return self.typical_visits * (1 - self.serial_correlation) / (1 + self.serial_correlation)
 
 
 def summarize_fixed_effects(
@@ -110,6 +129,169 @@ def _serial_correlation(observed: float, rows_by_size: Array) -> float:
     return float(_RHO_GRID[np.argmax(distances <= distances.min() + 1e-9)])
 
 
+def slope_sums_later(problem: FixedEffectsProblem) -> Callable[[], Array]:
+    """Defer `_slope_sums` to the panel's next pass, and return a function for their total."""
+    _, to_terms, to_slopes = _term_maps(problem)
+    return problem.panel.sum_later(partial(_slope_sums, to_terms[:, : problem.rank], to_slopes))
+
+
+def find_unequal_effects(
+    problem: FixedEffectsProblem, result: Result, slope_sums: Array, standardized: Array, rho: float
+) -> tuple[tuple[int, float, float, float], ...]:
+    """Return `FixedEffectsFit.unequal_effects`.
+
+    Let the effects of a term have the variance σ², and let x̃ be the term centred within units. The
+    residuals, of standard deviation s, then gain the variance σ²x̃². That biases the slope by about
+
+        e·σ²·a / (2s),
+
+    where a is the term's coefficient in the regression of x̃² on the design, and e is the
+    residuals' expectile at each τ over s, given as `standardized`. A term is reported if σ² is
+    significant and the bias is not negligible. A pass is made only if some term may still be so.
+    """
+    positions, to_terms, _ = _term_maps(problem)
+    terms = positions + result.basis.has_intercept
+    s = problem.mean.residual_norm / np.sqrt(result.n_rows)
+    a, squared_products, squared_squares = slope_sums
+    bias_per_variance = standardized[:, None] * a / (2 * s)  # (q, terms)
+    slopes, std_errors = (values[:, terms] for values in result.term_estimates())
+
+    def matters(variances: Array) -> Array:
+        return abs(bias_per_variance) * variances > _NEGLIGIBLE_BIAS * std_errors
+
+    # The units' own slopes vary by σ² and by their sampling error, so their variance bounds σ².
+    chosen = matters(squared_products / squared_squares).any(axis=0)
+    if not chosen.any():
+        return ()
+    grams = problem.panel.sum(partial(_pair_grams, to_terms[chosen]))
+    partialled, precisions, estimates = _pair_regressions(grams)
+
+    # If the term changes the errors' standard deviation by c, and their correlation at a lag is ρˡ,
+    # then the pairs' coefficient estimates σ² + ρˡc². The most extreme τ gives c.
+    extreme = np.where(np.isnan(std_errors).all(axis=1), 0, abs(standardized)).argmax()
+    of_mean = problem.basis.coefficients(problem.mean.theta)[1 + problem.plan.n_columns + positions]
+    c = ((slopes[extreme] - of_mean) / standardized[extreme])[chosen]
+    precision = precisions.sum(axis=0)
+    variances = np.zeros(len(terms))
+    correlation = rho ** np.arange(1, _MAX_LAG + 1) @ precisions / precision.clip(1e-300)
+    variances[chosen] = estimates - correlation * c**2
+    is_biased = matters(variances)
+    is_left = np.asarray(is_biased.any(axis=0))
+    if not is_left.any():
+        return ()
+
+    left = is_left[chosen]
+    job = partial(_pair_meat, to_terms[is_left], partialled[:, left], estimates[left])
+    critical = -ndtri(WARNING_P_VALUE / len(terms))  # one-sided, with Bonferroni's correction
+    std_errors_of_variances = np.sqrt(problem.panel.sum(job)) / precision[left]
+    is_biased[:, is_left] &= variances[is_left] > critical * std_errors_of_variances
+    biases = bias_per_variance * variances
+    return tuple(
+        (int(terms[j]), float(result.taus[k]), float(np.sqrt(variances[j])), float(biases[k, j]))
+        for k, j in np.argwhere(is_biased)
+    )
+
+
+def _term_maps(problem: FixedEffectsProblem) -> tuple[Array, Array, Array]:
+    """Return the positions of the user's columns that are not aliased, and two maps for them.
+
+    The first, (terms, width), turns the columns of the residuals' panel into the terms less their
+    overall means. Its first `rank` columns alone give the terms centred within units. The second,
+    (terms, rank), turns θ into the terms' coefficients.
+    """
+    basis, n_dummies = problem.basis, problem.plan.n_columns
+    positions = np.flatnonzero(~basis.aliased[1 + n_dummies :])
+    # The terms come last among the columns that are not aliased.
+    within = np.linalg.inv(basis.transform[~basis.aliased]).T[problem.rank - len(positions) :]
+    to_terms = np.hstack([within, problem.to_unit_means[n_dummies + positions]])
+    return positions, to_terms, basis.transform[1 + n_dummies + positions]
+
+
+def _slope_sums(to_centered: Array, to_slopes: Array, block: Block) -> Array:
+    """Return three sums for each term, as (3, terms). x̃ is the term centred within units.
+
+    The first is its coefficient in the regression of x̃² on the design. The others are the sums over
+    the units of (Σ w·x̃·r)² and of (Σ w·x̃²)², whose ratio is a mean of their squared slopes.
+    """
+    units, X = units_of(block), block.X[: to_centered.shape[1]]
+    centered = to_centered @ X
+    products = units.dot(centered, units.weigh(block.y))
+    squares = units.weigh(np.square(centered, out=centered))
+    unit_squares = units.sum(squares)
+    coefficients = np.vecdot(to_slopes, squares @ X.T)
+    return np.array(
+        [coefficients, np.vecdot(products, products), np.vecdot(unit_squares, unit_squares)]
+    )
+
+
+def _pairs(to_terms: Array, block: Block) -> Iterator[tuple[int, int, Array]]:
+    """Yield each lag's and each term's index, with the variables of the pairs of a unit's rows.
+
+    For the rows s and t, they are 1, xₛ + xₜ, xₛ² + xₜ², (xₜ − xₛ)² and (rₜ − rₛ)², each times the
+    root of the pair's weight √(wₛwₜ). The array, (5, rows), has a pair at the position of its
+    earlier row, and zeros elsewhere. It is overwritten by the next one.
+    """
+    units, terms, residuals = units_of(block), to_terms @ block.X, block.y
+    unit, variables = units.cluster_of_row, np.empty((5, len(residuals)))
+    for lag in range(1, min(_MAX_LAG + 1, units.sizes.max())):
+        variables[:, -lag:] = 0.0
+        roots, sums, squares, changes, responses = variables[:, :-lag]
+        roots[:] = unit[lag:] == unit[:-lag]
+        if units.weights is not None:
+            roots *= np.sqrt(units.root_weights[lag:] * units.root_weights[:-lag])
+        responses[:] = np.square(residuals[lag:] - residuals[:-lag]) * roots
+        for index, x in enumerate(terms):
+            np.add(x[lag:], x[:-lag], out=sums)
+            np.add(np.square(x[lag:]), np.square(x[:-lag]), out=squares)
+            np.square(x[lag:] - x[:-lag], out=changes)
+            variables[1:4, :-lag] *= roots
+            yield lag - 1, index, variables
+
+
+def _pair_grams(to_terms: Array, block: Block) -> Array:
+    """Return the sums of products of the variables of `_pairs`, as (lags, terms, 5, 5)."""
+    grams = np.zeros((_MAX_LAG, len(to_terms), 5, 5))
+    for lag, term, variables in _pairs(to_terms, block):
+        grams[lag, term] = variables @ variables.T
+    return grams
+
+
+def _pair_regressions(grams: Array) -> tuple[Array, Array, Array]:
+    """Regress (rₜ − rₛ)² on (xₜ − xₛ)² for each term, with the other variables of `_pairs`.
+
+    Those have their own coefficients at each lag, and take up any change of spread with the term.
+
+    Returns
+    -------
+    partialled : ndarray of shape (lags, terms, 2, 5)
+        The combinations of the variables that are (xₜ − xₛ)² and (rₜ − rₛ)² net of the others.
+    precisions : ndarray of shape (lags, terms)
+        The sum of squares of the first combination.
+    estimates : ndarray of shape (terms,)
+        The coefficient of (xₜ − xₛ)². It is zero if the others determine that variable, as they do
+        for a dummy that is 1 at a single visit.
+    """
+    norms = np.sqrt(grams.diagonal(axis1=-2, axis2=-1))
+    norms = np.where(norms > 0, norms, 1.0)[..., None, :]
+    scaled = grams / norms / norms.mT
+    others = scaled[..., 3:, :3] @ np.linalg.pinv(scaled[..., :3, :3], rcond=1e-10, hermitian=True)
+    partialled = np.concatenate([-others, np.broadcast_to(np.eye(2), (*grams.shape[:2], 2, 2))], -1)
+    partialled *= norms.mT[..., 3:, :] / norms
+    net = partialled @ grams @ partialled.mT
+    is_identified = net[..., 0, 0] > 1e-8 * grams[..., 3, 3]
+    precisions, products = net[..., 0, 0] * is_identified, net[..., 0, 1] * is_identified
+    return partialled, precisions, products.sum(axis=0) / precisions.sum(axis=0).clip(1e-300)
+
+
+def _pair_meat(to_terms: Array, partialled: Array, estimates: Array, block: Block) -> Array:
+    """Return the sum of the clusters' squared scores for `_pair_regressions`, as (terms,)."""
+    scores = np.zeros((len(to_terms), len(block.y)))
+    for lag, term, variables in _pairs(to_terms, block):
+        changes, responses = partialled[lag, term] @ variables
+        scores[term] += changes * (responses - estimates[term] * changes)
+    return np.square(block.clusters.sum(scores)).sum(axis=1)
+
+
 def describe_fixed_effects(effects: FixedEffectsFit) -> str:
     """Return the summary's line about the fixed effects."""
     parts = [", ".join(effects.names)]
@@ -136,29 +318,54 @@ def row_order_messages(context: FitContext) -> list[str]:
     ]
 
 
-def short_panel_messages(context: FitContext) -> list[str]:
-    """Return a message if the units have too few visits for the bias correction.
+def unit_level_messages(context: FitContext) -> list[str]:
+    """Return a note on which figures include the fixed effects."""
+    return [
+        "The proportion below the fit counts each response against a fit that includes its own "
+        "estimated fixed effects. predict and score put all of those at their average, so score "
+        "does not measure the fit within units."
+    ]
 
-    T visits with the serial correlation ρ count as T(1 − ρ)/(1 + ρ) independent ones.
-    """
-    if not _absorbs_in_a_tail(context):
+
+def short_panel_messages(context: FitContext) -> list[str]:
+    """Return a message if the tails' bias may exceed the skew-corrected interval's allowance."""
+    result, effects = context.result, context.record(FixedEffectsFit)
+    if not _absorbs_in_a_tail(context) or result.why_no_covariance:
         return []
-    effects = context.record(FixedEffectsFit)
-    visits, rho = effects.typical_visits, effects.serial_correlation
-    effective_visits = visits * (1 - rho) / (1 + rho)
-    if effective_visits < _MIN_EFFECTIVE_VISITS:
-        cause = (
-            f"A typical unit has {visits:.3g} visits with a serial correlation of {rho:.2f}, which "
-            f"are worth {effective_visits:.1f} independent visits. With fewer than "
-            f"{_MIN_EFFECTIVE_VISITS},"
-        )
+    remedy = "Use tau=0.5, or WithinBetween for the tails of the population."
+    if result.remaining_bias is None:
+        cause = "This model was stored by an earlier release, which did not bound its bias"
+        remedy = "Fit it again."
     elif (proportion := effects.share_in_short_units) > _MAX_IN_SHORT_UNITS:
-        cause = f"Units with only two or three visits hold {proportion:.0%} of the rows, so"
+        cause = f"Units with only two or three visits hold {proportion:.0%} of the rows"
+        if proportion < 0.5:
+            remedy = "Fit only the units with four visits or more, or use tau=0.5."
+    elif effects.effective_visits < _MIN_EFFECTIVE_VISITS:
+        cause = (
+            f"The residuals have a serial correlation of {effects.serial_correlation:.2f}, so "
+            f"{effects.typical_visits:.3g} visits cannot separate a unit's level from its spread"
+        )
     else:
         return []
     return [
-        f"{cause} the slopes away from tau=0.5 are biased toward the mean's slopes. Read their "
-        "difference from those as understated, fit only the units with more visits, or use tau=0.5."
+        f"{cause}. The slopes away from tau=0.5 may be biased toward the mean's slopes by more "
+        f"than the skew-corrected interval allows for. {remedy}"
+    ]
+
+
+def unequal_effect_messages(context: FitContext) -> list[str]:
+    """Return a message for each term whose effect differs between units enough to bias a tail."""
+    effects = context.record(FixedEffectsFit)
+    by_size = sorted(effects.unequal_effects, key=lambda entry: abs(entry[3]))
+    # A later entry replaces an earlier one, which leaves each term's largest bias.
+    largest = {entry[0]: entry for entry in by_size if entry[1] in context.result.taus}
+    return [
+        f"The effect of {context.terms.names[term]!r} differs between the levels of "
+        f"{effects.unit}, with a standard deviation of about {std:.2g}. The fit reads that as a "
+        f"change of spread, which biases the slope at tau={tau:g} by roughly {bias:+.2g}, and no "
+        "interval allows for it. Interact the term with what explains the differences, or use "
+        "tau=0.5."
+        for term, tau, std, bias in sorted(largest.values())
     ]
 
 

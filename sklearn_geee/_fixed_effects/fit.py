@@ -1,6 +1,9 @@
 """The fixed-effects fit: combine the regressions of `problem.py` into a result.
 
 The result has only the user's terms. The units' levels and the crossed effects are not reported.
+
+The split-panel correction leaves some bias toward the mean's slopes, which does not fall with the
+number of units. So the result also says how large that bias may be.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,6 +17,7 @@ from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.correlation.base import Independence
 from sklearn_geee._core.covariance import estimate_covariances
 from sklearn_geee._core.equation import Parameters, RowSums, all_row_sums
+from sklearn_geee._core.expectiles import normal_expectile
 from sklearn_geee._core.fit import Fit, Fitter, with_covariances
 from sklearn_geee._core.leverage import LeverageOne, LeverageSummary, summarize_leverage_later
 from sklearn_geee._core.panel import Panel
@@ -23,10 +27,18 @@ from sklearn_geee._core.sandwich import Sandwich
 from sklearn_geee._core.solver.iteration import Root, Stop
 from sklearn_geee._core.specification import Specification
 from sklearn_geee._fixed_effects.absorption import AbsorptionPlan
-from sklearn_geee._fixed_effects.diagnostics import serial_sums, summarize_fixed_effects
+from sklearn_geee._fixed_effects.diagnostics import (
+    find_unequal_effects,
+    serial_sums,
+    slope_sums_later,
+    summarize_fixed_effects,
+)
 from sklearn_geee._fixed_effects.influence import WithinInfluence, make_residual_fits
 from sklearn_geee._fixed_effects.problem import LEVEL, FixedEffectsProblem
 from sklearn_geee._typing import Array
+
+# The skew-corrected interval allows for the loss of at most this much of a tail's part.
+_MAX_LOST = 0.6
 
 
 class FixedEffectsFitter(Fitter):
@@ -49,7 +61,8 @@ class FixedEffectsFitter(Fitter):
         fits = make_residual_fits(problem, whole_roots, half_roots)
         multipliers = _multipliers(spec.taus, list(whole_roots), list(half_roots))
         gammas = np.reshape([fit.parameters.theta[:rank] for fit in fits], (-1, rank))
-        theta = (problem.mean.theta + multipliers @ gammas)[:, reported]
+        tail_parts = (multipliers @ gammas)[:, reported]
+        theta = problem.mean.theta[reported] + tail_parts
 
         # 2. Summarise the residuals at each τ. Where the estimate is b, γ is zero.
         zero = np.zeros(problem.width if whole_roots else rank)
@@ -59,6 +72,7 @@ class FixedEffectsFitter(Fitter):
             else Parameters(tau, zero, Independence())
             for tau in spec.taus
         ]
+        get_slope_sums = slope_sums_later(problem) if half_roots else None
         row_sums, level_squares, serial = self.panel.sum(partial(_residual_sums, parameters))
         expectiles = [
             self._expectile_statistics(tau, (whole_roots, half_roots), sums)
@@ -78,8 +92,20 @@ class FixedEffectsFitter(Fitter):
         # 4. Gather the result, with the facts about the effects that its diagnostics need.
         effects = summarize_fixed_effects(problem, *serial, is_split=bool(half_roots))
         result = self.make_result(spec, basis, rank, theta, expectiles)
-        result = replace(result, extensions=(effects,))
-        return Fit(with_covariances(result, covariances, leverage, reason), influence)
+        result = with_covariances(result, covariances, leverage, reason)
+
+        # 5. If the units' levels were estimated, bound the bias that is left in the tails, and look
+        # for effects that differ between units. The first column of the panel is the constant.
+        if get_slope_sums is not None:
+            constants = np.array([fit.theta[0] for fit in parameters])
+            standardized = constants / problem.mean.residual_norm
+            lost = _lost_proportions(result.taus, standardized, effects.effective_visits)
+            result = _with_remaining_bias(result, tail_parts, lost)
+            unequal = find_unequal_effects(
+                problem, result, get_slope_sums(), standardized, effects.serial_correlation
+            )
+            effects = effects._replace(unequal_effects=unequal)
+        return Fit(replace(result, extensions=(effects,)), influence)
 
     def leverage_design(self, result: Result) -> tuple[Panel, Array]:
         """Return the design of least squares within units, on which leverage is measured."""
@@ -180,6 +206,37 @@ def _multipliers(taus: Sequence[float], whole_taus: list[float], half_taus: list
     # γ′ is the fit at τ less the fit at 0.5, so the latter is added back at every other τ.
     columns += [1.0 * (grid != 0.5) if tau == 0.5 else -1.0 * (grid == tau) for tau in half_taus]
     return np.reshape(columns, (-1, len(grid))).T
+
+
+def _lost_proportions(taus: Array, standardized: Array, effective_visits: float) -> Array:
+    """Return L, the proportion of the tail's part β(τ) − β(0.5) that may be lost, as (q,).
+
+        L = min(0.6, κ³/W),    κ = max(1, |e(normal)| / |e(residuals)|)
+
+    W is `effective_visits`, and e(residuals) is `standardized`: the residuals' expectile at each τ,
+    over their standard deviation. κ exceeds 1 in the short tail of skewed errors, where the error
+    in a unit's level is large beside the tail's own spread.
+    """
+    normal = np.array([normal_expectile(tau) for tau in taus])
+    kappa = np.maximum(1, abs(normal) / abs(standardized).clip(1e-12))
+    return np.minimum(_MAX_LOST, kappa**3 / effective_visits)
+
+
+def _with_remaining_bias(result: Result, tail_parts: Array, lost: Array) -> Result:
+    """Add the bias that may be left. `tail_parts` is θ − b, as (q, rank), and `lost` is L, as (q,).
+
+    A slope's tail part may be too small by L/(1 − L) times its estimate. The correction does remove
+    the constant's first-order bias, which leaves up to about L² times its tail part, of either
+    sign. So half of that counts as a further standard deviation in the skew-corrected interval.
+    """
+    factors = np.outer(lost / (1 - lost), np.ones(tail_parts.shape[1]))
+    if result.basis.has_intercept:
+        factors[:, 0] = 0.0
+        of_constant = np.zeros(tail_parts.shape)
+        of_constant[:, 0] = lost**2 * tail_parts[:, 0] / 2
+        covariance = result.skew_corrected().covariance + np.outer(of_constant, of_constant)
+        result = replace(result, observed_covariance=covariance)
+    return replace(result, remaining_bias=-factors * tail_parts, remaining_bias_factors=factors)
 
 
 def _residual_sums(

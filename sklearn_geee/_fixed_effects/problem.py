@@ -51,6 +51,8 @@ class FixedEffectsProblem:
         `basis` and, if some τ is not 0.5, the units' means of the dummies and the terms.
     means : ndarray of shape (dummies + terms + 1,)
         The overall mean of each column, with that of the response last.
+    to_unit_means : ndarray of shape (dummies + terms, width − rank)
+        The map from the last columns of `panel` back to the units' means, less `means`.
     n_rows_given : int
         The number of rows before the singletons were dropped.
     """
@@ -77,10 +79,11 @@ class FixedEffectsProblem:
         self.rank = self.basis.transform.shape[1]
         self.mean = fit_mean(self.within, spec.family, self.rank, None)
 
-        between = np.empty((len(self.means) - 1, 0))
+        between = self.to_unit_means = np.empty((len(self.means) - 1, 0))
         if self._tail_taus(spec) and plan.absorbed is not None:
             scatter = arranged.sum(partial(_between_scatter, plan, self.means))
             between = _between_transform(scatter / total_weight, self.means, self.basis)
+            self.to_unit_means = scatter / total_weight @ between * sqrt(n_rows)
         self.width = self.rank + between.shape[1]
         self.panel = arranged.derive(
             partial(

@@ -14,6 +14,9 @@ estimate, scaled so that Σd² = 1, and changes the t interval in two ways:
 - The arm on the side of the skewness g = Σd³ is stretched by 1 + ¾|g|, from the expansion of
   Cornish and Fisher.
 
+If the fit says that a bias of up to δ may be left in θ, the skew-corrected interval allows for that
+too. The arm opposite to cᵀδ is lengthened by |cᵀδ|, net of the sampling error in δ.
+
 Either kind of interval can be widened into a simultaneous band: see `simultaneous.py`.
 """
 
@@ -100,6 +103,23 @@ class LinearFunctions(NamedTuple):
             is_unsupported |= ((is_used @ is_unknown) & is_used).any(axis=-1)
         return np.where(is_unsupported, np.nan, np.maximum(variances, 0))
 
+    def relative_biases(self, result: Result) -> Array | float:
+        """Return the bias that may be left in each value, in standard errors, as (parts, rows).
+
+        The square of the estimated bias cᵀδ is too large by its variance v, on average. So the size
+        that is returned is √max((cᵀδ)² − v, 0), and noise alone seldom lengthens an interval.
+        """
+        if result.remaining_bias is None or result.remaining_bias_factors is None:
+            return 0.0
+        shape = len(self.values), 1, -1
+        biases = np.vecdot(self.gradients, result.remaining_bias.reshape(shape))
+        errors = self.gradients * result.remaining_bias_factors.reshape(shape)
+        blocks = np.nan_to_num(diagonal_blocks(result.covariance, len(self.values)))
+        squares = biases**2 - np.vecdot(errors @ blocks, errors)
+        biases = np.sign(biases) * np.sqrt(np.fmax(squares, 0))
+        std_errors = self.estimates(result).std_errors
+        return np.divide(biases, std_errors, out=np.zeros(biases.shape), where=std_errors > 0)
+
     def by_expectile(self, result: Result) -> Array:
         """Return the gradients in the shape (parts, rows, expectiles in a part, rank)."""
         q, rank = result.theta.shape
@@ -119,6 +139,7 @@ class ReferenceDistribution(NamedTuple):
 
     df: Array | float  # infinite for the normal
     skewness: Array | float = 0.0  # g = Σd³, with Σd² = 1
+    bias: Array | float = 0.0  # the mean of T may be anywhere from zero to this
 
     def arms(self, tail: Array | float) -> tuple[Array, Array]:
         """Return how far the interval reaches below and above the estimate, in standard errors.
@@ -126,15 +147,21 @@ class ReferenceDistribution(NamedTuple):
         `tail` is the probability that is left beyond each limit.
         """
         critical = -stdtrit(self.df, tail)
-        return critical * self._stretch(-1.0), critical * self._stretch(1.0)
+        below, above = (critical * self._stretch(side) + self._allowance(side) for side in (-1, 1))
+        return below, above
 
     def corrected_statistics(self, statistics: Array) -> Array:
-        """Return |T|, divided by the stretch of the arm that points toward the null value."""
-        return abs(statistics) / self._stretch(-np.sign(statistics))
+        """Return |T|, corrected for the allowance and the stretch of the arm toward the null."""
+        side = -np.sign(statistics)
+        return np.maximum(abs(statistics) - self._allowance(side), 0) / self._stretch(side)
 
     def p_values(self, statistics: Array) -> Array:
         """Return two-sided p-values, which are below α when the 1 − α interval omits the null."""
         return 2 * stdtr(self.df, -self.corrected_statistics(statistics))
+
+    def _allowance(self, side: Array | float) -> Array:
+        """Return |bias| if `side` (−1 for below, 1 for above) is opposite to it, and else 0."""
+        return np.maximum(-side * self.bias, 0)
 
     def _stretch(self, side: Array | float) -> Array:
         """Return 1 + ¾|g| if `side` (−1 for below, 1 for above) has the sign of g, and else 1."""
@@ -232,18 +259,28 @@ def compute_intervals(
     )
 
 
-def width_ratios(result: Result, functions: LinearFunctions, df: float | None = None) -> Array:
+def width_ratios(
+    result: Result,
+    functions: LinearFunctions,
+    df: float | None = None,
+    null: Array | float | None = None,
+) -> Array:
     """Return the width of each skew-corrected 95% interval over that of the Wald interval.
 
     The ratio is NaN where it is unknown. `df`, if given, is that of the Wald interval. Of a very
-    long table, only some rows are compared.
+    long table, only some rows are compared. For a test, give each row's `null` value: an allowance
+    for bias then counts only if it points toward that value, since otherwise it changes no p-value.
     """
     if not supports_skew_correction(result):
         return np.full(functions.values.shape, np.nan)
+    if null is not None:
+        functions = functions._replace(values=functions.values - null)
     if (n_rows := functions.values.shape[1]) > _MAX_COMPARED_ROWS:
         functions = functions.rows(np.linspace(0, n_rows - 1, _MAX_COMPARED_ROWS).astype(int))
     corrected = result.skew_corrected()
     skewed = skewed_reference(corrected, functions)
+    if null is not None:
+        skewed = skewed._replace(bias=np.where(skewed.bias * functions.values > 0, skewed.bias, 0))
     wald = ReferenceDistribution(result.reference_df if df is None else df)
     corrected_widths = sum(skewed.arms(0.025)) * functions.estimates(corrected).std_errors
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -266,7 +303,7 @@ def skewed_reference(result: Result, functions: LinearFunctions) -> ReferenceDis
         return ReferenceDistribution(np.inf)
     by_chunk = [_df_and_skewness(result, chunk) for chunk in functions.chunks()]
     df, skewness = map(np.hstack, zip(*by_chunk, strict=True))
-    return ReferenceDistribution(df, skewness)
+    return ReferenceDistribution(df, skewness, functions.relative_biases(result))
 
 
 def _result_and_reference(

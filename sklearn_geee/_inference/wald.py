@@ -39,7 +39,8 @@ class WaldTest:
         Under an F reference, the number of clusters less the number of terms, or fewer for a term
         that rests on few clusters. It is None under χ². A skew-corrected test of one restriction
         has the degrees of freedom of its interval, and its t statistic is divided by that
-        interval's stretch before it is squared.
+        interval's stretch before it is squared. With fixed effects, the statistic is first reduced
+        by the interval's allowance for bias.
     by_term : DataFrame or None
         For the tests across expectiles, the same test on each term alone.
     """
@@ -71,7 +72,8 @@ def wald(result: Result, restrictions: Restrictions, is_skewed: bool = False) ->
     """Return the Wald test of the restrictions.
 
     Under `is_skewed`, the test of one restriction agrees with its skew-corrected interval. A joint
-    test has no skew correction, so it is made conservative instead.
+    test has no skew correction, so it is made conservative instead. Both allow for any bias that
+    the fit says may be left.
     """
     is_conservative = restrictions.is_conservative or is_skewed
     result = result.bias_reduced() if is_conservative else result
@@ -85,7 +87,9 @@ def wald(result: Result, restrictions: Restrictions, is_skewed: bool = False) ->
             f"This test has {df} restrictions, and {n_clusters} clusters support at most {max_df}. "
             "Test fewer terms or fewer expectiles."
         )
-    statistic = _wald_statistic(result, contrast, value)
+    statistic = _wald_statistic(
+        result, contrast, value, result.remaining_bias if is_skewed else None
+    )
     if is_skewed and df == 1:
         return _skew_corrected_test(result.skew_corrected(), contrast, value)
     if result.reference_df == np.inf:
@@ -201,8 +205,11 @@ def _independent_rows(contrast: Array, value: Array) -> tuple[Array, Array]:
     return np.tensordot(combinations, contrast, 1), combinations @ value
 
 
-def _wald_statistic(result: Result, contrast: Array, value: Array) -> float:
-    """Return W for a contrast with independent rows, or raise ValueError if it has no variance."""
+def _wald_statistic(result: Result, contrast: Array, value: Array, bias: Array | None) -> float:
+    """Return W for a contrast with independent rows, or raise ValueError if it has no variance.
+
+    Given a `bias` δ of shape (q, rank), return the least W at θ − λδ for λ between 0 and 1.
+    """
     uses_tau = contrast.any(axis=(0, 2))
     uses_theta = uses_tau.repeat(result.theta.shape[1])
     covariance = result.covariance[np.ix_(uses_theta, uses_theta)]
@@ -218,6 +225,10 @@ def _wald_statistic(result: Result, contrast: Array, value: Array) -> float:
             "compared with itself or the clusters are too few. Test fewer terms or expectiles."
         )
     components = solve_triangular(triangle, estimate - value, trans="T") @ directions
+    if bias is not None:
+        shift = solve_triangular(triangle, rows @ bias[uses_tau].ravel(), trans="T") @ directions
+        if (length := shift @ (shift / variances)) > 0:
+            components -= np.clip(components @ (shift / variances) / length, 0, 1) * shift
     return float((components**2 / variances).sum())
 
 

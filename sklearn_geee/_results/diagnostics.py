@@ -23,6 +23,8 @@ from sklearn_geee._fixed_effects.diagnostics import (
     lagged_response_messages,
     row_order_messages,
     short_panel_messages,
+    unequal_effect_messages,
+    unit_level_messages,
 )
 from sklearn_geee._format import counted, format_numbers, p_value_clause
 from sklearn_geee._inference.agreement import AgreementTest, agreement
@@ -125,13 +127,18 @@ def dominated_test_messages(
     is_conservative = restrictions.is_conservative or choice.is_skewed
     functions = LinearFunctions.across_taus(result, restrictions.contrast)
     as_tested = result.bias_reduced() if is_conservative else result
-    ratios = width_ratios(as_tested, functions, test.df_denominator)
+    # A skew-corrected test has allowed for any bias already, so none counts against it.
+    null = functions.values if choice.is_skewed else restrictions.value
+    ratios = width_ratios(as_tested, functions, test.df_denominator, null)
     if not (ratios > (_MAX_WIDTH_RATIO_IF_SKEWED if choice.is_skewed else _MAX_WIDTH_RATIO)).any():
         return []
     remedy = _REMEDY
     if is_conservative and is_joint:
         remedy = "Test one restriction at a time, with interval='skew_corrected' on the regressor."
-    return [f"A few clusters dominate this test, so its p-value tends to be too small. {remedy}"]
+    cause = "A few clusters dominate this test"
+    if result.remaining_bias is not None and not choice.is_skewed:
+        cause += ", or the fixed effects bias it"
+    return [f"{cause}, so its p-value tends to be too small. {remedy}"]
 
 
 def restriction_messages(result: Result, restrictions: Restrictions, test: WaldTest) -> list[str]:
@@ -409,6 +416,7 @@ DIAGNOSTICS = (
     Diagnostic(_no_groups, ("summary",)),
     Diagnostic(_aliased_terms, ("summary",)),
     Diagnostic(row_order_messages, ("summary",), applies=_has_effects),
+    Diagnostic(unit_level_messages, ("summary",), applies=_has_effects),
     Diagnostic(_leverage_one, ("summary",)),
     Diagnostic(_shrinkage_bias, ("summary",)),
     Diagnostic(_binary_response, ("summary",)),
@@ -423,6 +431,7 @@ DIAGNOSTICS = (
     Diagnostic(known_tau_messages, ("summary",), applies=_has_quantiles),
     Diagnostic(_covariance_unsupported, ("table",)),
     Diagnostic(_few_clusters_beyond, ("table",)),
+    Diagnostic(unequal_effect_messages, ("table",), applies=_has_effects),
     Diagnostic(_disagreement, ("table",)),
     Diagnostic(_one_row_in_each_group, ("table",)),
 )

@@ -187,8 +187,9 @@ def own_distributions(n_visits, rho, n_units=3000):
 def test_it_recovers_a_units_own_effect_and_says_when_it_cannot():
     model = model_of("y ~ x | unit + time", 0.9)
     assert model.fit(own_distributions(8, 0.0)).coef_[0] == pytest.approx(1.431, abs=0.06)
-    with pytest.warns(InferenceWarning, match=r"serial correlation of 0\.(58|6[02]), which are"):
-        model.fit(own_distributions(8, 0.6))
+    model.fit(own_distributions(8, 0.6))
+    with pytest.warns(InferenceWarning, match=r"hold 100%.*Use tau=0.5, or WithinBetween"):
+        model.fit(own_distributions(3, 0.0))
     with pytest.warns(InferenceWarning, match="two or three visits hold 20%"):
         model.fit(own_distributions(8, 0.0).query("time < 2 or unit % 2"))
     model.set_params(tau=0.5).fit(own_distributions(2, 0.6))

@@ -1,0 +1,180 @@
+"""The allowance for the bias that fixed effects leave, and the test for unequal effects."""
+
+import pickle
+from dataclasses import replace
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn import clone
+
+from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
+from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit, short_panel_messages
+from sklearn_geee._inference.intervals import IntervalChoice, LinearFunctions, compute_intervals
+from sklearn_geee.exceptions import InferenceWarning
+
+
+def late_treatment(n_units, spread=0.0, unequal=0.0, rho=0.0, n_visits=9):
+    """y = a + (1 + unequal·z)·x + v + (1 + spread·x)·e, where x starts late and stays on."""
+    random = np.random.default_rng(0)
+    errors = random.normal(size=(n_units, n_visits))
+    for visit in range(1, n_visits):
+        errors[:, visit] = rho * errors[:, visit - 1] + np.sqrt(1 - rho**2) * errors[:, visit]
+    unit, time = np.indices(errors.shape).reshape(2, -1)
+    x = 1.0 * (time >= random.integers(n_visits - 3, n_visits + 2, n_units)[unit])
+    level, z = random.normal(size=(2, n_units))[:, unit]
+    v = random.normal(size=len(x))
+    y = level + (1 + unequal * z) * x + v + (1 + spread * x) * errors.ravel()
+    return pd.DataFrame({"unit": unit, "time": time, "x": x, "v": v, "y": y})
+
+
+def model_of(tau=0.9, formula="y ~ x + v | unit + time", interval="skew_corrected", **options):
+    return ExpectileGEERegressor(tau, formula=formula, interval=interval, **options)
+
+
+def record_of(model):
+    return model._fitted().result.extension(FixedEffectsFit)
+
+
+@pytest.fixture(scope="module")
+def widening():
+    return late_treatment(1500, spread=1.0, rho=0.5)
+
+
+@pytest.mark.parametrize("tau", [0.1, 0.9])
+def test_only_the_arm_away_from_the_mean_is_lengthened(widening, tau):
+    model = model_of(tau).fit(widening)
+    result, row = model._fitted().result, model.coef_table().loc["x"]
+    without = compute_intervals(
+        replace(result, remaining_bias=None),
+        LinearFunctions.of_terms(result),
+        0.95,
+        IntervalChoice("skew_corrected"),
+    )
+    part = model.coef_[0] - model_of(0.5).fit(widening).coef_[0]
+    rho = record_of(model).serial_correlation
+    lost = (1 + rho) / (1 - rho) / 9
+    factor = result.remaining_bias_factors[0, 1]
+    assert 1 - 1e-9 < factor / (1 + factor) / lost < 1.15  # κ³, which is near 1 for normal errors
+    added = factor * np.sqrt(part**2 - row["std_error"] ** 2)
+    changes = [row["lower"] - without.lower[0, 1], row["upper"] - without.upper[0, 1]]
+    assert_allclose(changes, [0, added] if tau > 0.5 else [-added, 0], atol=1e-10)
+    truth = 1 + np.sign(tau - 0.5) * 0.8616
+    assert row["lower"] < truth < row["upper"]
+
+
+def test_tests_agree_with_the_interval(widening):
+    model = model_of().fit(widening)
+    row = model.coef_table().loc["x"]
+    for limit in ("lower", "upper"):
+        assert model.wald_test("x", value=row[limit]).pvalue == pytest.approx(0.05)
+    within_allowance = row["estimate"] + row["std_error"]
+    assert model.wald_test("x", value=within_allowance).pvalue == 1
+    assert model.wald_test(["x", "v"], value=[row["upper"], model.coef_[1]]).pvalue > 0.05
+    shifted = model.fit(widening.assign(y=widening["y"] - row["upper"] * widening["x"]))
+    assert shifted.coef_table().loc["x", "p_value"] == pytest.approx(0.05)
+
+
+def test_the_default_warns_only_where_the_bias_matters(widening):
+    model = model_of(interval=None).fit(widening)
+    with pytest.warns(InferenceWarning, match="too short for 'x'"):
+        model.coef_table()
+    with pytest.warns(InferenceWarning, match="or the fixed effects bias it"):
+        model.wald_test("x", value=2.0)
+    model.wald_test("x")  # The bias is toward this null value, so the test is conservative.
+    ExpectileGridRegressor(model, (0.1, 0.9)).fit(widening).heteroscedasticity_test("x")
+
+
+def test_a_grid_and_a_pickle_keep_the_allowance(widening):
+    grid = ExpectileGridRegressor(model_of(), (0.1, 0.5, 0.9)).fit(widening)
+    grid = pickle.loads(pickle.dumps(grid))
+    for tau, part in zip((0.1, 0.5, 0.9), grid.estimators_, strict=True):
+        assert_allclose(part.coef_table(), grid.coef_table().loc[tau], rtol=1e-8)
+        limits = model_of(tau).fit(widening).coef_table()[["lower", "upper"]]
+        assert_allclose(part.coef_table()[["lower", "upper"]], limits, atol=2e-3)
+
+
+def test_very_persistent_errors_warn():
+    with pytest.warns(InferenceWarning, match=r"correlation of 0\.(88|9[02]), so 9 visits cannot"):
+        model_of().fit(late_treatment(1500, rho=0.9))
+
+
+def test_a_model_stored_without_the_allowance_says_so(widening):
+    context = model_of().fit(widening)._fitted().context
+    stored = context._replace(result=replace(context.result, remaining_bias=None))
+    assert short_panel_messages(stored)[0].endswith("Fit it again.")
+
+
+def test_the_intercept_covers_in_the_short_tail_of_skewed_errors():
+    random, (unit, time) = np.random.default_rng(0), np.indices((4000, 6)).reshape(2, -1)
+    y = random.normal(size=4000)[unit] + random.lognormal(size=len(unit))
+    table = pd.DataFrame({"unit": unit, "time": time, "x": random.normal(size=len(y)), "y": y})
+    truth = stats.expectile(stats.lognorm(1).ppf((np.arange(10**5) + 0.5) / 10**5), 0.1)
+    model = model_of(0.1, "y ~ x | unit + time").fit(table)
+    wald, row = (model.coef_table(interval=kind).iloc[0] for kind in ("wald", "skew_corrected"))
+    assert row["lower"] < truth < row["upper"]
+    assert wald["upper"] < truth
+
+
+def test_the_variance_of_the_effects_is_the_dense_regression():
+    table = late_treatment(300, unequal=1.5)
+    model = model_of().fit(table)
+    ((term, tau, std, bias),) = record_of(model).unequal_effects
+    assert (term, tau, record_of(model).serial_correlation > 0) == (1, 0.9, True)
+
+    columns = pd.get_dummies(table, columns=["time"], drop_first=True, dtype=float)
+    centered = columns.drop(columns="unit") - columns.groupby("unit").transform("mean")
+    X = centered.drop(columns="y").to_numpy()
+    b = np.linalg.lstsq(X, centered["y"])[0]
+    r, x = (centered["y"].to_numpy() - X @ b).reshape(-1, 9), table["x"].to_numpy().reshape(-1, 9)
+    designs, responses = [], []
+    for lag in range(1, 5):
+        first, second, of_lag = x[:, :-lag].ravel(), x[:, lag:].ravel(), np.eye(4)[lag - 1]
+        others = np.kron(np.column_stack([np.ones(len(first)), first + second]), of_lag)
+        designs.append(np.column_stack([(first - second) ** 2, others]))
+        responses.append(np.square(r[:, lag:] - r[:, :-lag]).ravel())
+    variance = np.linalg.lstsq(np.vstack(designs), np.concatenate(responses))[0][0]
+    # The fit subtracts ρˡc², for a mean lag between 1 and 4, from this coefficient.
+    rho, c = record_of(model).serial_correlation, (model.coef_[0] - b[0]) / 0.8
+    assert variance - rho * c**2 < std**2 < variance
+    assert bias == pytest.approx(model.coef_[0] - b[0], rel=0.5)
+
+
+def test_unequal_effects_warn_in_the_tails_alone():
+    table = late_treatment(300, unequal=1.0)
+    grid = ExpectileGridRegressor(model_of(), (0.1, 0.5, 0.9)).fit(table)
+    for part, sign in ((grid.estimators_[0], "-"), (grid.estimators_[2], r"\+")):
+        with pytest.warns(InferenceWarning, match=f"effect of 'x' differs.*roughly {sign}0"):
+            part.coef_table()
+    grid.estimators_[1].coef_table()
+    assert "effect of 'v'" not in " ".join(str(grid.summary()).split())
+    model_of().fit(late_treatment(300)).coef_table()
+
+
+def test_unequal_effects_do_not_depend_on_how_the_data_is_given():
+    table = late_treatment(300, unequal=1.0)
+    model = model_of()
+    expected = np.array(record_of(model.fit(table)).unequal_effects)
+    assert len(expected) == 1
+    for fitted in (
+        clone(model).fit(table.sample(frac=1, random_state=0)),
+        clone(model).fit(dd.from_pandas(table, npartitions=3)),
+        clone(model).fit(table, sample_weight=np.full(len(table), 7.0)),
+        clone(model).fit(table.assign(x=table["x"] + 1e4)),
+    ):
+        assert_allclose(record_of(fitted).unequal_effects, expected, rtol=1e-6)
+    rescaled = clone(model).fit(table.assign(x=table["x"] * 1e3, y=table["y"] * 1e-3))
+    assert_allclose(record_of(rescaled).unequal_effects, expected * [1, 1, 1e-6, 1e-6], rtol=1e-6)
+    aliased = model_of(formula="y ~ 0 + unit + v + x | unit + time").fit(table)
+    assert_allclose(record_of(aliased).unequal_effects, expected + np.eye(4)[0], rtol=1e-6)
+
+
+def test_the_summary_says_what_the_proportion_below_measures(widening):
+    model = model_of(0.5, "y ~ x | unit").fit(widening)
+    residuals = widening["y"] - model.coef_[0] * widening["x"]
+    residuals -= residuals.groupby(widening["unit"]).transform("mean")
+    assert model.share_below_ == pytest.approx((residuals < 0).mean())
+    assert "its own estimated fixed effects" in " ".join(str(model.summary()).split())
