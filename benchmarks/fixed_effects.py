@@ -1,5 +1,8 @@
 """Fixed effects in a tail: what is lost, and coverage. Coverage under common shocks."""
 
+import argparse
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +11,47 @@ import pandas as pd
 from benchmarks import designs, harness, populations
 from benchmarks.trust import judged, watched
 from sklearn_geee import ExpectileGEERegressor
+from sklearn_geee._inference.intervals import IntervalChoice, LinearFunctions, compute_intervals
 from sklearn_geee.preprocessing import WithinBetween
 
 TAU, N_UNITS = 0.9, 300
-VISITS = ("4", "8", "20", "2 to 14", "1 to 7")  # the warning's rule was set on these
+VISITS = ("4", "8", "20", "2 to 14", "1 to 7")
 OTHER_VISITS = ("6", "3 to 12", "5 to 25")
+BIAS_FACTORS = ("tau", "n_units", "visits", "treatment", "errors", "rho", "spread", "unequal")
+BIAS_DESIGNS = (
+    # The treatment only shifts the response, equally in all units.
+    (0.9, 200, "4", "stays", "normal", 0.0, 0.0, 0.0),
+    (0.9, 200, "6", "late", "normal", 0.5, 0.0, 0.0),
+    (0.1, 200, "10", "late", "lognormal", 0.0, 0.0, 0.0),
+    (0.1, 200, "6", "stays", "lognormal", 0.3, 0.0, 0.0),
+    (0.1, 200, "8", "free", "chi2", 0.3, 0.0, 0.0),
+    (0.9, 200, "10", "late", "chi2", 0.7, 0.0, 0.0),
+    (0.75, 200, "3 to 12", "stays", "t3", 0.3, 0.0, 0.0),
+    (0.9, 200, "10", "dose", "normal", 0.0, 0.0, 0.0),
+    # It also widens the spread.
+    (0.9, 200, "10", "late", "normal", 0.5, 1.0, 0.0),
+    (0.9, 200, "6", "free", "chi2", 0.0, 0.5, 0.0),
+    (0.9, 200, "10", "dose", "normal", 0.3, 0.5, 0.0),
+    (0.1, 200, "8", "stays", "chi2", 0.3, 0.5, 0.0),
+    (0.1, 1000, "12", "stays", "lognormal", 0.0, 0.5, 0.0),
+    (0.1, 500, "6", "late", "lognormal", 0.3, 1.0, 0.0),
+    (0.1, 1000, "8", "stays", "chi2", 0.0, 0.5, 0.0),
+    (0.9, 3000, "6", "stays", "normal", 0.0, 0.5, 0.0),
+    (0.9, 1000, "8", "stays", "normal", 0.5, 0.5, 0.0),
+    (0.9, 1000, "3 to 12", "stays", "normal", 0.3, 1.0, 0.0),
+    (0.75, 500, "20", "late", "t3", 0.6, 1.0, 0.0),
+    (0.9, 1000, "5", "free", "normal", 0.5, 1.0, 0.0),
+    (0.9, 500, "10", "stays", "normal", 0.9, 1.0, 0.0),
+    (0.9, 500, "2 to 6", "stays", "normal", 0.0, 1.0, 0.0),
+    # It only shifts the response, by an amount that differs between units.
+    (0.9, 300, "12", "late", "normal", 0.0, 0.0, 1.0),
+    (0.9, 1000, "9", "late", "normal", 0.0, 0.0, 0.5),
+    (0.1, 300, "9", "late", "chi2", 0.3, 0.0, 1.0),
+    (0.9, 200, "6", "late", "t3", 0.0, 0.0, 1.0),
+    (0.9, 500, "8", "stays", "normal", 0.0, 0.0, 1.0),
+    (0.9, 300, "10", "free", "normal", 0.0, 0.0, 1.0),
+    (0.9, 300, "10", "dose", "normal", 0.0, 0.0, 0.7),
+)
 
 
 def assigned(
@@ -60,8 +99,9 @@ def absorbed(table: pd.DataFrame, truth: float, **options: Any) -> dict[str, Any
 
 def simulated(random: np.random.Generator, **cell: Any) -> dict[str, Any]:
     table, part = panel(random, **cell)
-    found = absorbed(table, 1 + part)
-    return found | {"lost": -found["error"] / part if part else np.nan}
+    figures = absorbed(table, 1 + part)
+    lost = -figures["error"] / part if part else np.nan
+    return {"error": figures["error"], "default": figures["default"], "lost": lost}
 
 
 def placebo(random: np.random.Generator, population: str, treatment: str) -> dict[str, Any]:
@@ -81,6 +121,77 @@ def lost_by_others(random: np.random.Generator, visits: str) -> dict[str, Any]:
         "within_between": model.set_params(formula="y ~ x_within + x_between").fit(split).coef_[0],
     }
     return {name: (1 + part - slope) / part for name, slope in slopes.items()}
+
+
+def bias_panel(
+    random: np.random.Generator,
+    n_units: int,
+    visits: str,
+    treatment: str,
+    errors: str,
+    rho: float,
+    spread: float,
+    unequal: float,
+) -> pd.DataFrame:
+    """y = a + (1 + unequal·z)·x + (1 + spread·x)·e, where a and z are normal in each unit.
+
+    A lasting treatment reaches 60% of the units: at any visit, or in the last third if it is
+    "late". A "dose" is skewed and continuous.
+    """
+    fewest, most = int(visits.split()[0]), int(visits.split()[-1])
+    sizes = random.integers(fewest, most + 1, n_units)
+    unit, time = designs.layout(sizes)
+    noise = designs.ar1_noise(random, (n_units, most), rho)[unit, time]
+    if treatment == "dose":
+        x = random.exponential(0.5, len(unit))
+    elif treatment == "free":
+        x = 1.0 * (random.random(len(unit)) < 0.3)
+    else:
+        start = random.integers(2 * sizes // 3 if treatment == "late" else 1, sizes.clip(2))
+        x = 1.0 * ((time >= start[unit]) & (unit < 0.6 * n_units))
+    level, z = random.standard_normal((2, n_units))[:, unit]
+    y = level + (1 + unequal * z) * x + (1 + spread * x) * designs.standardized(noise, errors)
+    return pd.DataFrame({"unit": unit, "time": time, "x": x, "y": y})
+
+
+def allowance(random: np.random.Generator, tau: float, **cell: Any) -> dict[str, Any]:
+    """The skew-corrected interval, and its width over that with no allowance for bias."""
+    table, expectile = bias_panel(random, **cell), designs.expectile_of(cell["errors"], tau)
+    truth = np.array([expectile, 1 + cell["spread"] * expectile])
+    model = ExpectileGEERegressor(tau, formula="y ~ x | unit + time", interval="skew_corrected")
+    _, fit_warns = watched(lambda: model.fit(table))
+    rows, table_warns = watched(model.coef_table)
+    result = model._fitted().result
+    without = compute_intervals(
+        replace(result, remaining_bias=None, observed_covariance=None),
+        LinearFunctions.of_terms(result),
+        0.95,
+        IntervalChoice("skew_corrected"),
+    )
+    covers = ((rows["lower"] <= truth) & (truth <= rows["upper"])).to_numpy()
+    covered = ((without.lower <= truth) & (truth <= without.upper))[0]
+    widths = (rows["upper"] - rows["lower"]).to_numpy() / (without.upper - without.lower)[0]
+    return {
+        "covers_without": covered[1],
+        "covers": covers[1],
+        "warns": fit_warns or table_warns,
+        "silent_miss": not (covers[1] or fit_warns or table_warns),
+        "width": widths[1],
+        "intercept_without": covered[0],
+        "intercept": covers[0],
+        "intercept_width": widths[0],
+    }
+
+
+def judge_intervals(options: argparse.Namespace) -> None:
+    """Run the study of the skew-corrected interval, with a fifth of the replications."""
+    options = copy(options)
+    options.replications = max(options.replications // 5, 4)
+    cells = [dict(zip(BIAS_FACTORS, levels, strict=True)) for levels in BIAS_DESIGNS]
+    outcomes = harness.run(allowance, cells[:1] if options.quick else cells, options)
+    count = {"replications": options.replications}
+    table = pd.DataFrame([cell | count | harness.means(figures) for cell, figures in outcomes])
+    harness.save(table, "fixed_effects_bias.csv", options)
 
 
 def common_shocks(
@@ -105,6 +216,7 @@ def common_shocks(
 
 def main() -> None:
     options = harness.parse(__doc__, replications=1000)
+    judge_intervals(options)
     studies = {
         "fixed_effects": (
             simulated,
