@@ -23,6 +23,8 @@ from sklearn_geee._fixed_effects.diagnostics import (
     lagged_response_messages,
     row_order_messages,
     short_panel_messages,
+    unequal_effect_messages,
+    unit_level_messages,
 )
 from sklearn_geee._format import counted, format_numbers, p_value_clause
 from sklearn_geee._inference.agreement import AgreementTest, agreement
@@ -132,7 +134,9 @@ def dominated_test_messages(
     is_conservative = restrictions.is_conservative or choice.is_skewed
     functions = LinearFunctions.across_taus(result, restrictions.contrast)
     as_tested = result.for_joint_test(choice.is_skewed) if is_conservative else result
-    ratios = width_ratios(as_tested, functions, test.df_denominator)
+    # A skew-corrected test has allowed for any bias already, so none counts against it.
+    null = functions.values if choice.is_skewed else restrictions.value
+    ratios = width_ratios(as_tested, functions, test.df_denominator, null)
     if not (ratios > (_MAX_WIDTH_RATIO_IF_SKEWED if choice.is_skewed else _MAX_WIDTH_RATIO)).any():
         return []
     remedy = _REMEDY
@@ -141,6 +145,8 @@ def dominated_test_messages(
     cause = "A few clusters dominate this test"
     if result.penalized_terms and choice.is_default:
         cause += ", or the penalty of a smooth biases it"
+    if result.remaining_bias is not None and not choice.is_skewed:
+        cause += ", or the fixed effects bias it"
     return [f"{cause}, so its p-value tends to be too small. {remedy}"]
 
 
@@ -432,6 +438,7 @@ DIAGNOSTICS = (
     Diagnostic(_aliased_terms, ("summary",)),
     Diagnostic(changed_meaning_messages, ("fit", "summary"), applies=_has_aliased_terms),
     Diagnostic(row_order_messages, ("summary",), applies=_has_effects),
+    Diagnostic(unit_level_messages, ("summary",), applies=_has_effects),
     Diagnostic(_leverage_one, ("summary",)),
     Diagnostic(_shrinkage_bias, ("summary",)),
     Diagnostic(_binary_response, ("summary",)),
@@ -447,6 +454,7 @@ DIAGNOSTICS = (
     Diagnostic(location_scale_messages, ("summary",), applies=_has_quantiles),
     Diagnostic(_covariance_unsupported, ("table",)),
     Diagnostic(_few_clusters_beyond, ("table",)),
+    Diagnostic(unequal_effect_messages, ("table",), applies=_has_effects),
     Diagnostic(_disagreement, ("table",)),
     Diagnostic(_one_row_in_each_group, ("table",)),
 )
