@@ -1,4 +1,4 @@
-"""Fixed effects in a tail: what is lost, and coverage. Coverage under common shocks."""
+"""Fixed effects in a tail: what is lost, and coverage."""
 
 from typing import Any
 
@@ -83,26 +83,6 @@ def lost_by_others(random: np.random.Generator, visits: str) -> dict[str, Any]:
     return {name: (1 + part - slope) / part for name, slope in slopes.items()}
 
 
-def common_shocks(
-    random: np.random.Generator, n_periods: int, effects: str, tau: float
-) -> dict[str, Any]:
-    """100 firms. Each is exposed in its own degree to a period's shocks to x and to y."""
-    unit, time = designs.layout(np.full(100, n_periods))
-    exposure = random.uniform(0, 2, 100)[unit]
-    x, y = (
-        exposure * random.standard_normal(n_periods)[time]
-        + designs.ar1_noise(random, (100, n_periods), 0.5).ravel()
-        for _ in range(2)
-    )
-    table, found = pd.DataFrame({"unit": unit, "time": time, "x": x, "y": y}), {}
-    formula = "y ~ x" if effects == "none" else f"y ~ x | {effects}"
-    for cov_type in ("robust", "two_way"):
-        roles = {"group_column": "unit", "time_column": "time"}
-        figures = absorbed(table, 0.0, tau=tau, formula=formula, cov_type=cov_type, **roles)
-        found |= {f"{cov_type}_{name}": figures[name] for name in ("default", "skew", "warns")}
-    return found
-
-
 def main() -> None:
     options = harness.parse(__doc__, replications=1000)
     studies = {
@@ -126,10 +106,6 @@ def main() -> None:
             harness.design(population=("wages", "fares", "maths"), treatment=("free", "staggered")),
         ),
         "fixed_effects_others": (lost_by_others, harness.design(visits=("4", "8", "20"))),
-        "two_way": (
-            common_shocks,
-            harness.design(n_periods=(10, 30), effects=("none", "unit + time"), tau=(0.5, TAU)),
-        ),
     }
     for name, (replicate, cells) in studies.items():
         outcomes = harness.run(replicate, cells[:1] if options.quick else cells, options)

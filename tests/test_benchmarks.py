@@ -23,6 +23,7 @@ def run(name, *arguments):
         ("optimal_weights", "optimal_weights"),
         ("trust", "trust"),
         ("beyond_memory", "beyond_memory"),
+        ("assumptions", "two_way"),
         ("averages", "averages"),
         ("dropout", "dropout"),
         ("efficiency", "loglinear"),
@@ -36,7 +37,7 @@ def run(name, *arguments):
         ("cliffs", "cliffs"),
         ("waits", "waits"),
         ("smooths", "smooths"),
-        ("fixed_effects", "two_way"),
+        ("fixed_effects", "fixed_effects"),
     ],
 )
 def test_quick_mode(name, result, tmp_path):

@@ -24,6 +24,9 @@ from sklearn_geee._core.panel import Reduction
 from sklearn_geee._core.sandwich import Covariances, Sandwich, influence_sizes
 from sklearn_geee._typing import Array
 
+# The serial correlation of common shocks is held below this, so that their variance stays finite.
+_MAX_PERSISTENCE = 0.9
+
 
 class CovarianceType(NamedTuple):
     """How one `cov_type` is computed, and what the rest of the package needs to know about it."""
@@ -91,9 +94,11 @@ def _two_way(sandwich: Sandwich) -> Covariances:
     """Report the sandwich by cluster, plus that by time, less that by both.
 
     This is the estimator of Cameron, Gelbach and Miller (2011), with negative eigenvalues clipped.
+    It takes the periods as independent. The covariance of the skew-corrected interval does not: it
+    adds 2a/(1 − a)·Σdₜ² to each term's variance, where a is the serial correlation of its dₜ.
     """
     by_cluster, basis = sandwich.by_cluster(), sandwich.basis
-    periods, by_both = sandwich.panel.sum(partial(_period_sums, sandwich.influence))
+    periods, by_both, lagged = sandwich.panel.sum(partial(_period_sums, sandwich.influence))
     times, by_time = periods.value
     if len(times) < 2:
         raise ValueError(
@@ -108,24 +113,59 @@ def _two_way(sandwich: Sandwich) -> Covariances:
     # above leaves it next to none at all. So in the bias-reduced covariance the times can only add.
     added = _without_negatives(deleted @ deleted.T - by_both, basis)
     reduced = by_cluster.bias_reduced + added
-    observed = reduced.copy() if by_cluster.observed is None else by_cluster.observed + added
-    of_periods = LargestInfluences.among(deleted, influence_sizes(sandwich.precision, deleted))
+
+    # The terms' coordinates, with the intercept at the predictors' means, for all the expectiles.
+    q = len(sandwich.precision)
+    to_terms = np.kron(np.eye(q), basis.transform[~basis.aliased])
+    to_theta, of_terms = np.linalg.inv(to_terms), to_terms @ deleted
+    persistence = _persistence(to_terms @ by_time, np.vecdot(to_terms @ lagged, to_terms))
+    inflation = (1 + persistence) / (1 - persistence)  # of the variance of a sum, under an AR(1)
+    persistent = to_theta @ (np.sqrt(inflation - 1)[:, None] * of_terms)
+    by_shocks = added + persistent @ persistent.T
+    by_subjects = by_cluster.bias_reduced if by_cluster.observed is None else by_cluster.observed
+    observed = by_subjects + by_shocks
+
+    # The number of periods limits only a term that owes most of its variance to them.
+    rests_on_periods = np.vecdot(to_terms @ (by_shocks - by_subjects), to_terms) > 0
+    effective = np.full((q, len(basis.aliased)), np.inf)
+    counts = np.where(rests_on_periods, len(times) / inflation, np.inf)
+    effective[:, ~basis.aliased] = counts.reshape(q, -1)
+
+    # The periods' influences grow with their variance, so that they keep their skewness.
+    inflated = to_theta @ (np.sqrt(inflation)[:, None] * of_terms)
+    of_periods = LargestInfluences.among(inflated, influence_sizes(sandwich.precision, inflated))
     largest = by_cluster.largest_influences.merge(of_periods)
-    return Covariances(robust, robust, reduced, observed, largest, None, len(times))
+    return Covariances(robust, robust, reduced, observed, largest, None, len(times), effective)
+
+
+def _persistence(by_time: Array, within_clusters: Array) -> Array:
+    """Return the serial correlation a = r + (1 + 3r)/T of each term's shocks, from 0 to 0.9.
+
+    `by_time` holds the influences dₜ of the T periods in order, as (terms, T). r is Σdₜdₜ₊₁ / Σdₜ²,
+    and (1 + 3r)/T removes its bias. The products `within_clusters`, of shape (terms,), are left out
+    of the numerator, because the sandwich by cluster has them already.
+    """
+    products = np.vecdot(by_time[:, :-1], by_time[:, 1:]) - within_clusters
+    squares = np.vecdot(by_time, by_time)
+    r = np.divide(products, squares, out=np.zeros(len(squares)), where=squares > 0)
+    return (r + (1 + 3 * r) / by_time.shape[1]).clip(0, _MAX_PERSISTENCE)
 
 
 def _period_sums(
     influence: InfluenceFunction, block: Block
-) -> tuple[Reduction[tuple[Array, Array]], Array]:
-    """Return one block's part of the two further sums that two-way clustering needs.
+) -> tuple[Reduction[tuple[Array, Array]], Array, Array]:
+    """Return one block's part of the three further sums that two-way clustering needs.
 
     The first is the distinct times with the total influence of each, as (q·rank, times). The
-    second is Σ d·dᵀ over the cells, where a cell holds the rows of one cluster at one time.
+    second is Σ d·dᵀ over the cells, where a cell holds the rows of one cluster at one time. The
+    third is the same sum of each cell's d with that of its cluster's next cell.
     """
     by_row, clusters = influence.by_row(block), block.clusters
     times, period = clusters.visits
-    _, by_cell = _sum_by_key(clusters.cluster_of_row * len(times) + period, by_row)
-    return Reduction(_sum_by_key(clusters.times, by_row), _merge_periods), by_cell @ by_cell.T
+    cells, by_cell = _sum_by_key(clusters.cluster_of_row * len(times) + period, by_row)
+    has_next = np.diff(cells // len(times)) == 0
+    periods = Reduction(_sum_by_key(clusters.times, by_row), _merge_periods)
+    return periods, by_cell @ by_cell.T, (by_cell[:, :-1] * has_next) @ by_cell[:, 1:].T
 
 
 def _merge_periods(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:

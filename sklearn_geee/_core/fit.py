@@ -28,7 +28,9 @@ from sklearn_geee._core.influence import GEEEInfluence, InfluenceFunction, diago
 from sklearn_geee._core.leverage import (
     LeverageOne,
     LeverageSummary,
+    exposure_bias_later,
     find_leverage_one,
+    offset_products_later,
     summarize_leverage_later,
     unpenalized_term_rows,
 )
@@ -143,9 +145,14 @@ class GEEEFitter(Fitter):
 
         # 2. Work out the bread B at the roots. The same pass measures the clusters' leverage.
         term_rows = unpenalized_term_rows(basis, spec.penalized_columns)
-        get_leverage = summarize_leverage_later(self.panel, term_rows, n_clusters, problem.n_terms)
+        mean = problem.family, problem.mean.theta
+        get_leverage = summarize_leverage_later(
+            self.panel, term_rows, n_clusters, problem.n_terms, mean
+        )
+        get_products = offset_products_later(self.panel, *mean)
         bread = Bread(problem, spec, roots)
         leverage = get_leverage()
+        exposure_bias = exposure_bias_later(self.panel, term_rows, *mean, get_products())
 
         # 3. Sum the clusters' influences B⁻¹sᵢ into the sandwich covariance.
         edf, bias = self.penalty_effects(spec, bread)
@@ -170,6 +177,7 @@ class GEEEFitter(Fitter):
             comparison=comparison,
             at_the_mean=self._at_the_mean(spec) if spec.shared else None,
             is_binary=problem.mean.is_binary,
+            exposure_bias=exposure_bias(theta),
         )
         return Fit(with_covariances(result, covariances, leverage, reason), bread.influence, bread)
 
@@ -240,12 +248,14 @@ def with_covariances(
         observed_covariance=covariances.observed,
         largest_influences=covariances.largest_influences.kept(),
         n_periods=covariances.n_periods,
+        effective_periods=covariances.effective_periods,
         why_no_covariance=reason,
         leverage_one=None if reason else leverage.leverage_one,
         n_leverage_one_terms=leverage.n_leverage_one_terms,
         n_between_terms=leverage.n_between_terms,
         effective_clusters=leverage.effective_clusters,
         leverages=leverage.leverages,
+        effective_by_weight=leverage.effective_by_weight,
     )
 
 

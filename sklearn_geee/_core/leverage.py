@@ -9,6 +9,9 @@ The *leverage* of cluster i is the trace of Hᵢ. Two things follow from the H�
 - For a linear function aᵀθ with |a| = 1, the *partial leverage* γᵢ = aᵀHᵢa is the proportion of its
   information that lies in cluster i. The *effective number of clusters* is 1 / Σγᵢ². It is n if all
   clusters count alike, and about 7 for a treatment that 6 of 60 clusters get.
+
+Two checks of the design are summed here too: whether a few clusters hold most of the weight, and
+whether the exposure in an offset differs with the predictors.
 """
 
 from collections.abc import Callable
@@ -19,6 +22,7 @@ import numpy as np
 
 from sklearn_geee._core.basis import Basis
 from sklearn_geee._core.blocks import Block
+from sklearn_geee._core.families import Family, Tweedie
 from sklearn_geee._core.panel import Panel, sum_records
 from sklearn_geee._typing import Array
 
@@ -36,6 +40,8 @@ _NEGLIGIBLE = 1e-3
 # Standard errors need this many clusters beyond the terms that vary only between clusters. The t
 # distribution then has 2 degrees of freedom.
 _FEWEST_SPARE = 4
+# An offset differs with a predictor if its slope on it is this many standard errors (p < 0.01).
+_OFFSET_Z = 2.58
 
 # The number of clusters that were counted, and their Σγᵢ and Σγᵢ² for each linear function.
 PartialLeverageSums: TypeAlias = tuple[int, Array, Array]
@@ -97,6 +103,7 @@ class LeverageSummary(NamedTuple):
     leverages: LeverageFactors | None  # only if some term has few effective clusters
     n_between_terms: int | None  # terms that vary only between clusters; None if terms are few
     n_leverage_one_terms: int  # terms that single clusters determine
+    effective_by_weight: float | None = None  # (ΣWᵢ)² / ΣWᵢ²; see `_weight_sums`
 
     def why_no_covariance(self, n_clusters: int, n_terms: int, is_exact: bool) -> str | None:
         """Return the reason why the fit can have no standard errors at all, if there is one."""
@@ -113,17 +120,22 @@ class LeverageSummary(NamedTuple):
 
 
 def summarize_leverage_later(
-    panel: Panel, term_rows: Array, n_clusters: int, n_terms: int
+    panel: Panel,
+    term_rows: Array,
+    n_clusters: int,
+    n_terms: int,
+    mean: tuple[Family, Array] | None = None,
 ) -> Callable[[], LeverageSummary]:
     """Return a function that gives the summary. Its sums are taken during the panel's next pass.
 
-    `term_rows` is (terms, rank), and holds each coefficient as a linear function of θ.
+    `term_rows` is (terms, rank), and holds each coefficient as a linear function of θ. `mean` has
+    the family, and θ in the fit of the mean, on which the rows' working weights depend.
     """
     unit_rows = term_rows / np.linalg.norm(term_rows, axis=1, keepdims=True).clip(1e-300)
-    get_sums = panel.sum_later(partial(_leverage_sums, unit_rows))
+    get_sums = panel.sum_later(partial(_leverage_sums, unit_rows, mean))
 
     def summarize() -> LeverageSummary:
-        leverage_one, partial_leverages = get_sums()
+        leverage_one, partial_leverages, weights = get_sums()
         effective = effective_clusters(partial_leverages, n_clusters, len(unit_rows))
         of_testable = effective
         if leverage_one is not None:
@@ -135,9 +147,52 @@ def summarize_leverage_later(
         n_determined = leverage_one.n_terms if leverage_one else 0
         if n_terms - n_determined > n_clusters / 2:
             n_between = _count_between_terms(panel) - n_determined
-        return LeverageSummary(leverage_one, effective, leverages, n_between, n_determined)
+        by_weight = None if weights is None else float(weights[0] ** 2 / weights[1])
+        return LeverageSummary(
+            leverage_one, effective, leverages, n_between, n_determined, by_weight
+        )
 
     return summarize
+
+
+def offset_products_later(panel: Panel, family: Family, mean: Array) -> Callable[[], Array | None]:
+    """Defer the first sums of `exposure_bias_later`. `mean` is θ in the fit of the mean.
+
+    They are None unless an offset stands for an exposure, as it does under a log link. A gamma
+    response is exempt, because it is modelled with one coefficient of variation at any exposure.
+    """
+    distribution = family.distribution
+    if family.link_name != "log" or (isinstance(distribution, Tweedie) and distribution.power >= 2):
+        return lambda: None
+    return panel.sum_later(partial(_offset_products, family, mean))
+
+
+def exposure_bias_later(
+    panel: Panel, term_rows: Array, family: Family, mean: Array, products: Array | None
+) -> Callable[[Array], Array | None]:
+    """Return a function of θ, (q, rank), that gives the bias from unequal exposure, (q, terms).
+
+    A total over the exposure t has a coefficient of variation proportional to 1/√t, if its parts
+    are independent. So, roughly, is the log ratio b of its expectile to its mean, which therefore
+    changes by −b/2 for each unit of log t. The bias is −b·γ/2, where γ is the term's coefficient in
+    a regression of the offset on the predictors. It is zero where chance can explain γ, as judged
+    by a sandwich variance that is summed during the panel's next pass.
+    """
+    if products is None:
+        return lambda theta: None
+    means = products[0] / products[0, 0]  # of 1, the columns and the offset
+    inverse = np.linalg.pinv(products[1:-1, 1:-1], hermitian=True)
+    fitted = inverse @ (products[1:-1, -1] - products[1:-1, 0] * means[-1])
+    job = partial(_offset_variances, family, mean, means[-1], fitted, term_rows @ inverse)
+    get_variances, slopes = panel.sum_later(job), term_rows @ fitted
+
+    def bias(theta: Array) -> Array:
+        differs = slopes**2 > _OFFSET_Z**2 * get_variances()
+        differs &= ~np.isclose(slopes, 1.0, rtol=1e-6)  # Such a term is the offset itself.
+        log_ratios = (theta - mean) @ means[1:-1]
+        return np.outer(-log_ratios / 2, np.where(differs, slopes, 0.0))
+
+    return bias
 
 
 def unpenalized_term_rows(basis: Basis, penalized: list[int]) -> Array:
@@ -196,9 +251,48 @@ def _principal_axes(X: Array) -> tuple[Array, Array]:
 
 
 def _leverage_sums(
-    unit_rows: Array, block: Block
-) -> tuple[LeverageOne | None, PartialLeverageSums | None]:
-    return find_leverage_one(block), _partial_leverages(block, unit_rows)
+    unit_rows: Array, mean: tuple[Family, Array] | None, block: Block
+) -> tuple[LeverageOne | None, PartialLeverageSums | None, Array | None]:
+    weights = _weight_sums(mean, block)
+    return find_leverage_one(block), _partial_leverages(block, unit_rows), weights
+
+
+def _weight_sums(mean: tuple[Family, Array] | None, block: Block) -> Array | None:
+    """Return ΣWᵢ and ΣWᵢ², where Wᵢ is a cluster's total working weight, or None if all are 1."""
+    if mean is not None and not mean[0].is_linear:
+        weights = _working_weights(*mean, block)
+    elif block.clusters.weights is not None:
+        weights = block.clusters.case_weigh(np.ones(len(block.y)))
+    else:
+        return None
+    totals = block.clusters.sum(weights)
+    return np.array([totals.sum(), totals @ totals])
+
+
+def _working_weights(family: Family, theta: Array, block: Block) -> Array:
+    """Return each row's case weight times (dμ/dη)² / ν(μ), which is μ under a Poisson family."""
+    fitted = family.link.inverse(block.predictor(theta))
+    derivative, std = family.link.derivative(fitted), family.distribution.std(fitted)
+    roots = np.ones(len(fitted)) if derivative is None else derivative
+    return block.clusters.case_weigh(np.square(roots if std is None else roots / std))
+
+
+def _offset_products(family: Family, mean: Array, block: Block) -> Array | None:
+    """Return the weighted products of 1, the columns and the offset, as (rank + 2, rank + 2)."""
+    if block.offset is None:
+        return None
+    columns = np.vstack([np.ones(len(block.y)), block.X, block.offset])
+    return (columns * _working_weights(family, mean, block)) @ columns.T
+
+
+def _offset_variances(
+    family: Family, mean: Array, center: float, fitted: Array, to_terms: Array, block: Block
+) -> Array:
+    """Return one block's part of the sandwich variances of the offset's regression, as (terms,)."""
+    assert block.offset is not None
+    residuals = block.offset - center - fitted @ block.X
+    scores = block.clusters.dot(block.X, residuals * _working_weights(family, mean, block))
+    return np.square(to_terms @ scores).sum(axis=1)
 
 
 def _partial_leverages(block: Block, unit_rows: Array) -> PartialLeverageSums | None:

@@ -100,6 +100,8 @@ class Result:
     leverage_one: LeverageOne | None = None
     effective_clusters: Array | None = None  # (terms,)
     leverages: LeverageFactors | None = None
+    # (ΣWᵢ)² / ΣWᵢ² of the clusters' total weights; None for an unweighted Gaussian fit.
+    effective_by_weight: float | None = None
 
     # The estimate, and its covariances. Each covariance is (q·rank, q·rank), ordered by expectile.
     theta: Array  # (q, rank)
@@ -116,6 +118,11 @@ class Result:
     # The p-value of the common terms' trend over τ; only if the fit chose its `tau_weights`.
     sharing_p: float | None = None
     at_the_mean: Array | None = None  # the coefficients at τ = 0.5; only if some terms are common
+    # Under two-way clustering, how many independent periods the data is worth, as (q, terms). It is
+    # infinite for a term that owes most of its variance to the clusters.
+    effective_periods: Array | None = None
+    # How far unequal exposure may move each coefficient, as (q, terms); only with an offset.
+    exposure_bias: Array | None = None
 
     # What extensions report of the fit, with at most one record of each class.
     extensions: tuple[object, ...] = ()
@@ -216,11 +223,20 @@ class Result:
             return self.bias_reduced()
         return replace(self.bias_reduced(), covariance=self.observed_covariance)
 
+    def for_joint_tests(self, is_skewed: bool) -> "Result":
+        """Return the same fit with the covariance that a conservative test uses.
+
+        That is the bias-reduced one. Under two-way clustering, a skew-corrected model's tests take
+        the covariance of its intervals, which allows for shocks that persist.
+        """
+        return self.skew_corrected() if is_skewed and self.n_periods else self.bias_reduced()
+
     def at(self, index: int) -> "Result":
         """Return the part that concerns the expectile at `index`."""
         rank, expectile = self.theta.shape[1], slice(index, index + 1)
         rows = slice(index * rank, (index + 1) * rank)
         largest, shape = self.largest_influences, self.influence_shape
+        periods, exposure_bias = self.effective_periods, self.exposure_bias
 
         def diagonal_block(covariance: Array | None) -> Array | None:
             return None if covariance is None else covariance[rows, rows].copy()
@@ -236,6 +252,8 @@ class Result:
             largest_influences=None if largest is None else largest[rows],
             influence_shape=None if shape is None else shape[:, expectile],
             comparison=None if self.comparison is None else self.comparison.at(expectile),
+            effective_periods=None if periods is None else periods[expectile],
+            exposure_bias=None if exposure_bias is None else exposure_bias[expectile],
         )
 
     def coefficients(self) -> Array:

@@ -57,6 +57,7 @@ class Covariances(NamedTuple):
     largest_influences: LargestInfluences
     of_difference: Array | None  # (terms, q, q), of the difference from the independence fit
     n_periods: int | None = None  # only under two-way clustering
+    effective_periods: Array | None = None  # (q, terms); see `Result`
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,13 @@
-"""What a diagnostic may know about a fit. The list of diagnostics is in `_results`."""
+"""What a diagnostic may know about a fit, and the checks of what every interval assumes.
+
+The list of diagnostics is in `_results`.
+"""
 
 from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from sklearn_geee._checks import listed
 from sklearn_geee._core.result import Result
@@ -13,6 +18,14 @@ _Record = TypeVar("_Record")
 
 # A check of the model warns if its p-value is below this.
 WARNING_P_VALUE = 0.01
+# The persistence of common shocks is too uncertain if the periods are worth at most half of their
+# number, held within these limits. The samples that miss are those in which it is underestimated.
+_FEW_PERIODS = (15, 30)
+# A few clusters dominate if, by their weights, the clusters are worth both less than this
+# proportion of their number, and fewer than this many.
+_DOMINATED_PROPORTION, _DOMINATED_COUNT = 1 / 3, 100
+# A bias of half a standard error brings the coverage of a 95% interval down to 92%.
+_MAX_BIAS = 0.5
 
 
 class FitContext(NamedTuple):
@@ -36,3 +49,62 @@ class FitContext(NamedTuple):
     def named(self, is_chosen: Iterable[bool]) -> str:
         """Return the names of the chosen terms, as a message lists them."""
         return listed(list(compress(self.terms.names, is_chosen)), 8)
+
+
+def few_periods_messages(context: FitContext) -> list[str]:
+    """Report the slopes that rest on few independent periods, under two-way clustering."""
+    result = context.result
+    if result.why_no_covariance or result.effective_periods is None or not result.n_periods:
+        return []
+    effective = result.effective_periods.min(axis=0)
+    has_few = _is_checked(context) & (effective <= np.clip(result.n_periods / 2, *_FEW_PERIODS))
+    if not has_few.any():
+        return []
+    return [
+        f"Common shocks dominate the error of {context.named(has_few)}, and the "
+        f"{result.n_periods:,} periods count as only {effective[has_few].min():.2g} "
+        "independent ones. If the shocks persist, even the skew-corrected interval may be too "
+        "short. Add predictors that account for the shocks, or use more periods."
+    ]
+
+
+def dominant_cluster_messages(context: FitContext) -> list[str]:
+    """Report that a few clusters hold most of the weight, so that larger ones may be unsampled."""
+    result, effective = context.result, context.result.effective_by_weight
+    if result.why_no_covariance or effective is None:
+        return []
+    if not effective < min(_DOMINATED_PROPORTION * result.n_clusters, _DOMINATED_COUNT):
+        return []
+    remedies = ["without sample_weight"] if result.is_weighted else []
+    if not result.family.is_linear:
+        remedies.append("under a family that evens out the weights, such as family=1.5 or 'gamma'")
+    return [
+        f"A few clusters hold most of the weight: the {result.n_clusters:,} clusters count as "
+        f"{effective:.0f} of equal weight. Even the skew-corrected interval may then be too short. "
+        f"Check the result with cluster_influence, and fit {' or '.join(remedies)}."
+    ]
+
+
+def exposure_messages(context: FitContext) -> list[str]:
+    """Report the slopes that unequal exposure may move by over half a standard error."""
+    result = context.result
+    if result.why_no_covariance or result.exposure_bias is None:
+        return []
+    bias = np.where(result.taus[:, None] == 0.5, 0.0, abs(result.exposure_bias))
+    is_biased = (bias > _MAX_BIAS * result.term_estimates().std_errors) & _is_checked(context)
+    if not is_biased.any():
+        return []
+    return [
+        f"The offset differs with {context.named(is_biased.any(axis=0))}. An expectile does not "
+        "grow in proportion to the exposure, so away from tau=0.5 that alone can change a ratio by "
+        f"about {np.expm1(bias[is_biased].max()):.0%}. Use rows of equal exposure, or make the log "
+        "exposure a predictor if its ranges overlap."
+    ]
+
+
+def _is_checked(context: FitContext) -> Array:
+    """Return a mask of the slopes and of each smooth's first column, or else of the intercept."""
+    result = context.result
+    testable, curves = result.testable_terms(), [term.first for term in result.penalized_terms]
+    columns = [*context.terms.slopes_among(testable), *curves] or testable
+    return np.isin(np.arange(len(context.terms.names)), columns)

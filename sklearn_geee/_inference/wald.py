@@ -74,7 +74,7 @@ def wald(result: Result, restrictions: Restrictions, is_skewed: bool = False) ->
     test has no skew correction, so it is made conservative instead.
     """
     is_conservative = restrictions.is_conservative or is_skewed
-    result = result.bias_reduced() if is_conservative else result
+    result = result.for_joint_tests(is_skewed) if is_conservative else result
     _check_supported(result, restrictions.contrast)
     value = np.broadcast_to(restrictions.value, len(restrictions.contrast))
     contrast, value = _independent_rows(restrictions.contrast, value)

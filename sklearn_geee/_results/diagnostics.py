@@ -26,7 +26,13 @@ from sklearn_geee._fixed_effects.diagnostics import (
 )
 from sklearn_geee._format import counted, format_numbers, p_value_clause
 from sklearn_geee._inference.agreement import AgreementTest, agreement
-from sklearn_geee._inference.context import WARNING_P_VALUE, FitContext
+from sklearn_geee._inference.context import (
+    WARNING_P_VALUE,
+    FitContext,
+    dominant_cluster_messages,
+    exposure_messages,
+    few_periods_messages,
+)
 from sklearn_geee._inference.intervals import IntervalChoice, LinearFunctions, width_ratios
 from sklearn_geee._inference.wald import Restrictions, WaldTest
 from sklearn_geee._input.reader import Reader
@@ -124,7 +130,7 @@ def dominated_test_messages(
         return []
     is_conservative = restrictions.is_conservative or choice.is_skewed
     functions = LinearFunctions.across_taus(result, restrictions.contrast)
-    as_tested = result.bias_reduced() if is_conservative else result
+    as_tested = result.for_joint_tests(choice.is_skewed) if is_conservative else result
     ratios = width_ratios(as_tested, functions, test.df_denominator)
     if not (ratios > (_MAX_WIDTH_RATIO_IF_SKEWED if choice.is_skewed else _MAX_WIDTH_RATIO)).any():
         return []
@@ -396,6 +402,14 @@ def _has_effects(context: FitContext) -> bool:
     return context.result.extension(FixedEffectsFit) is not None
 
 
+def _has_periods(context: FitContext) -> bool:
+    return context.result.n_periods is not None
+
+
+def _has_working_weights(context: FitContext) -> bool:
+    return context.result.is_weighted or not context.result.family.is_linear
+
+
 def _has_quantiles(context: FitContext) -> bool:
     return context.quantile_levels is not None
 
@@ -423,6 +437,9 @@ DIAGNOSTICS = (
     Diagnostic(known_tau_messages, ("summary",), applies=_has_quantiles),
     Diagnostic(_covariance_unsupported, ("table",)),
     Diagnostic(_few_clusters_beyond, ("table",)),
+    Diagnostic(few_periods_messages, ("table",), applies=_has_periods),
+    Diagnostic(dominant_cluster_messages, ("table",), applies=_has_working_weights),
+    Diagnostic(exposure_messages, ("table",), applies=_has_working_weights),
     Diagnostic(_disagreement, ("table",)),
     Diagnostic(_one_row_in_each_group, ("table",)),
 )
