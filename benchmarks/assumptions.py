@@ -182,8 +182,7 @@ def main() -> None:
                     ("overlapping", "predictor"),
                     ("alike", "offset"),
                 )
-                for counts in ("poisson", "overdispersed")
-                for tau in (0.1, 0.9)
+                for counts, tau in (("poisson", 0.1), ("poisson", 0.9), ("overdispersed", 0.9))
             ]
             + harness.design(follow_up=["1 or 2"], counts=["large"], model=["offset"], tau=[0.9]),
         ),

@@ -62,9 +62,9 @@ def few_periods_messages(context: FitContext) -> list[str]:
         return []
     return [
         f"Common shocks dominate the error of {context.named(has_few)}, and the "
-        f"{result.n_periods:,} periods count as only {effective[has_few].min():.2g} "
-        "independent ones. If the shocks persist, even the skew-corrected interval may be too "
-        "short. Add predictors that account for the shocks, or use more periods."
+        f"{result.n_periods:,} periods count as {effective[has_few].min():.2g} independent "
+        "ones. That is too few to judge how far the shocks persist, so even the skew-corrected "
+        "interval may be too short. Add predictors that account for them, or use more periods."
     ]
 
 
@@ -75,13 +75,15 @@ def dominant_cluster_messages(context: FitContext) -> list[str]:
         return []
     if not effective < min(_DOMINATED_PROPORTION * result.n_clusters, _DOMINATED_COUNT):
         return []
-    remedies = ["without sample_weight"] if result.is_weighted else []
-    if not result.family.is_linear:
-        remedies.append("under a family that evens out the weights, such as family=1.5 or 'gamma'")
+    comparison = "without the largest clusters"
+    if result.is_weighted:
+        comparison = "without sample_weight"
+    elif result.family.name == "poisson":
+        comparison = "under family=1.5, which gives large counts less weight"
     return [
         f"A few clusters hold most of the weight: the {result.n_clusters:,} clusters count as "
         f"{effective:.0f} of equal weight. Even the skew-corrected interval may then be too short. "
-        f"Check the result with cluster_influence, and fit {' or '.join(remedies)}."
+        f"See inspection.cluster_influence, and compare with a fit {comparison}."
     ]
 
 

@@ -1,0 +1,158 @@
+"""Common shocks that persist, dominant clusters and unequal exposure."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+from benchmarks import designs
+from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
+from sklearn_geee.exceptions import InferenceWarning
+from tests.results.test_diagnostics import said_by
+
+
+def model_of(formula, tau=0.5, **options):
+    return ExpectileGEERegressor(
+        tau, formula=formula, group_column="id", interval="skew_corrected", **options
+    )
+
+
+def shocked(rho, n_periods=40, seed=0):
+    random = np.random.default_rng(seed)
+    unit, time = designs.layout(np.full(50, n_periods))
+    table, exposure = pd.DataFrame({"id": unit, "t": time}), random.uniform(0, 2, 50)[unit]
+    for name in "xzy":
+        shocks = designs.ar1_noise(random, (1, n_periods), rho)[0, time]
+        table[name] = exposure * shocks + random.standard_normal(len(unit))
+    return table
+
+
+def two_way(formula="y ~ x + z"):
+    return model_of(formula, cov_type="two_way", time_column="t")
+
+
+def test_persistence_adds_the_dense_variance():
+    table = shocked(0.9)
+    X, y = np.c_[np.ones(2000), table[["x", "z"]]], table["y"].to_numpy()
+    to_beta = np.linalg.pinv(X)
+    cells = (to_beta * (y - X @ to_beta @ y))[1:].reshape(2, 50, 40)
+    by_time = cells.sum(axis=1)
+    within = (cells[..., 1:] * cells[..., :-1]).sum(axis=(1, 2))
+    r = ((by_time[:, 1:] * by_time[:, :-1]).sum(axis=1) - within) / (by_time**2).sum(axis=1)
+    a = r + (1 + 3 * r) / 40
+    assert ((a > 0) & (a < 0.9)).all()
+    by_shocks = (1 + a) / (1 - a) * ((by_time * 40 / 39) ** 2).sum(axis=1)
+    by_unit = model_of("y ~ x + z").fit(table).coef_table()["std_error"].iloc[1:] ** 2
+    with pytest.warns(InferenceWarning, match="Common shocks dominate.* 40 periods count as"):
+        variances = two_way().fit(table).coef_table()["std_error"].iloc[1:] ** 2
+    assert_allclose(variances, by_unit + by_shocks - (cells**2).sum(axis=(1, 2)), rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_geee.exceptions.InferenceWarning")
+def test_a_joint_test_allows_for_persistence():
+    """The statistic follows from the standard errors of the two slopes and of their sum."""
+    model = two_way().fit(shocked(0.9))
+    t = model.coef_table()["statistic"].iloc[1:].to_numpy()
+    both = model.contrast_table(np.array([[0.0, 1, 1]]))["std_error"].item() ** 2
+    first, second = model.coef_table()["std_error"].iloc[1:]
+    rho = (both - first**2 - second**2) / (2 * first * second)
+    expected = t @ np.linalg.solve([[1, rho], [rho, 1]], t) / 2
+    assert model.wald_test().statistic == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | id + t", "y ~ x + C(t)"])
+def test_independent_shocks_seldom_warn(formula):
+    """A rate of 5% gives over 4 of 30 with a probability of 0.016."""
+    models = (two_way(formula).fit(shocked(0.0, seed=seed)) for seed in range(30))
+    assert sum("Common shocks" in (said_by(model.coef_table) or "") for model in models) <= 4
+
+
+def sized(spread, n_clusters=100):
+    random = np.random.default_rng(0)
+    ids = np.arange(n_clusters).repeat(3)
+    size = np.exp(spread * random.standard_normal(n_clusters))[ids]
+    x, y = random.standard_normal(len(ids)), random.poisson(5 * size)
+    return pd.DataFrame({"id": ids, "size": size, "x": x, "y": y})
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | id"])
+def test_dominant_weights_warn_with_kishs_count(formula):
+    table = sized(2.0)
+    totals = table.groupby("id")["size"].sum()
+    count = totals.sum() ** 2 / (totals**2).sum()
+    model = model_of(formula).fit(table, sample_weight=table["size"])
+    assert f"100 clusters count as {count:.0f} of equal" in said_by(model.coef_table)
+
+
+def test_heavy_counts_warn_and_the_remedy_is_silent():
+    table, formula = sized(2.0), "y ~ x + np.log(size)"
+    model = model_of(formula, family="poisson").fit(table)
+    totals = np.bincount(table["id"], model.predict(table))
+    count = totals.sum() ** 2 / (totals**2).sum()
+    assert f"count as {count:.0f} of equal" in said_by(model.coef_table)
+    model_of(formula, family="gamma").fit(table[table["y"] > 0]).coef_table()
+
+
+@pytest.mark.parametrize(("spread", "n_clusters"), [(0.5, 100), (1.3, 5000)])
+def test_even_weights_or_many_clusters_are_silent(spread, n_clusters):
+    table = sized(spread, n_clusters)
+    model_of("y ~ x").fit(table, sample_weight=table["size"]).coef_table()
+
+
+def followed(years):
+    """Two arms with one rate. Return a row for each year, and a row for each subject."""
+    ids, _ = designs.layout(years)
+    y = np.random.default_rng(0).poisson(2.0, len(ids))
+    by_year = pd.DataFrame({"id": ids, "arm": ids % 2, "years": 1.0, "y": y})
+    return by_year, by_year.groupby(["id", "arm"], as_index=False).sum()
+
+
+def ratios(formula, table):
+    model = model_of(formula, family="poisson")
+    if table["id"].is_unique:
+        model.set_params(group_column=None)
+    return ExpectileGridRegressor(model, (0.1, 0.5, 0.9)).fit(table)
+
+
+ARM = np.arange(2000) % 2
+OFFSET = "y ~ arm + offset(np.log(years))"
+
+
+def test_unequal_exposure_warns_of_about_the_false_effect():
+    grid = ratios(OFFSET, followed(1 + ARM)[1])
+    assert_allclose(grid._result.exposure_bias[:, 1], grid.coef_[:, 0], atol=0.06)
+    assert "The offset differs with 'arm'" in said_by(grid.coef_table)
+    assert "The offset differs" in said_by(grid.heteroscedasticity_test)
+    assert "The offset differs" in said_by(pickle.loads(pickle.dumps(grid)).coef_table)
+    assert said_by(grid.estimators_[1].coef_table) is None
+
+
+def test_the_remedies_remove_the_false_effect():
+    overlapping = followed(1 + np.random.default_rng(1).binomial(5, 0.25 + 0.35 * ARM))[1]
+    for formula, table in (
+        (OFFSET, followed(1 + ARM)[0]),
+        ("y ~ arm + np.log(years)", overlapping),
+        (OFFSET + " + np.log(years)", overlapping),
+    ):
+        statistics = ratios(formula, table).coef_table().xs("arm", level="term")["statistic"]
+        assert (abs(statistics) < 3).all()
+
+
+@pytest.mark.parametrize("formula", [OFFSET, OFFSET + " - 1 + I(1 - arm)"])
+@pytest.mark.parametrize("most", [1, 6])
+def test_exposure_that_is_alike_in_the_arms_is_silent(formula, most):
+    table = followed(np.random.default_rng(1).integers(1, most + 1, 2000))[1]
+    ratios(formula, table.assign(years=365 * table["years"])).coef_table()
+
+
+def test_the_warnings_are_the_same_on_dask():
+    counts = model_of(OFFSET, 0.9, family="poisson"), followed(1 + ARM)[1]
+    heavy = model_of("y ~ np.log(size)", family="poisson"), sized(2.0)
+    for model, table in (counts, heavy, (two_way(), shocked(0.9))):
+        expected = said_by(clone(model).fit(table).coef_table)
+        assert expected
+        assert said_by(model.fit(dd.from_pandas(table, npartitions=3)).coef_table) == expected
