@@ -96,8 +96,9 @@ def exposure_messages(context: FitContext) -> list[str]:
     is_biased = (bias > _MAX_BIAS * result.term_estimates().std_errors) & _is_checked(context)
     if not is_biased.any():
         return []
+    is_moved = is_biased.max(axis=0)
     return [
-        f"The offset differs with {context.named(is_biased.any(axis=0))}. An expectile does not "
+        f"The offset differs with {context.named(is_moved)}. An expectile does not "
         "grow in proportion to the exposure, so away from tau=0.5 that alone can change a ratio by "
         f"about {np.expm1(bias[is_biased].max()):.0%}. Use rows of equal exposure, or make the log "
         "exposure a predictor if its ranges overlap."

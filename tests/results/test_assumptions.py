@@ -1,6 +1,7 @@
 """Common shocks that persist, dominant clusters and unequal exposure."""
 
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -12,7 +13,14 @@ from sklearn.base import clone
 from benchmarks import designs
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee.exceptions import InferenceWarning
-from tests.results.test_diagnostics import said_by
+
+
+def said_by(call):
+    """Return the text of a call's warnings, or None."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return " ".join(str(warning.message) for warning in caught) or None
 
 
 def model_of(formula, tau=0.5, **options):
