@@ -25,6 +25,7 @@ def run(name, *arguments):
         ("optimal_weights", "optimal_weights"),
         ("trust", "trust"),
         ("beyond_memory", "beyond_memory"),
+        ("assumptions", "two_way"),
         ("averages", "averages"),
         ("charts", "charts"),
         ("backtests", "backtests"),
@@ -39,7 +40,7 @@ def run(name, *arguments):
         ("timing", "timing"),
         ("smooths", "smooths"),
         ("smooth_inference", "smooth_bands"),
-        ("fixed_effects", "two_way"),
+        ("fixed_effects", "fixed_effects"),
     ],
 )
 def test_quick_mode(name, result, tmp_path):

@@ -101,6 +101,8 @@ class Result:
     leverage_one: LeverageOne | None = None
     effective_clusters: Array | None = None  # (terms,)
     leverages: LeverageFactors | None = None
+    # (ΣWᵢ)² / ΣWᵢ² of the clusters' total weights; None for an unweighted Gaussian fit.
+    effective_by_weight: float | None = None
 
     # The estimate, and its covariances. Each covariance is (q·rank, q·rank), ordered by expectile.
     theta: Array  # (q, rank)
@@ -123,6 +125,11 @@ class Result:
     # The p-value of the common terms' trend over τ; only if the fit chose its `tau_weights`.
     sharing_p: float | None = None
     at_the_mean: Array | None = None  # the coefficients at τ = 0.5; only if some terms are common
+    # Under two-way clustering, how many independent periods the data is worth, as (q, terms). It is
+    # infinite for a term that owes most of its variance to the clusters.
+    effective_periods: Array | None = None
+    # How far unequal exposure may move each coefficient, as (q, terms); only with an offset.
+    exposure_bias: Array | None = None
 
     # What extensions report of the fit, with at most one record of each class. A record that
     # differs between the expectiles has a method `at(index)`, as this class does.
@@ -236,15 +243,18 @@ class Result:
     def for_joint_test(self, is_skewed: bool) -> "Result":
         """Return the same fit with the covariance that a conservative joint test uses.
 
-        Beside skew-corrected intervals, it allows as they do for the bias of penalised terms.
+        That is the bias-reduced one. But beside skew-corrected intervals, a test allows as they do
+        for the bias of penalised terms, and for common shocks that persist.
         """
-        return self.skew_corrected() if is_skewed and self.penalized_terms else self.bias_reduced()
+        follows_intervals = is_skewed and (self.penalized_terms or self.n_periods)
+        return self.skew_corrected() if follows_intervals else self.bias_reduced()
 
     def at(self, index: int) -> "Result":
         """Return the part that concerns the expectile at `index`."""
         rank, expectile = self.theta.shape[1], slice(index, index + 1)
         rows = slice(index * rank, (index + 1) * rank)
         largest, shape = self.largest_influences, self.influence_shape
+        periods, exposure_bias = self.effective_periods, self.exposure_bias
         bias, factors = self.remaining_bias, self.remaining_bias_factors
 
         def diagonal_block(covariance: Array | None) -> Array | None:
@@ -263,6 +273,8 @@ class Result:
             remaining_bias=None if bias is None else bias[expectile],
             remaining_bias_factors=None if factors is None else factors[expectile],
             comparison=None if self.comparison is None else self.comparison.at(expectile),
+            effective_periods=None if periods is None else periods[expectile],
+            exposure_bias=None if exposure_bias is None else exposure_bias[expectile],
             extensions=self._extensions_at(index),
         )
 
