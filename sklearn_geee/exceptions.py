@@ -1,5 +1,10 @@
 """The package's warning categories. Each can be filtered on its own."""
 
+import inspect
+import warnings
+from collections.abc import Iterator
+from types import FrameType
+
 __all__ = ["DataWarning", "InferenceWarning", "MissingGroupsWarning", "SafeguardWarning"]
 
 
@@ -21,3 +26,20 @@ class SafeguardWarning(UserWarning):
 
 class InferenceWarning(UserWarning):
     """The data cannot support an estimate, interval or test that was asked for."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning, attributed to the nearest caller outside this package."""
+    level = 1
+    for frame in callers():
+        if not str(frame.f_globals.get("__name__")).startswith(("sklearn_geee", "contextlib")):
+            break
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def callers() -> Iterator[FrameType]:
+    """Yield the frames of the call stack, from the innermost outward."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        yield frame

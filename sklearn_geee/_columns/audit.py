@@ -10,8 +10,7 @@ import pandas as pd
 from sklearn_geee._checks import quoted
 from sklearn_geee._columns.frames import Table
 from sklearn_geee._typing import Array
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import DataWarning
+from sklearn_geee.exceptions import DataWarning, warn
 
 
 class Audit:

@@ -61,8 +61,12 @@ class Block:
         Σ w·x·xᵀ over the first and the last row of each cluster, so a single row counts twice.
         """
         clusters, X = self.clusters, self.X
+        ends = np.append(clusters.starts, clusters.ends)
+        at_ends = take_rows(X, ends)
         if clusters.weights is None:
-            adjacent = np.dot(X, _next_rows(X, clusters.linked).T)
+            # Taking all successive rows, less the pairs that span two clusters, copies no row.
+            first, last = np.hsplit(at_ends, 2)
+            adjacent = X[:, :-1] @ X[:, 1:].T - last[:, :-1] @ first[:, 1:].T
             adjacent = adjacent + adjacent.T
         else:
             # Add up both neighbours of each row first, so that the weights cost no second product.
@@ -72,10 +76,6 @@ class Block:
             for column, target in zip(X, neighbours, strict=True):
                 target[1:] += column[:-1] * previous_weights
             adjacent = np.dot(X, neighbours.T)
-
-        ends = np.append(clusters.starts, clusters.ends)
-        at_ends = take_rows(X, ends)
-        if clusters.weights is not None:
             at_ends = at_ends * clusters.root_weights[ends]
         return adjacent, np.dot(at_ends, at_ends.T)
 

@@ -148,7 +148,14 @@ class ClusterIndex:
 
     def dot(self, X: Array, values: Array) -> Array:
         """Return Σ x·value over the rows of each cluster, as (columns, clusters)."""
-        return self.sum(X * values)
+        if X.size < _LONG_RUN * len(self.runs):
+            return self.sum(X * values)
+        totals = np.empty((len(X), len(self.sizes)))
+        for size, clusters, rows in self.runs:  # A run at a time keeps the products in the cache.
+            totals[:, clusters] = (X[:, rows] * values[rows]).reshape(len(X), -1, size) @ np.ones(
+                size
+            )
+        return totals
 
     def means(self, values: Array) -> Array:
         """Return the weighted mean of each cluster: (..., rows) to (..., clusters)."""

@@ -60,6 +60,14 @@ class GEEEInfluence(NamedTuple):
         return self._standard([Equation(fit, block) for fit in self.fits])
 
     def with_leave_one_out(self, block: Block) -> Influences:
+        rank = len(block.X)
+        is_usual = not (self.is_joint or self.is_observed or (block.leverage > LEVERAGE_ONE).any())
+        if is_usual and rank > _FEW_TERMS and block.clusters.sizes.max() <= rank:
+            both = np.empty((2, len(self.fits), rank, len(block.clusters.sizes)))
+            for index, inverse in enumerate(diagonal_blocks(self.inverse, len(self.fits))):
+                _both_influences(Equation(self.fits[index], block), inverse, both[:, index])
+            return Influences(*both.reshape(2, -1, both.shape[-1]))
+
         equations = [Equation(fit, block) for fit in self.fits]
         if self.is_observed:
             factors = [(equation.jacobian_factor(block.X), block.X) for equation in equations]
@@ -81,6 +89,25 @@ class GEEEInfluence(NamedTuple):
             return self.inverse @ np.concatenate(scores)
         pairs = zip(diagonal_blocks(self.inverse, len(scores)), scores, strict=True)
         return np.concatenate([np.dot(inverse, score) for inverse, score in pairs])
+
+
+def _both_influences(equation: Equation, inverse: Array, out: Array) -> None:
+    """Write B⁻¹sᵢ and (B − Bᵢ)⁻¹sᵢ into `out`, of shape (2, rank, clusters).
+
+    This is `leave_one_out` for the usual case of clusters with fewer rows than there are terms, and
+    it makes far fewer large arrays. With sᵢ = P·u and Bᵢ = PQᵀ, the two influences are B⁻¹P·u and
+    B⁻¹P (I − QᵀB⁻¹P)⁻¹ u. Q is X with each row scaled, so it need not be formed.
+    """
+    X, clusters = equation.block.X, equation.block.clusters
+    P, u = equation.decorrelate(equation.times_derivative(X)), clusters.case_weigh(equation.tilted)
+    scaling = equation.times_derivative(clusters.case_weigh(equation.psi()))
+    for size, span, rows in clusters.runs:
+        solved = np.dot(P[:, rows].T, inverse.T).reshape(-1, size, len(X))  # (B⁻¹P)ᵀ by cluster
+        hats = (solved @ X[:, rows].reshape(len(X), -1, size).swapaxes(0, 1)).mT
+        systems = np.eye(size) - hats * scaling[rows].reshape(-1, size, 1)
+        residuals = u[rows].reshape(-1, size, 1)
+        both = np.concatenate([residuals, np.linalg.solve(systems, residuals)], axis=2)
+        out[:, :, span] = (both.mT @ solved).transpose(1, 2, 0)
 
 
 def influences_of(negligible: float, influence: InfluenceFunction, block: Block) -> Influences:

@@ -301,7 +301,8 @@ def _partial_leverages(block: Block, unit_rows: Array) -> PartialLeverageSums | 
     if not is_counted.any():
         return None
     block = block.select(is_counted)
-    gammas = block.clusters.sum(block.clusters.weigh(np.square(unit_rows @ block.X)))
+    projected = unit_rows @ block.X
+    gammas = block.clusters.sum(block.clusters.weigh(np.square(projected, out=projected)))
     return _sum_over_clusters(gammas)
 
 

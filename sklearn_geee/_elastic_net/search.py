@@ -22,7 +22,7 @@ from sklearn_geee._core.solver.iteration import Root, all_converged
 from sklearn_geee._core.specification import Specification
 from sklearn_geee._elastic_net.fit import ElasticNetProblem, PenaltyPath, WarmStarts
 from sklearn_geee._typing import Array
-from sklearn_geee._warn import warn
+from sklearn_geee.exceptions import warn
 
 # Losses within this relative difference tie, and the larger penalty wins. So a path ends where
 # the loss is flat.

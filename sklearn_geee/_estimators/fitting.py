@@ -39,8 +39,7 @@ from sklearn_geee._quantiles.chart import ChartFitter
 from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
 from sklearn_geee._smooths.fit import SmoothFitter
 from sklearn_geee._typing import ColumnNames
-from sklearn_geee._warn import callers, warn
-from sklearn_geee.exceptions import DataWarning, MissingGroupsWarning
+from sklearn_geee.exceptions import DataWarning, MissingGroupsWarning, callers, warn
 
 _FEATURE_SELECTION_FOLDER = str(Path(feature_selection.__file__).parent)
 _RFE_FILE = getfile(feature_selection.RFE)

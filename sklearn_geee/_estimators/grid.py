@@ -1,10 +1,12 @@
 """The estimator for a grid of expectiles."""
 
 from collections.abc import Iterable, Sequence, Sized
+from copy import deepcopy
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from sklearn.base import clone
 
 from sklearn_geee._checks import check_nonnegative, check_option, check_probability
 from sklearn_geee._columns.memory import check_room
@@ -180,10 +182,13 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
         self.asym_cic_ = result.criterion("cic")
         self.asym_qic_ = result.criterion("qic")
         self.n_iter_ = np.array([expectile.n_iter for expectile in result.expectiles])
-        self.estimators_ = [
-            self._regressor()._fitted_copy(reader, result.at(index), tau=tau)
-            for index, tau in enumerate(result.taus.tolist())
-        ]
+        # Copying a clone is several times faster than cloning again, which reads the signature.
+        unfitted, self.estimators_ = clone(self._regressor()), []
+        for index, tau in enumerate(result.taus.tolist()):
+            regressor = deepcopy(unfitted)
+            regressor.tau = tau
+            regressor._store(reader, result.at(index))
+            self.estimators_.append(regressor)
         self.dropout_ = self.estimators_[0].dropout_
 
     def _as_model(self, reader: Reader, result: Result, coefficients: Array) -> FittedModel:

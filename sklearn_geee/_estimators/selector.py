@@ -35,8 +35,7 @@ from sklearn_geee._results.diagnostics import disagreement_messages, fit_context
 from sklearn_geee._results.rendering import Summary
 from sklearn_geee._results.tests import run_equal_slopes_test, run_symmetry_test
 from sklearn_geee._typing import Array, Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.exceptions import InferenceWarning, warn
 
 _CRITERIA = ("asym_cic", "asym_qic", "cic", "qic")
 _TIE = 1e-10  # scores within this relative distance differ by rounding alone

@@ -24,8 +24,7 @@ from sklearn_geee._quantiles.chart import Chart
 from sklearn_geee._results.diagnostics import fit_context, nonconvergence_messages
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import DataWarning
+from sklearn_geee.exceptions import DataWarning, warn
 
 # A refit is the same model if no coefficient moves by more than this many standard errors, plus ten
 # times the solver's tolerance.

@@ -95,7 +95,14 @@ def serial_sums(block: Block) -> tuple[float, float, Array]:
     """
     units = units_of(block)
     residuals = units.root_weigh(block.y)
-    lag_products = float(residuals[:-1] * residuals[1:] @ units.linked)
+    # Rows at one time have no order, so each product is its mean over all their orders.
+    periods = units.by_runs_of(
+        np.append(0, (np.diff(units.times) != 0) | (units.linked == 0)).cumsum()
+    )
+    totals, squares, sizes = periods.sum(residuals), periods.sum(residuals**2), periods.sizes
+    means = totals / sizes
+    between = means[:-1] * means[1:] @ units.linked[periods.ends[:-1]]
+    lag_products = float(between + ((totals**2 - squares) / sizes).sum())
     rows_by_size = np.bincount(units.sizes.clip(0, _MAX_SIZE), units.sizes, _MAX_SIZE + 1)
     return lag_products, float(residuals @ residuals), rows_by_size
 

@@ -79,6 +79,11 @@ class FixedEffectsFitter(Fitter):
             for tau, sums in zip(spec.taus, row_sums, strict=True)
         ]
 
+        effects = summarize_fixed_effects(problem, *serial, is_split=bool(half_roots))
+        result = self.make_result(spec, basis, rank, theta, expectiles)
+        if not spec.wants_covariance:
+            return Fit(replace(result, extensions=(effects,)))
+
         # 3. Sum the clusters' influences into the sandwich covariance.
         is_absorbed = problem.plan.absorbed is not None
         influence = WithinInfluence(rank, is_absorbed, fits, multipliers, reported)
@@ -89,12 +94,9 @@ class FixedEffectsFitter(Fitter):
         is_unsupported = np.array([bool(reason or expectile.failure) for expectile in expectiles])
         covariances = estimate_covariances(sandwich, spec.cov_type, is_unsupported)
 
-        # 4. Gather the result, with the facts about the effects that its diagnostics need.
-        effects = summarize_fixed_effects(problem, *serial, is_split=bool(half_roots))
-        result = self.make_result(spec, basis, rank, theta, expectiles)
         result = with_covariances(result, covariances, leverage, reason)
 
-        # 5. If the units' levels were estimated, bound the bias that is left in the tails, and look
+        # 4. If the units' levels were estimated, bound the bias that is left in the tails, and look
         # for effects that differ between units. The first column of the panel is the constant.
         if get_slope_sums is not None:
             constants = np.array([fit.theta[0] for fit in parameters])

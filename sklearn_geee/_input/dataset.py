@@ -52,8 +52,7 @@ from sklearn_geee._input.roles import (
 from sklearn_geee._input.term_list import as_frame
 from sklearn_geee._input.within import count_recentred, has_pairs, resplit_for_fit
 from sklearn_geee._typing import Array, Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import DataWarning
+from sklearn_geee.exceptions import DataWarning, warn
 
 
 class DataSummary(NamedTuple):

@@ -31,8 +31,7 @@ from sklearn_geee._quantiles.chart import Chart
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.tables import function_report, unique_level_name
 from sklearn_geee._typing import Array, Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.exceptions import InferenceWarning, warn
 
 Key: TypeAlias = tuple[Hashable, ...]  # the label of one group, or of one row of a table
 

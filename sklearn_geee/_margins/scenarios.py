@@ -31,8 +31,7 @@ from sklearn_geee._input.within import resplit
 from sklearn_geee._lazy import lazy
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, ColumnNames, Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import DataWarning
+from sklearn_geee.exceptions import DataWarning, warn
 from sklearn_geee.preprocessing import Lagged, WithinBetween
 
 Setting: TypeAlias = Mapping[Hashable, Data]  # for each column, one value or a value for each row

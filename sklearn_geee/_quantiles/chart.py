@@ -221,7 +221,7 @@ def _mixed_result(
         return mix(mixing, mix(mixing, covariance).T)
 
     reduced, observed = grid.reduced_covariance, grid.observed_covariance
-    largest, comparison = grid.largest_influences, grid.comparison
+    largest, comparison, periods = grid.largest_influences, grid.comparison, grid.effective_periods
     if comparison is not None:
         independent, covariances = comparison
         comparison = Comparison(mixing @ independent, mixing @ covariances @ mixing.T)
@@ -237,6 +237,10 @@ def _mixed_result(
         observed_covariance=None if observed is None else mixed(observed),
         largest_influences=None if largest is None else mix(mixing, largest),
         comparison=comparison,
+        effective_periods=None
+        if periods is None
+        else np.tile(periods.min(axis=0), (len(mixing), 1)),
+        exposure_bias=None if grid.exposure_bias is None else mixing @ grid.exposure_bias,
         extensions=(*records, chart),
     )
 

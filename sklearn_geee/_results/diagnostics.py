@@ -45,8 +45,7 @@ from sklearn_geee._quantiles.diagnostics import (
     unreached_level_messages,
 )
 from sklearn_geee._typing import Array
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import InferenceWarning, SafeguardWarning
+from sklearn_geee.exceptions import InferenceWarning, SafeguardWarning, warn
 
 # A Wald interval is too short if the skew-corrected one is more than this many times as long.
 _MAX_WIDTH_RATIO = 1.3

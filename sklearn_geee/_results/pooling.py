@@ -19,8 +19,7 @@ from sklearn_geee._core.result import Estimates
 from sklearn_geee._inference.intervals import SKEW_FACTOR, Intervals, ReferenceDistribution
 from sklearn_geee._results.tables import make_table
 from sklearn_geee._typing import Array
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.exceptions import InferenceWarning, warn
 
 _COLUMNS = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
 # The link of each scale. A ratio is tested against 1, and any other estimate against 0.

@@ -5,6 +5,7 @@ A pickle then names no private module or class, so those are free to change betw
 
 import inspect
 import sys
+from functools import cache
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -63,6 +64,7 @@ def _request_with(aliases: dict[str, dict[str, Any]], estimator: BaseEstimator) 
     return request
 
 
+@cache
 def _defaults(kind: type) -> dict[str, Any]:
     """Return the default parameters of the class, or of its nearest base in this package.
 

@@ -22,8 +22,7 @@ from sklearn_geee._input.roles import Arguments
 from sklearn_geee._results.tables import exponentiated, make_index, make_table, one_row_per_smooth
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data, Seed
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.exceptions import InferenceWarning, warn
 
 _BATCH_SIZE = 25  # replicates in one parallel job
 # A replicate fails if a standard error is below this fraction of the full fit's. That happens when

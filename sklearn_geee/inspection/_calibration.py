@@ -23,8 +23,7 @@ from sklearn_geee._results.diagnostics import warn_once
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.tables import Reported, coefficient_report, unique_level_name
 from sklearn_geee._typing import Array, Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.exceptions import InferenceWarning, warn
 
 # A numeric `by` with more than _MAX_VALUES values is cut into bands of equal size.
 _MAX_VALUES, _N_BANDS = 30, 5

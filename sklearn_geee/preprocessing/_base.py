@@ -19,8 +19,7 @@ from sklearn_geee._estimators.meta_estimators import check_input_features
 from sklearn_geee._input.dataset import refuse_dask
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, ColumnNames, Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import DataWarning
+from sklearn_geee.exceptions import DataWarning, warn
 
 # A new column is given by its values. One that copies a column from other rows, and so keeps its
 # type, is given by that column's name and the source of each row, with −1 for a missing value.

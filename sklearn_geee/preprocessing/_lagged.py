@@ -18,8 +18,7 @@ from sklearn_geee._input.dataset import repeated_time
 from sklearn_geee._input.reading import read_id_columns
 from sklearn_geee._input.roles import ParsedTable
 from sklearn_geee._typing import Array, ColumnNames, Data
-from sklearn_geee._warn import warn
-from sklearn_geee.exceptions import DataWarning
+from sklearn_geee.exceptions import DataWarning, warn
 from sklearn_geee.preprocessing._base import BySubject, NewColumn
 
 # `fit` warns if more than this proportion of the gaps are far from a whole number of visits.

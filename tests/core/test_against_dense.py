@@ -14,6 +14,7 @@ from tests.helpers import (
     STRUCTURES,
     assert_matches,
     assert_same_fit,
+    build,
     coefficients,
     fit,
     gappy_panel,
@@ -194,3 +195,16 @@ def test_cutting_the_rows_into_blocks_changes_nothing(data, monkeypatch, correla
     assert cut.heteroscedasticity_test().pvalue == pytest.approx(
         whole.heteroscedasticity_test().pvalue
     )
+
+
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_leaving_out_clusters_that_have_fewer_rows_than_terms(data, correlation, weighted):
+    X = np.column_stack([data.X, np.random.default_rng(0).normal(size=(len(data.y), 6))])
+    w = data.w if weighted else None
+    model = fit(
+        build("grid", correlation=correlation, cov_type="bias_reduced"), data, X=X, sample_weight=w
+    )
+    design = np.column_stack([np.ones(len(X)), X])
+    expected = dense.fit(design, data.y, data.groups, data.time, model.taus_, correlation, w=w)
+    assert_matches(model, expected.coef, expected.bias_reduced)

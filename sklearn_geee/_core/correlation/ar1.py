@@ -207,7 +207,7 @@ def fast_ar1_solve(structure: AR1, values: Array, index: ClusterIndex) -> Array:
 
 
 def fast_ar1_products(structure: AR1, block: Block, rows: Array) -> tuple[Array, Array] | None:
-    """Return the same as `operations.products`, or None for a short block or uneven gaps.
+    """Return the same as `operations.products`, or None if there is no faster way.
 
     If all neighbours have the correlation ρ, then (1 − ρ²)·R⁻¹ = (1 + ρ²)·I − ρ²·E − ρ·N. The
     diagonal E counts how many of its two neighbours a row lacks, and N has a 1 for each pair of
@@ -215,7 +215,7 @@ def fast_ar1_products(structure: AR1, block: Block, rows: Array) -> tuple[Array,
     """
     index, X = block.clusters, block.X
     if len(block.y) <= _LONG_COLUMN or len(index.gap_counts[0]) != 1:
-        return None
+        return _innovation_products(structure, block, rows) if index.weights is None else None
     rho = structure._at_gaps(index.gap_counts[0]).item()
     adjacent, ends = block.neighbour_grams
     over_all = (1 + rho**2) * block.gram - rho**2 * ends - rho * adjacent
@@ -229,6 +229,27 @@ def fast_ar1_products(structure: AR1, block: Block, rows: Array) -> tuple[Array,
         neighbours *= rho * has_neighbour
         solved -= neighbours
     return over_all / (1 - rho**2), product_over_rows(solved, X_rows, index, rows) / (1 - rho**2)
+
+
+def _innovation_products(structure: AR1, block: Block, rows: Array) -> tuple[Array, Array]:
+    """Return the same for any gaps but no weights, and cache nothing, which suits wide blocks.
+
+    With the standardised innovations zₜ = (xₜ − ρₜ·xₜ₋₁) / √(1 − ρₜ²), XᵀR⁻¹X is Σ z·zᵀ. That
+    product is symmetric, and so costs half as much. R⁻¹X is needed only at `rows`.
+    """
+    X, rho = (
+        block.X,
+        np.concatenate([[0.0], structure._neighbour_correlations(block.clusters), [0.0]]),
+    )
+    inverse_std = 1 / np.sqrt(1 - rho * rho)
+    innovations = np.empty(X.shape)
+    innovations[:, 0] = 0.0
+    np.multiply(X[:, :-1], rho[1:-1], out=innovations[:, 1:])
+    np.subtract(X, innovations, out=innovations)
+    innovations *= inverse_std[:-1]
+    solved = take_rows(innovations, rows) * inverse_std[rows]
+    solved -= take_rows(innovations, rows + 1) * (rho * inverse_std)[rows + 1]
+    return np.dot(innovations, innovations.T), np.dot(solved, take_rows(X, rows).T)
 
 
 def _max_neighbour_correlation(floor: float) -> float:

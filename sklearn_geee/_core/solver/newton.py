@@ -31,6 +31,7 @@ _SLOW = 0.25
 # B affects the steps but not the root, so an old one will do. A new one is worth its cost once the
 # fit has moved by this fraction of the residuals' spread, which changes about 1% of their signs.
 _STALE_DRIFT = 0.02
+_NARROW = 20  # columns, up to which that fraction applies
 
 # An ordinary convex fit converges within this many full steps, which need no pass to search a line.
 _MAX_FULL_STEPS = 8
@@ -71,7 +72,7 @@ class Newton:
         breads: "BreadCache | None" = None,
     ) -> None:
         self._problem, self._system, self._tol = problem, system, tol
-        self._reestimate, self._breads = reestimate, breads or BreadCache(problem.mean.theta_scale)
+        self._reestimate, self._breads = reestimate, breads or BreadCache(_drift_scale(problem))
         self._inverted: Sequence[Matrices] = ()  # the B and G whose inverses are cached
         self._is_convex, self._full_steps_left = False, _MAX_FULL_STEPS
         # A step is accepted if it multiplies the distance by less than `_max_ratio`.
@@ -146,6 +147,11 @@ class Newton:
             self._precision = self._system.precision(informations, scales)
             self._inverted = all_matrices
         return self._inverse, self._precision
+
+
+def _drift_scale(problem: Problem) -> float:
+    """B costs a pass for every few columns, so on wide data an old one is kept for longer."""
+    return problem.mean.theta_scale * max(1, problem.rank / _NARROW)
 
 
 def _has_convex_loss(fit: Parameters) -> bool:
