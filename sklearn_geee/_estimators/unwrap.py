@@ -150,7 +150,8 @@ def _difference(stored: FittedModel, refitted: FittedModel, tol: float) -> str |
         )
     if refitted.reader.names != stored.reader.names:
         return "it has other terms"
-    if not np.array_equal(new.taus, old.taus):
+    # A chart's τ follow from its residuals, so they are only as exact as its coefficients.
+    if new.extension(Chart) is None and not np.array_equal(new.taus, old.taus):
         return "it is at other expectiles"
     before, after = stored.coefficients, refitted.coefficients
     rounding = 1e-9 * abs(before).max(initial=0.0) + np.finfo(float).tiny  # for an exact fit

@@ -203,8 +203,8 @@ def test_the_tools_follow_the_link_and_the_offset(counts):
     assert_allclose(replicates.std(axis=0)[0], model.coef_table()["std_error"], rtol=0.35)
     fixed = counts.assign(arm=1, exposure=3.0)
     curve = ExpectileFanDisplay.from_estimator(model, fixed, feature="dose").curves[0.8]
-    assert_allclose(
-        curve, model.predict(pd.DataFrame({"arm": 1, "exposure": 3.0, "dose": curve.index}))
+    assert_allclose(  # It draws rates, which are the counts at an exposure of 1.
+        curve, model.predict(pd.DataFrame({"arm": 1, "exposure": 1.0, "dose": curve.index}))
     )
     quantile = ExpectileQuantileRegressor(poisson("single"), 0.8).fit(counts)
     assert np.mean(counts["y"] < quantile.predict(counts)) == pytest.approx(0.8, abs=0.005)

@@ -124,6 +124,6 @@ def test_the_median_of_a_response_that_is_mostly_zero():
     y = pd.Series(np.random.default_rng(0).poisson(0.1, 400))
     chart = ExpectileQuantileRegressor(ExpectileGEERegressor(family="poisson"), 0.5)
     with pytest.warns(
-        InferenceWarning, match=f"ask for a quantile level above {np.mean(y == 0):.2%}"
+        InferenceWarning, match=f"nearest has {np.mean(y == 0):.2%}. Many responses are tied"
     ):
         chart.fit(pd.DataFrame(index=y.index), y)

@@ -120,7 +120,8 @@ def test_an_estimator_that_is_not_fitted_is_fitted_as_a_copy(kind, tool):
 def test_other_data_does_not_overwrite_a_frozen_model(fitted):
     model = fitted["regressor"]
     before = pickle.dumps(model)
-    inspection.cluster_bootstrap(FrozenEstimator(model), X, -DATA.y, **IDS, n_resamples=2)
+    with pytest.warns(UserWarning, match="got another fit"):
+        inspection.cluster_bootstrap(FrozenEstimator(model), X, -DATA.y, **IDS, n_resamples=2)
     assert pickle.dumps(model) == before
 
 
