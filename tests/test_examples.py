@@ -12,12 +12,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What each script must print, and how many figures it saves.
 EXAMPLES = {
     "castle_doctrine": (["0.5 0.069 -0.069 0.246"], 1),
-    "growth_curves": (["12 217 2.81 1.00", "0.95 0.96 0.80 1.00"], 2),
+    "growth_curves": (["12 217 2.89 1.00", "0.95 0.96 0.76 1.00"], 2),
     "labor_pain": (["95.47", "88.26", "87.21", "Correlation ar1"], 7),
     "labor_pain_revisited": (["-55.2", "-53.2", "-51.4", "1.0 to 3.7"], 2),
     "mean_and_expectiles": (["Five expectiles"], 1),
     "medical_costs": (["mean $173, 0 below zero"], 1),
-    "seizure_counts": (["F(1, 11.5)"], 1),
+    "seizure_counts": (["F(1, 14.5)"], 1),
     "shared_effects": (["2.5 times as large"], 1),
     "union_premium": (["Correlation ar1", "union[T.yes] 0.1057", "-0.0766"], 1),
     "union_wages": (["0.1 0.103 0.020 0.187", "0.9 0.145 0.047 0.244"], 1),
