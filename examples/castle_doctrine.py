@@ -32,7 +32,14 @@ print(f"The same at each expectile? {model.heteroscedasticity_test('post')}")
 # and -2 is the reference. States that never adopted stay at the reference.
 first_year = states["year"].where(states["post"] == 1).groupby(states["sid"]).transform("min")
 states["years_since"] = (states["year"] - first_year).clip(-5, 3).fillna(-2).astype(int)
-model.set_params(estimator__formula="l_homicide ~ C(years_since) | sid + year").fit(states)
+formula = "l_homicide ~ C(years_since, contr.treatment(base=-2)) | sid + year"
+model.set_params(estimator__formula=formula).fit(states)
+
+# The pre-trend test asks whether the earlier years differ from the reference. It is made at the
+# mean, because a few states would dominate a joint test in the tails.
+at_the_mean = model.estimators_[1]
+print(f"Pre-trend test: {at_the_mean.wald_test('years_since', levels=[-5, -4, -3])}")
+
 display = EffectDisplay.from_estimator(model, states, feature="years_since", reference=-2)
 
 figure = Path("figures", "castle_doctrine.png")

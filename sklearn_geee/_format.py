@@ -92,6 +92,13 @@ def distinct_labels(values: Sequence[object]) -> list[str]:
     return [repr(value) if isinstance(value, str) else str(value) for value in values]
 
 
+def readable_effect(effect: str) -> str:
+    """Return an effect's name with negative levels made legible: "-6 - -1" as "−6 vs −1"."""
+    if not re.search(r"(^| )-\d", effect) or effect.count(" - ") > 1:
+        return effect
+    return re.sub(r"(^| )-(?=\d)", r"\1−", effect.replace(" - ", " vs "))
+
+
 def split_outside_brackets(text: str, marks: str) -> list[str]:
     """Split `text` at each character of `marks` that is outside all brackets and quotes."""
     parts, depth = [""], 0

@@ -19,7 +19,7 @@ EXAMPLES = {
     "medical_costs": (["mean $173, 0 below zero"], 1),
     "seizure_counts": (["F(1, 11.5)"], 1),
     "shared_effects": (["2.5 times as large"], 1),
-    "union_premium": (["Correlation ar1", "union[T.yes] 0.1057", "-0.0766"], 1),
+    "union_premium": (["Correlation ar1", "0.1 0.106 (0.064, 0.147)", "0.9 -0.077"], 1),
     "union_wages": (["0.1 0.103 0.020 0.187", "0.9 0.145 0.047 0.244"], 1),
     "wage_forecasts": (["0.11 at 0.5", "0.50 at 0.5"], 1),
     "workflows": (["Permutation importance"], 1),

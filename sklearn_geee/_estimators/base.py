@@ -299,7 +299,12 @@ class ExpectileMethods(Estimator):
         return contrast_report(self._fitted(), hypothesis, level, interval).warned()
 
     def wald_test(
-        self, hypothesis: Hypothesis | None = None, value: ArrayLike = 0.0, *, method: str = "trend"
+        self,
+        hypothesis: Hypothesis | None = None,
+        value: ArrayLike = 0.0,
+        *,
+        method: str = "trend",
+        levels: ArrayLike | None = None,
     ) -> WaldTest:
         """Test that linear combinations of the coefficients equal `value`.
 
@@ -317,13 +322,17 @@ class ExpectileMethods(Estimator):
             For named terms in a grid. "trend" tests each term's mean over τ and its trend, with
             the bias-reduced covariance and an F reference. "all" tests it at each τ, as a `value`
             for each does; that needs hundreds of clusters, and warns if it lacks them.
+        levels : list, default=None
+            Test only these levels of the factor that `hypothesis` names, jointly. For example,
+            `wald_test("since", levels=[-4, -3, -2])` is the pre-trend test of an event study. Each
+            level is compared with the formula's reference level, so listing that one adds nothing.
 
         Returns
         -------
         WaldTest
         """
         model = self._fitted()
-        return run_wald_test(model, hypothesis, value, method).warned(model)
+        return run_wald_test(model, hypothesis, value, method, levels).warned(model)
 
     def working_correlation(self, times: Data, tau: float | None = None) -> Array:
         """The fitted correlation matrix of a subject seen at `times`, given as they were in fit.

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from sklearn_geee._checks import listed
 from sklearn_geee._core.correlation.operations import describe_structure
 from sklearn_geee._core.result import Result
 from sklearn_geee._dropout.diagnostics import describe_dropout
@@ -22,7 +23,7 @@ from sklearn_geee._format import (
 from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.within import partner
-from sklearn_geee._results.diagnostics import diagnose
+from sklearn_geee._results.diagnostics import _MIN_EFFECTIVE_CLUSTERS, diagnose
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.rendering import Summary
 from sklearn_geee._results.tables import coefficient_report, dropout_table, with_effective_clusters
@@ -60,21 +61,31 @@ def summarize(
 def _overall_test(model: FittedModel) -> tuple[dict[str, str], list[str]]:
     """Return the overall test as a fact, and its messages.
 
-    If the test cannot be made, the fact gives the first clause of the reason.
+    A term with too few effective clusters is left out, and the fact says so. Its variance cannot be
+    trusted, and it would set the denominator degrees of freedom of the whole test. If the test
+    cannot be made, the fact gives the first clause of the reason.
     """
     if model.result.penalized_terms and not model.slopes:
         return {}, []
     name = "Test of equal slopes" if model.is_grid else "Wald test, all slopes"
     if model.result.penalized_terms:
         name += ", but for smooths"
+    slopes = [k for k in model.slopes if not (model.is_grid and k in model.result.shared)]
+    effective = model.result.effective_clusters
+    scarce = [k for k in slopes if effective is not None and effective[k] < _MIN_EFFECTIVE_CLUSTERS]
+    kept = [model.reader.names[k] for k in slopes if k not in scarce] if scarce else None
+    if kept == []:
+        return {name: "none: every slope has too few effective clusters"}, []
     try:
-        test, messages = run_equal_slopes_test(model) if model.is_grid else run_wald_test(model)
+        test, messages = (run_equal_slopes_test if model.is_grid else run_wald_test)(model, kept)
     except ValueError as error:
         reason = str(error).split(". ")[0].split(": ")[0].removesuffix(".")
         return {name: f"none: {reason}"}, []
     if not model.is_grid and model.interval_choice().is_default:
         messages = []  # the table's message about its intervals covers this test too
-    return {name: str(test)}, [f"{name}: {message}" for message in messages]
+    left_out = listed([model.reader.names[k] for k in scarce])
+    fact = f"{test}, without {left_out} (too few effective clusters)" if scarce else str(test)
+    return {name: fact}, [f"{name}: {message}" for message in messages]
 
 
 def _curve_tables(model: FittedModel) -> dict[str, pd.DataFrame]:

@@ -1,13 +1,15 @@
 """A fitted model's tests of hypotheses, each with its diagnostics' messages."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sklearn_geee._checks import check_option
+from sklearn_geee._checks import check_option, listed
+from sklearn_geee._columns.factors import Factor
 from sklearn_geee._inference.terms import (
     Hypothesis,
     TermNames,
@@ -37,10 +39,12 @@ def run_wald_test(
     hypothesis: Hypothesis | None = None,
     value: ArrayLike = 0.0,
     method: str = "trend",
+    levels: ArrayLike | None = None,
 ) -> Reported[WaldTest]:
     """Test that a contrast, or each named term, equals `value`. By default test all slopes.
 
     In a grid, `method="trend"` tests each term's mean and trend over τ, and "all" tests every τ.
+    `levels` narrows a factor's term to the coefficients of those levels.
     """
     result = model.result
     check_option("method", method, ("trend", "all"))
@@ -48,11 +52,16 @@ def run_wald_test(
     terms, is_grid = model.reader.terms, len(result.expectiles) > 1
     if isinstance(hypothesis, Iterator):
         hypothesis = list(hypothesis)
-    if hypothesis is not None and named_terms(hypothesis, terms) is None:
+    if levels is not None:
+        named = _columns_of_levels(model, hypothesis, levels, bool(np.any(value)))
+    elif hypothesis is None:
+        named = model.slopes
+    elif named_terms(hypothesis, terms) is not None:
+        named = _testable(model, hypothesis, "The hypothesis")
+    else:
         contrast = read_contrast(hypothesis, terms, result.taus, result.shared)
         restrictions = Restrictions(contrast, read_value(value, len(contrast)))
         return _run(model, restrictions, is_custom=True)
-    named = model.slopes if hypothesis is None else _testable(model, hypothesis, "The hypothesis")
     if not named:
         model.refuse_smooths(range(len(terms.names)))
     if is_grid and method == "trend" and np.ndim(value) == 0:
@@ -142,3 +151,83 @@ def _testable(model: FittedModel, terms: TermNames, parameter: str) -> list[int]
         columns = model.reader.terms.find([term], parameter)
         testable += [column for column in columns if not is_aliased[column]] or columns
     return list(dict.fromkeys(testable))
+
+
+def _columns_of_levels(
+    model: FittedModel, term: Hypothesis | None, levels: ArrayLike, has_value: bool
+) -> list[int]:
+    """Return the columns of `term` that belong to `levels` of its factor, in the order given."""
+    if not isinstance(term, str):
+        raise ValueError(
+            "levels needs the name of one term, as in wald_test('since', levels=[-2])."
+        )
+    given: Any = levels
+    wanted = list(as_term_list(given))
+    if not wanted:
+        raise ValueError("levels is empty. List the levels to test, or leave it out to test all.")
+    names = {k: model.reader.names[k] for k in model.reader.terms.find(term, "The hypothesis")}
+    model.refuse_smooths(list(names))
+    factor = _factor_with_levels(model, term, names, wanted)
+    by_level = _columns_by_level(factor, names)
+    chosen = [by_level[_find_level(factor, level)] for level in wanted]
+    if not any(chosen) or (has_value and not all(chosen)):
+        raise ValueError(
+            f"{wanted[chosen.index([])]!r} is the reference level of {factor.text!r}, so its "
+            "coefficient is zero by definition. List other levels."
+        )
+    return list(dict.fromkeys(column for columns in chosen for column in columns))
+
+
+def _factor_with_levels(
+    model: FittedModel, term: str, names: dict[int, str], wanted: Sequence[Hashable]
+) -> Factor:
+    """Return the only factor of the columns `names` that has all the `wanted` levels."""
+    side = model.reader.predictors
+    factors = [
+        factor
+        for factor in (side.factors.values() if side else ())
+        if factor.levels and any(f":{factor.text}[" in f":{name}" for name in names.values())
+    ]
+    if not factors:
+        raise ValueError(
+            f"{term!r} is not a factor of a formula, so it has no levels. Write it as C(...) in "
+            "the formula, or list the coefficients to test and leave out levels."
+        )
+    matching = [
+        factor for factor in factors if all(_find_level(factor, x) is not None for x in wanted)
+    ]
+    if len(matching) == 1:
+        return matching[0]
+    known = "; ".join(
+        f"{factor.text!r} has {listed(factor.levels or [], 20)}" for factor in factors
+    )
+    raise ValueError(
+        f"levels has {listed(wanted, 20)}, which must all be levels of exactly one factor of the "
+        f"term: {known}. Correct them, or list the coefficients to test and leave out levels."
+    )
+
+
+def _find_level(factor: Factor, level: Hashable) -> Hashable:
+    """Return the factor's level that equals `level` or is printed like it, or else None."""
+    matches = (known for known in factor.levels or () if str(known) == str(level) or known == level)
+    return next(matches, None)
+
+
+def _columns_by_level(factor: Factor, names: dict[int, str]) -> dict[Hashable, list[int]]:
+    """Return the columns of each level. Raise unless the factor is coded by indicators.
+
+    Under treatment coding the reference level has no column. Under full coding every level has.
+    """
+    for prefix, n_references in (("T.", 1), ("", 0)):
+        by_level = {
+            level: [
+                k for k, name in names.items() if f":{factor.text}[{prefix}{level}]:" in f":{name}:"
+            ]
+            for level in factor.levels or ()
+        }
+        if list(by_level.values()).count([]) == n_references:
+            return by_level
+    raise ValueError(
+        f"The coefficients {listed(list(names.values()))} are not one for each level of "
+        f"{factor.text!r}. Name the whole term, and use treatment contrasts in the formula."
+    )

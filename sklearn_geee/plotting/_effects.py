@@ -1,6 +1,5 @@
 """The display of an average effect: against a column, against τ, or as in an event study."""
 
-import re
 from collections.abc import Hashable, Mapping
 
 import numpy as np
@@ -9,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
 from sklearn_geee._estimators.unwrap import unwrap_estimator
-from sklearn_geee._format import distinct_labels
+from sklearn_geee._format import distinct_labels, readable_effect
 from sklearn_geee._input.roles import Arguments
 from sklearn_geee._margins.effects import EffectRequest, effects_table
 from sklearn_geee._margins.scenarios import Scenarios
@@ -111,7 +110,7 @@ class EffectDisplay(Display):
         effects, name = table.index.unique(-1), scenarios.name(label)
         quantity = f"Effect of {name}{remark}"
         if len(effects) == 1:
-            quantity = f"{name}: {_readable(effects[0])}"
+            quantity = f"{name}: {readable_effect(effects[0])}"
         text = f"{quantity}\n({band_label(level, [model.interval_choice(interval)])})"
         return cls(table, label=text, null=float(ratio), levels=levels).plot(ax)
 
@@ -149,7 +148,7 @@ class EffectDisplay(Display):
         """Return the rows of each effect, indexed by the index level `x_level` alone."""
         effects, x_values = rows.index.get_level_values(-1), rows.index.get_level_values(x_level)
         return {
-            _readable(effect): rows[effects == effect].set_axis(x_values[effects == effect])
+            readable_effect(effect): rows[effects == effect].set_axis(x_values[effects == effect])
             for effect in effects.unique()
         }
 
@@ -172,7 +171,7 @@ class EffectDisplay(Display):
         elif len(positions) <= 12:
             ax.set_xticks(positions)
         (reference,) = distinct_labels(list(levels.index[is_reference]))
-        ax.set_xlabel(escape(f"{levels.index.name} (reference {_readable(reference)})"))
+        ax.set_xlabel(escape(f"{levels.index.name} (reference {readable_effect(reference)})"))
 
 
 def _grid(scenarios: Scenarios, label: Hashable) -> list[float] | None:
@@ -221,10 +220,3 @@ def _levels_on_axis(
     position_of = {level: k for k, level in enumerate(scenarios.levels(label))}
     positions = [position_of.get(level, -1) for level in levels.index]
     return levels.iloc[np.argsort(positions, kind="stable")]
-
-
-def _readable(effect: str) -> str:
-    """Return an effect's name with negative levels made legible: "-5 - -1" as "−5 vs −1"."""
-    if not re.search(r"(^| )-\d", effect):
-        return effect
-    return re.sub(r"(^| )-(?=\d)", r"\1−", effect.replace(" - ", " vs "))

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sklearn_geee import ExpectileGridRegressor, Summary
 from sklearn_geee.datasets import make_panel
 from tests.helpers import build, fit
 
@@ -52,7 +53,8 @@ def test_the_effective_number_of_clusters(n_clusters):
     assert "Few effective clusters support 'x0' (" in " ".join(model.summary().notes)
     assert model.summary(interval="skew_corrected").notes == []
     X[:, 0] = panel.groups < 2
-    assert "can be trusted" in str(fit(model, panel, X=X).summary(interval="skew_corrected"))
+    notes = fit(model, panel, X=X).summary(interval="skew_corrected").notes
+    assert "can be trusted" in " ".join(notes)
 
 
 @pytest.mark.parametrize("kind", ["single", "grid"])
@@ -63,3 +65,49 @@ def test_the_details_go_last_and_empty_rows_go(frame, kind):
         assert places == sorted(places)
         assert text.index("Converged") > text.index("Notes")
         assert text.count("I(2 * dose)") == 1
+
+
+@pytest.mark.parametrize("n_taus", [1, 3, 9])
+@pytest.mark.parametrize("length", [1, 30, 100])
+def test_a_summary_fits_in_80_columns(data, n_taus, length):
+    X = pd.DataFrame(data.X * [1, 1e-7, 1e7], columns=[letter * length for letter in "abc"])
+    grid = ExpectileGridRegressor(taus=np.linspace(0.1, 0.9, n_taus))
+    model = fit(grid if n_taus > 1 else build("single"), data, X=X)
+    text = str(model.summary())
+    assert max(map(len, text.splitlines())) <= 80
+    assert text.index("a" * min(length, 20), text.index("Coefficients")) < text.index("Intercept")
+    for name in ("estimate", "lower", "upper"):
+        limits = model.summary().tables.popitem()[1][name].filter(like="Intercept")
+        assert all(f"{x:.2f}" in text or f"{x:.3f}" in text for x in limits)
+
+
+def test_any_table_is_printed_in_80_columns():
+    levels = [[0.1, 0.9], ["s(" + "x" * 90 + ")"], ["flat", "linear"]]
+    index = pd.MultiIndex.from_product(levels, names=["tau", "smooth", "hypothesis"])
+    tests = pd.DataFrame({"statistic": [1.0, 2, 3, 44], "df": 2.5, "p_value": 0.5}, index)
+    tables = {
+        "Tests": tests,
+        "Two levels": tests.droplevel(0)[:2],
+        "Across": tests.T,
+        "Wide " * 30: pd.DataFrame(np.arange(60).reshape(2, 30) * 1001),
+        "Text": pd.DataFrame({"estimate": ["word " * 40], "b": [None]}),
+        "Only estimates": pd.DataFrame({"estimate": [1.5]}),
+        "Empty": tests[:0],
+        "No columns": tests[[]],
+    }
+    summary = Summary("Title", {"name " * 20: "fact " * 30}, tables, ["note " * 30])
+    assert max(map(len, str(summary).splitlines())) <= 80
+    for text in (str(summary), summary._repr_html_()):
+        assert all(part in text for part in ("44.00", "linear", "tau = 0.9", "59059"))
+        assert text.count("word") == 40
+
+
+@pytest.mark.parametrize("kind", ["single", "grid"])
+def test_the_overall_test_leaves_out_a_term_of_few_clusters(frame, kind):
+    frame = frame.assign(rare=frame["age"] * (frame["id"] < 2))
+    model = build(kind, formula="y ~ arm + dose + rare", group_column="id", interval="wald")
+    summary = model.fit(frame).summary()
+    name = "Test of equal slopes" if kind == "grid" else "Wald test, all slopes"
+    test = (model.heteroscedasticity_test if kind == "grid" else model.wald_test)(["arm", "dose"])
+    assert summary.facts[name] == f"{test}, without 'rare' (too few effective clusters)"
+    assert str(summary).index(name) > str(summary).index("Coefficients")

@@ -10,7 +10,8 @@ from maketables import ETable
 from numpy.testing import assert_allclose
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
-from sklearn_geee.tables import for_latex, regression_table
+from sklearn_geee.inspection import average_effects, average_predictions
+from sklearn_geee.tables import for_latex, pool, regression_table
 from tests.helpers import build, fit, paper_defaults
 
 pytestmark = paper_defaults
@@ -168,3 +169,121 @@ def test_any_table_is_escaped_for_latex(frame):
     assert_allclose(escaped, means)
     with pytest.raises(ValueError, match="finished table"):
         for_latex(table, exponentiate=True)
+
+
+CELL = "{estimate:.2f} ({lower:.2f}, {upper:.2f})"
+
+
+@pytest.fixture
+def events(frame):
+    return frame.assign(since=frame["t"].rank(method="dense").astype(int) - 4, arm=frame["id"] % 2)
+
+
+def event_study(kind, events, terms="C(since, contr.treatment(base=-1)) + arm"):
+    return build(kind, formula=f"y ~ {terms}", interval="wald", **IDS).fit(events)
+
+
+def test_result_tables_stand_beside_models(events):
+    grid = event_study("grid", events)
+    effects, tau = average_effects(grid, events, feature="arm"), grid.coef_table().index[0][0]
+    pooled = pool(
+        [effects, effects.assign(estimate=effects["estimate"] + 0.1)], df=50, scale="identity"
+    )
+    sources = {"Observed": effects, "Model": grid, "Imputed": pooled}
+    labels = {"arm": "Therapy", "1 - 0": "Therapy"}
+    table = regression_table(sources, terms=list(labels), labels=labels, decimals=2)
+    assert table.index.tolist() == ["Therapy", "Rows", "Clusters"]
+    assert table.columns.unique(0).tolist() == list(sources)
+    # Without an interaction, the average effect is the coefficient.
+    assert table["Observed"].iloc[0].equals(table["Model"].iloc[0])
+    assert table.loc["Therapy", ("Imputed", f"{tau:g}")] == CELL.format(**pooled.iloc[0])
+    assert table.loc["Rows", "Observed"].eq("").all()
+    assert regression_table(grid.coef_table()).equals(regression_table(grid, counts=False))
+
+
+def test_the_rows_of_result_tables(events):
+    model = event_study("single", events)
+    means = average_predictions(model, events, by="arm", at={"since": [-2, 0]})
+    table = regression_table(
+        means[["estimate", "lower", "upper"]], labels={"arm": "Arm"}, decimals=2
+    )
+    assert table.loc["Arm = 1, since = −2", "estimate"] == CELL.format(**means.loc[1, -2])
+    overall = average_predictions(model, events)
+    contrast = model.contrast_table({"Twice": {"arm": 2}})
+    assert regression_table([overall, contrast]).index.tolist() == ["all rows", "Twice"]
+    effects = average_effects(model, events, feature="since", reference=-1)
+    assert effects.index[0] == "-3 - -1"
+    assert regression_table(effects).index.tolist() == [
+        "−3 vs −1",
+        "−2 vs −1",
+        "0 vs −1",
+        "1 vs −1",
+    ]
+    assert regression_table(effects, terms="-2 - -1").index.tolist() == ["−2 vs −1"]
+    assert for_latex(effects).index[0] == "$-$3 vs $-$1"
+
+
+def test_result_tables_that_cannot_be_shown(events):
+    model = event_study("grid", events)
+    table = model.coef_table()
+    for sources, options, message in [
+        ([model, model.coef_table(0.9)], {}, "level 0.9, where 0.95"),
+        (table, {"level": 0.9}, "level 0.95, where 0.9 "),
+        (table, {"exponentiate": True}, "finished table"),
+        (table[["estimate"]], {}, "numeric columns"),
+        (table.reset_index(), {}, "set_index"),
+        (pd.concat([table, table]), {}, "told apart"),
+        (table, {"terms": "armm"}, "Did you mean 'arm'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            regression_table(sources, **options)
+
+
+def test_each_row_has_its_own_decimals(frame):
+    plain, scaled = (
+        regression_table(build("grid", formula=f"y ~ arm + {dose}", **IDS).fit(frame))
+        for dose in ("dose", "I(1000 * dose)")
+    )
+    assert plain.loc["arm"].equals(scaled.loc["arm"])
+    before, after = (
+        {len(x) for x in re.findall(r"\.(\d+)", t.iloc[2].sum())} for t in (plain, scaled)
+    )
+    assert after == {before.pop() + 3}
+
+
+def test_one_label_serves_a_factor(events):
+    events["band"] = np.array(["(0, 5]", "[5, 9)", "a:b [mg]"])[events["id"] % 3]
+    model = event_study("single", events, "C(since, contr.treatment(base=-1)) + band * arm")
+    labels = {"band[T.[5, 9)]": "Middle", "band": "Band", "since": "Year", "arm:band": "Extra"}
+    expected = ["Year: −3", "Year: −2", "Year: 0", "Year: 1", "Middle", "Band: a:b [mg]"]
+    expected += ["Extra: [5, 9)", "Extra: a:b [mg]"]
+    for source in (model, model.coef_table()):
+        terms = ["since", "band", "arm:band"]
+        assert (
+            regression_table(source, terms=terms, labels=labels, counts=False).index.tolist()
+            == expected
+        )
+
+
+@pytest.mark.parametrize("kind", ["single", "grid"])
+def test_a_test_of_chosen_levels(events, kind):
+    model = event_study(kind, events, "C(since, contr.treatment(base=-1)) * arm")
+    names = [f"C(since, contr.treatment(base=-1))[T.{level}]" for level in (-3, -2)]
+    test = model.wald_test("since", levels=[-3, -2])
+    assert test == model.wald_test(names)
+    assert test == model.wald_test("since", levels=np.array([-3.0, -2, -1, -2]))
+    assert model.wald_test("arm:since", levels=-2) == model.wald_test(f"{names[1]}:arm")
+    # That three levels are equal is one hypothesis, whichever of them is the reference.
+    other = event_study(kind, events, "C(since) * arm").wald_test("since", levels=range(-3, 0))
+    assert other.statistic == pytest.approx(test.statistic, rel=1e-4)
+    for term, levels, message in [
+        ("since", [-9], "exactly one factor"),
+        ("since", [-1], "reference level"),
+        ("since", [], "empty"),
+        ("arm", [1], "not a factor"),
+        (None, [-2], "one term"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.wald_test(term, levels=levels)
+    with pytest.raises(ValueError, match="treatment contrasts"):
+        event_study(kind, events, "C(since, contr.sum)").wald_test("since", levels=[-2])
