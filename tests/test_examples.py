@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What each script must print, and how many figures it saves.
 EXAMPLES = {
-    "castle_doctrine": (["0.5 0.069 -0.069 0.246"], 1),
+    "castle_doctrine": (["0.5 0.069 -0.069 0.246", "Pre-trend test: F(3, 31) = 1.189"], 1),
     "growth_curves": (["12 217 2.81 1.00", "0.95 0.96 0.80 1.00"], 2),
     "labor_pain": (["95.47", "88.26", "87.21", "Correlation ar1"], 7),
     "labor_pain_revisited": (["-55.2", "-53.2", "-51.4", "1.0 to 3.7"], 2),

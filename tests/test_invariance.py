@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -180,3 +181,14 @@ def test_nor_does_it_change_the_lags(seed, times, ids):
     lagged = Lagged("y", 2, group_column="id", time_column="t")
     found = lagged.fit_transform(other.sample(frac=1, random_state=seed)).sort_index()
     assert_allclose(found.filter(like="lag"), lagged.fit_transform(table).filter(like="lag"))
+
+
+@pytest.mark.parametrize("ids", IDS)
+def test_nor_does_it_change_a_test_of_levels(ids):
+    model = ExpectileGEERegressor(formula="y ~ C(t) + dose", group_column="id", interval="wald")
+    table = study(0).dropna()
+    other = table.assign(t=table["t"] - 4.0, id=IDS[ids](table["id"])).sample(
+        frac=1, random_state=0
+    )
+    expected = model.fit(table).wald_test("t", levels=[1, 2]).statistic
+    assert model.fit(other).wald_test("t", levels=[-3, -2]).statistic == pytest.approx(expected)

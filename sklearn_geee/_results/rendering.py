@@ -319,7 +319,11 @@ def _plain_rows(text: pd.DataFrame) -> list[_Row]:
     header = zip(
         *(_level_labels(text.columns, k) for k in range(text.columns.nlevels)), strict=True
     )
-    rows = [(str(text.index.names[-1] or ""), list(map(", ".join, header)), False)]
+    names = list(map(", ".join, header))
+    for prefix in ("tau = ", "quantile = "):  # it is enough to name the curves once
+        if all(name.startswith(prefix) for name in names):
+            names[1:] = [name.removeprefix(prefix) for name in names[1:]]
+    rows = [(str(text.index.names[-1] or ""), names, False)]
     last_group: list[str] = []
     for label, cells, *group in zip(labels, text.to_numpy(), *outer, strict=True):
         if not {cell.strip() for cell in cells} - {"-", ""}:
@@ -343,7 +347,7 @@ def _grid_rows(text: pd.DataFrame) -> list[_Row]:
     If all τ fit across the page, each term has a row of estimates with their intervals below.
     Otherwise τ runs down the page, and each term has a column.
     """
-    taus, terms = sorted(text.index.unique(0)), list(text.index.unique(1))
+    taus, terms = list(text.index.unique(0)), list(text.index.unique(1))
     name, tau_labels = str(text.index.names[0]), distinct_labels(taus)
     cells = (
         with_intervals(text).unstack(0).reindex(index=terms, columns=taus).fillna("-").to_numpy()
