@@ -34,7 +34,7 @@ _TEST_FACTS = ("Wald test", "Test of")
 _TABLE_STYLE = 'style="border-collapse: collapse; font-variant-numeric: tabular-nums"'
 # These columns are in the units of the estimate, so they are printed with the same decimals.
 _ESTIMATE_COLUMNS = ("estimate", "std_error", "lower", "upper")
-_FIXED_DECIMALS = {"statistic": 2, "effective_clusters": 0, "CIC": 2, "asym_cic": 2}
+_FIXED_DECIMALS = {"statistic": 2, "effective_clusters": 0, "CIC": 2, "asym_cic": 2, "edf": 1}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,7 +135,9 @@ def as_text(table: pd.DataFrame, decimals: int | None = None) -> pd.DataFrame:
         if has_estimates and name in _ESTIMATE_COLUMNS:
             columns.append(list(map(format_estimate, column.astype(float), sizes, by_row)))
         else:
-            columns.append(_column_as_text(column, table.columns.name == "edf"))
+            # A table with τ across names the quantity that all its columns hold.
+            is_across = table.columns.name in ("edf", "p_value")
+            columns.append(_column_as_text(column, str(table.columns.name if is_across else name)))
     return pd.DataFrame(dict(enumerate(columns)), table.index).set_axis(table.columns, axis=1)
 
 
@@ -145,15 +147,15 @@ def _has_estimates(table: pd.DataFrame) -> bool:
     return is_plain and "estimate" in table and table["estimate"].dtype.kind in "iuf"
 
 
-def _column_as_text(column: pd.Series, is_edf: bool) -> list[str]:
+def _column_as_text(column: pd.Series, name: str) -> list[str]:
     """Format a column that is not in the units of an estimate, according to its name and type."""
     if column.dtype.kind != "f":
         return list(map(str, column))
-    name, values = str(column.name), column.to_numpy(float, na_value=np.nan)
+    values = column.to_numpy(float, na_value=np.nan)
     if name in ("p_value", "agreement_p"):
         return list(map(format_p_value, values))
-    if name in _FIXED_DECIMALS or name == "edf" or is_edf:
-        return [format_fixed(value, _FIXED_DECIMALS.get(name, 1)) for value in values]
+    if name in _FIXED_DECIMALS:
+        return [format_fixed(value, _FIXED_DECIMALS[name]) for value in values]
     if name == "df":
         return [format_number(value, 3) for value in values]
     decimals = decimals_for(values, 6 if name == "asym_qic" else 4)
