@@ -11,6 +11,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What each script must print, and how many figures it saves.
 EXAMPLES = {
+    "expectiles_and_quantiles": (["at 0.9: 1.99, with 87% below"], 1),
     "growth_curves": (["12 217 2.89 1.00", "0.95 0.96 0.76 1.00"], 2),
     "castle_doctrine": (["0.5 0.069 -0.069 0.246", "Pre-trend test: F(3, 31) = 1.189"], 1),
     "labor_pain": (["95.47", "88.26", "87.21", "Correlation ar1"], 7),
@@ -20,7 +21,7 @@ EXAMPLES = {
     "seizure_counts": (["F(1, 14.5)"], 1),
     "shared_effects": (["2.5 times as large"], 1),
     "union_premium": (["Correlation ar1", "0.1 0.106 (0.064, 0.147)", "0.9 -0.077"], 1),
-    "union_wages": (["0.1 0.103 0.020 0.187", "0.9 0.145 0.047 0.244"], 1),
+    "union_wages": (["0.1 0.103 0.020 0.187 0.5 0.083 0.037 0.130", "0.9 0.145 0.047 0.244"], 1),
     "wage_forecasts": (["0.11 at 0.5", "0.50 at 0.5"], 1),
     "workflows": (["Permutation importance"], 1),
 }
