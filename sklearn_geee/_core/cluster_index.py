@@ -151,10 +151,10 @@ class ClusterIndex:
         if X.size < _LONG_RUN * len(self.runs):
             return self.sum(X * values)
         totals = np.empty((len(X), len(self.sizes)))
-        for size, clusters, rows in self.runs:  # A run at a time keeps the products in the cache.
-            totals[:, clusters] = (X[:, rows] * values[rows]).reshape(len(X), -1, size) @ np.ones(
-                size
-            )
+        for size, clusters, rows in self.runs:
+            # One matrix product for each cluster needs no temporary of the size of X.
+            by_cluster = X[:, rows].reshape(len(X), -1, size).swapaxes(0, 1)
+            totals[:, clusters] = (by_cluster @ values[rows].reshape(-1, size, 1))[..., 0].T
         return totals
 
     def means(self, values: Array) -> Array:
