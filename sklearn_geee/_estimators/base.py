@@ -17,6 +17,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_geee._columns.frames import as_vector, is_dask
+from sklearn_geee._columns.memory import check_room
 from sklearn_geee._columns.times import TimeScale
 from sklearn_geee._core.correlation.base import WorkingCorrelation
 from sklearn_geee._core.result import Result
@@ -128,6 +129,11 @@ class Estimator(Stored, RegressorMixin, BaseEstimator):
     # The package maketables finds an estimator's table through the attributes below.
 
     __maketables_stat_labels__: ClassVar = MAKETABLES_STATISTICS
+
+    def __dir__(self) -> list[str]:
+        # scikit-learn reads each attribute to list it, and building a table can warn or fail.
+        names = object.__dir__(self)
+        return [name for name in names if "__maketables_" not in name and hasattr(self, name)]
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -381,6 +387,8 @@ class ExpectileMethods(Estimator):
         points = time_scale.numbers(as_vector(times, "times"))
         if np.isnan(points).any():
             raise ValueError("times has a missing value or an unknown level. Leave it out.")
+        what = f"the correlations of {len(points):,} times"
+        check_room(32 * len(points) ** 2, what, "Ask for fewer times")
         index = 0 if tau is None else find_tau(tau, result.taus)
         return result.expectiles[index].correlation.matrix(points)
 

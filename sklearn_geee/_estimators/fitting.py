@@ -98,8 +98,10 @@ def open_fitter(dataset: Dataset, spec: FullSpecification, name: str) -> Iterato
     If `spec` is verbose, a progress bar called `name` counts the passes. Separation inside the
     `with` block is reported as a ValueError that names the terms.
     """
-    if spec.alpha and not needs_elastic_net(spec):
-        check_memory(0, spec.n_terms, len(spec.taus) if spec.wants_covariance else 1)
+    # Common coefficients make one system of all the expectiles, as large as their covariance.
+    if (spec.alpha or spec.shared) and not needs_elastic_net(spec):
+        is_joint = spec.wants_covariance or spec.shared
+        check_memory(0, spec.n_terms, len(spec.taus) if is_joint else 1)
     elif spec.alpha:  # An elastic net has no covariance, and keeps a few vectors for each τ.
         what = f"{spec.n_terms:,} columns at {len(spec.taus):,} expectiles"
         check_room(48 * spec.n_terms * len(spec.taus), what, "Use fewer columns or fewer taus")

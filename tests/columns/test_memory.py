@@ -60,6 +60,7 @@ CALLS = {formula[:30]: lambda f=formula: model(f"y ~ {f}").fit(DATA) for formula
     "taus": lambda: ExpectileGridRegressor(model(), range(10**10)).fit(DATA),
     "taus by columns": lambda: ExpectileGridRegressor(model(), levels(1000)).fit(DATA),
     "quantiles": lambda: ExpectileQuantileRegressor(model(), levels(1000)).fit(DATA),
+    "times": lambda: model().fit(DATA).working_correlation(np.arange(20_000)),
     "taus by rows": lambda: grid().predict(long()),
     "differences": lambda: grid().predict_difference(long()[:20_000], DATA[:1]),
     "band": lambda: grid().predict_difference(DATA[:100], DATA[:1], interval="simultaneous"),

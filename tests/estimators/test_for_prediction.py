@@ -108,3 +108,13 @@ def test_its_memory_limit_counts_no_covariance(monkeypatch):
     assert (
         build("grid", correlation="independence", cov_type=None).fit(X[:, 1:], X[:, 0]).converged_
     )
+    with pytest.raises(ValueError, match="memory"):
+        grid = build("grid", correlation="independence", cov_type=None)
+        grid.set_params(shared=[0]).fit(X[:, 1:], X[:, 0])
+
+
+@pytest.mark.parametrize("cov_type", [None, "robust"])
+def test_a_notebook_shows_it_without_building_a_table(cov_type):
+    model = fit(build("single", tau=0.99, cov_type=cov_type), gappy_panel())
+    assert "coef_" in dir(model)
+    assert "ExpectileGEERegressor" in model._repr_html_()
