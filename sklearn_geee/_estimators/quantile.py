@@ -230,7 +230,8 @@ def _shortfall(mean_model: FittedModel, model: FittedModel, cases: Cases) -> Arr
         rows = model.result.basis.to_basis(model.rows_of_terms(cases))
         return chart.shortfall(rows, model.linear_predictor(cases), model.result.family)
     quantiles, means = model.expectiles(cases), mean_model.expectiles(cases)
-    return expected_shortfall(quantiles, means, model.result.taus, model.curves.to_numpy())
+    shortfall = expected_shortfall(quantiles, means, model.result.taus, model.curves.to_numpy())
+    return shortfall.clip(*model.result.family.bounds)
 
 
 def _z_scores(model: FittedModel, given: Arguments) -> Data:

@@ -49,6 +49,7 @@ class Chart:
     location_covariance: Array  # that of the θ of m, as (rank, rank)
     # The mean distance of the responses beyond each curve, as a multiple of `_tail_unit`.
     mean_excess: Array
+    proportion_floored: float = 0.0  # that of the rows whose spread the floor more than doubles
 
     def at(self, index: int) -> "Chart":
         curve = slice(index, index + 1)
@@ -128,7 +129,12 @@ class ChartFitter(Fitter):
         with np.errstate(divide="ignore", invalid="ignore"):
             balances = np.where(self.is_exact, levels, under / (under + over))
             excess = np.where(levels >= 0.5, over, under) / tail_units
-        chart = replace(chart, mean_excess=np.nan_to_num(excess, posinf=0.0))
+        floored = 0.0 if self.is_exact else self.panel.sum(partial(_weight_floored, chart))
+        chart = replace(
+            chart,
+            mean_excess=np.nan_to_num(excess, posinf=0.0),
+            proportion_floored=floored / grid.n_rows,
+        )
         taus = distinct_taus(np.nan_to_num(balances, nan=0.5).clip(1e-6, 1 - 1e-6), levels.tolist())
         squares = (1 - taus) ** 2 * squares_under + taus**2 * squares_over
         common = _common_statistics(grid.expectiles)
@@ -161,6 +167,12 @@ def _standardized(chart: Chart, mean: Parameters, block: Block) -> Array:
     with np.errstate(divide="ignore"):
         on_link_scale = link.link(block.y.clip(*link.bounds))
     return (on_link_scale - block.predictor(mean.theta)) / chart.floored_spread(block.X.T)
+
+
+def _weight_floored(chart: Chart, block: Block) -> float:
+    """Return the total weight of the rows whose spread the floor more than doubles."""
+    is_floored = chart.floored_spread(block.X.T) > 2 * chart.spread @ block.X
+    return float(block.clusters.row_weights @ is_floored)
 
 
 def _curve_residuals(chart: Chart, mean: Parameters, block: Block) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from sklearn_geee._quantiles.chart import Chart
 # A separate fit needs this many rows beyond it for each of its columns. With fewer, the true level
 # is under half or over twice the stated one for 30% of new rows or more.
 _ROWS_PER_COLUMN = 2
+_MOST_FLOORED = 0.1  # the proportion of a chart's rows that may rest on the floor of its spread
 
 
 def unreached_level_messages(context: FitContext) -> list[str]:
@@ -55,6 +56,19 @@ def overfitted_level_messages(context: FitContext) -> list[str]:
         "columns. The fit follows those rows, so many new subjects will not have the stated level. "
         "Use fewer columns or a level nearer the middle, or write a curve as a smooth s(x), with "
         "which all levels come from one location and spread."
+    ]
+
+
+def floored_spread_messages(context: FitContext) -> list[str]:
+    """Return a message if a chart's width comes largely from the uncertainty of its centre."""
+    chart = context.result.extension(Chart)
+    if chart is None or chart.proportion_floored <= _MOST_FLOORED:
+        return []
+    return [
+        f"For {chart.proportion_floored:.0%} of the rows, the central curve is too uncertain for "
+        "the spread around it to be measured. The centiles are too far apart there, above all "
+        "between the observed values. If the spread grows with the response, use family='gamma'. "
+        "Otherwise see how much it matters with calibration_table(by=...)."
     ]
 
 

@@ -40,6 +40,7 @@ from sklearn_geee._inference.wald import Restrictions, WaldTest
 from sklearn_geee._input.formula import changed_meaning_messages
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._quantiles.diagnostics import (
+    floored_spread_messages,
     location_scale_messages,
     overfitted_level_messages,
     unreached_level_messages,
@@ -280,17 +281,19 @@ def _few_clusters_beyond(context: FitContext) -> list[str]:
         return []
     # Where the clusters are few altogether, the degrees of freedom already say so.
     fewest = min(_FEW_BEYOND + 1, result.n_clusters / 4)
+    levels = context.quantile_levels
+    name, levels = ("tau", result.taus) if levels is None else ("quantile", levels)
     counts = {
-        expectile.tau: expectile.n_beyond
-        for expectile in result.expectiles
+        level: expectile.n_beyond
+        for level, expectile in zip(levels, result.expectiles, strict=True)
         if expectile.n_beyond is not None and expectile.n_beyond < fewest and expectile.tau != 0.5
     }
     if not counts:
         return []
     return [
-        f"At tau = {format_numbers(counts)}, as few as {min(counts.values())} of "
+        f"At {name} = {format_numbers(counts)}, as few as {min(counts.values())} of "
         f"{result.n_clusters:,} clusters have a response beyond the fit, so no interval or test "
-        "holds there. Use a less extreme tau, or more clusters."
+        f"holds there. Use a less extreme {name}, or more clusters."
     ]
 
 
@@ -444,6 +447,7 @@ def _has_quantiles(context: FitContext) -> bool:
 DIAGNOSTICS = (
     Diagnostic(unreached_level_messages, ("fit", "summary"), applies=_has_quantiles),
     Diagnostic(overfitted_level_messages, ("fit", "summary"), applies=_has_quantiles),
+    Diagnostic(floored_spread_messages, ("fit", "summary"), applies=_has_quantiles),
     Diagnostic(nonconvergence_messages, ("fit", "summary"), ConvergenceWarning),
     Diagnostic(_safeguards, ("fit", "summary"), SafeguardWarning),
     Diagnostic(_no_covariance_by_design, ("summary",)),

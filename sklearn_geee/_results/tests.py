@@ -28,6 +28,7 @@ from sklearn_geee._inference.wald import (
     symmetry_patterns,
     wald,
 )
+from sklearn_geee._quantiles.chart import Chart
 from sklearn_geee._results.diagnostics import dominated_test_messages, restriction_messages
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.tables import Reported
@@ -90,6 +91,11 @@ def run_symmetry_test(
 
 def run_smooth_test(model: FittedModel, terms: TermNames | None = None) -> Reported[pd.DataFrame]:
     """Test the shape of the smooths in `terms`, by default all, at each τ."""
+    if model.result.extension(Chart) is not None:
+        raise ValueError(
+            "The curves of a centile chart have no tests of their shape. Fit the same formula in "
+            "an ExpectileGridRegressor, and call its smooth_test."
+        )
     table, messages = shape_tests(model.result, model.reader.terms, model.reader.smooths, terms)
     return Reported(table if model.is_grid else table.droplevel("tau"), messages)
 

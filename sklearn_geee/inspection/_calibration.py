@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 from sklearn.base import BaseEstimator
 
 from sklearn_geee._checks import check_probability, listed
@@ -228,7 +228,7 @@ def _proportion_below(
     clusters, or of periods if they are fewer. The p-value tests that p equals `quantile_level`.
     `sample.y` is the prediction less y.
     """
-    sample = sample._replace(y=1.0 * (sample.y > 0))
+    excess, sample = sample, sample._replace(y=1.0 * (sample.y > 0))
     proportion = float(np.average(sample.y, weights=sample.sample_weight))
     if reason := _why_no_interval(sample):
         return Reported({"share_below": proportion, **_NO_INTERVAL}, [reason])
@@ -245,6 +245,8 @@ def _proportion_below(
         variance = row["std_error"] ** 2
         df = np.asarray(skewed_reference(result, LinearFunctions.of_terms(result)).df).item()
     size = min(proportion * (1 - proportion) / variance, len(sample.y)) if variance else n_units
+    if sample.time is None:
+        size = min(size, _size_from_ranks(excess, quantile_level))
     size *= (stats.norm.isf(tail) / stats.t.isf(tail, df)) ** 2
 
     n_below, n_above = size * proportion, size * (1 - proportion)
@@ -259,6 +261,31 @@ def _proportion_below(
         "upper": upper_beta.isf(tail) if n_above else 1.0,
     }
     return Reported(record, messages)
+
+
+def _size_from_ranks(sample: Arguments, level: float) -> float:
+    """Return the effective sample size that the correlation of all the residuals implies.
+
+    The jackknife sees only the clusters that fall in the tail, so it is too hopeful when no large
+    one does. Here ρ is the correlation of the residuals' normal scores within clusters. Two normal
+    variables both lie below their quantile z at the level s with the probability
+    s − 2·T(z, √((1 − ρ) / (1 + ρ))), where T is Owen's function. That gives the correlation r of
+    the indicators, and the size is (Σw)² / (Σw² + r·Σww′) over the pairs of rows in one cluster.
+    """
+    weights, cluster_of_row = sample.sample_weight, np.unique(sample.groups, return_inverse=True)[1]
+    scores = special.ndtri((stats.rankdata(sample.y) - 0.5) / len(sample.y))
+    scores -= np.average(scores, weights=weights)
+
+    def over_pairs(values: Array) -> Array:
+        return np.bincount(cluster_of_row, values) ** 2 - np.bincount(cluster_of_row, values**2)
+
+    # Dividing by each cluster's weight keeps the largest cluster from deciding ρ alone.
+    inverse_totals, pairs = 1 / np.bincount(cluster_of_row, weights), over_pairs(weights)
+    at_most = np.average(scores**2, weights=weights) * (pairs @ inverse_totals)
+    rho = np.clip(over_pairs(weights * scores) @ inverse_totals / at_most, 0, 1) if at_most else 0.0
+    discordant = 2 * special.owens_t(special.ndtri(level), np.sqrt((1 - rho) / (1 + rho)))
+    correlation = 1 - discordant / (level * (1 - level))
+    return float(weights.sum() ** 2 / (weights @ weights + correlation * pairs.sum()))
 
 
 def _jackknife_variance(sample: Arguments, mean: float) -> float:
