@@ -6,6 +6,7 @@ from collections.abc import Collection, Hashable
 from math import comb, prod
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sklearn_geee._checks import suggest_name
@@ -27,6 +28,8 @@ from sklearn_geee._smooths.term import is_smooth, parse_smooth
 
 # This matches a dot that stands alone, and not one in a number or a name such as np.log.
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`])")
+# This matches a bracket or a backtick. Its group holds an escape by name, whose braces must stay.
+_BRACKET = re.compile(r"(\\N\{[^}]*\})|[][(){}`]")
 
 
 def parse_formula(
@@ -78,11 +81,17 @@ def changed_meaning_messages(context: FitContext) -> list[str]:
     """Return a message if leaving out the aliased terms changes what other coefficients mean.
 
     If an aliased column is Σ aⱼxⱼ, the coefficient of each such xⱼ takes up aⱼ times its effect.
-    That is intended for a stated reference level, and for the straight part of a smooth. It does
-    no harm to the coefficients of a spline's basis, which have no meaning alone.
+    That is intended for a stated reference level, and for the straight part of a smooth unless
+    other curves help to determine it. It does no harm to the coefficients of a spline's basis,
+    which have no meaning alone.
     """
     basis = context.result.basis
     is_reported = basis.aliased & ~context.result.in_penalized_term
+    curves = context.result.penalized_terms
+    for curve in curves:
+        others = [column for other in curves if other != curve for column in other.unpenalized]
+        involves_others = np.flatnonzero(basis.aliased)[basis.relations[others].any(axis=0)]
+        is_reported[np.intersect1d(involves_others, curve.unpenalized).astype(int)] = True
     is_reported[list(context.references)] = False
     is_changed = basis.relations[:, is_reported[basis.aliased]] != 0
     is_changed[basis.aliased] = False
@@ -91,11 +100,17 @@ def changed_meaning_messages(context: FitContext) -> list[str]:
     is_reported[is_reported] = is_changed.any(axis=0)
     if not is_reported.any():
         return []
+    remedy = ""
+    if context.result.in_penalized_term[is_reported].any():
+        remedy = (
+            " Of a curve, only the straight part is left out. For a curve in each group, write "
+            "s(x, by=group) without x or s(x)."
+        )
     return [
         f"The other terms determine {context.named(is_reported)}, which the fit leaves out. That "
         f"changes the meaning of {context.named(is_changed.any(axis=1))}: those coefficients hold "
         "only if what is left out has no effect. Remove a redundant term, merge levels, or state "
-        "a factor's reference level, as in C(period, contr.treatment(-1))."
+        f"a factor's reference level, as in C(period, contr.treatment(-1)).{remedy}"
     ]
 
 
@@ -112,7 +127,8 @@ def _parse_sides(
     masked, originals = _mask_names_in_code(formula, frame)
 
     def restored(text: str) -> str:
-        return re.sub(r"\w+", lambda word: originals.get(word[0], word[0]), text)
+        pattern = "|".join(sorted(originals, key=len, reverse=True))
+        return re.sub(pattern, lambda match: originals[match[0]], text) if originals else text
 
     try:
         tree = library.Formula(masked, _context=context)
@@ -161,14 +177,21 @@ def _count_terms(text: str, n_in_dot: int) -> int:
 def _mask_names_in_code(formula: str, frame: pd.DataFrame) -> tuple[str, dict[str, str]]:
     """Put a placeholder for each name in backticks inside a call or braces.
 
-    Return the new formula, and the name in backticks for each placeholder. formulaic would restore
+    Return the new formula, and the text that each placeholder stands for. formulaic would restore
     such a name by replacing text, which also rewrites string literals and longer names. A column
     whose name Python would normalise, such as one with a micro sign, is treated alike.
+
+    Placeholders also stand for the brackets in a string literal, such as "(3, 7]", which formulaic
+    would try to pair, and for a column named 1, which it would merge with the intercept.
     """
     prefix = "_quoted"
     while prefix in formula:
         prefix += "_"
     placeholders: dict[str, str] = {}
+
+    def placeholder_for(text: str) -> str:
+        return placeholders.setdefault(text, f"{prefix}{len(placeholders)}_")
+
     pieces, depth, previous = [], 0, " "
     for token in re.findall(rf"{QUOTED}|\w+|.", formula, re.DOTALL):
         is_call = token in "([" and re.match(r"[\w`)\]]", previous[-1])
@@ -180,7 +203,11 @@ def _mask_names_in_code(formula: str, frame: pd.DataFrame) -> tuple[str, dict[st
         if depth and not token.isascii() and token in frame.columns and not is_python_name(token):
             token = f"`{token}`"
         if depth and len(token) > 1 and token[0] == "`":
-            token = f" {placeholders.setdefault(token, f'{prefix}{len(placeholders)}')} "
+            token = f" {placeholder_for(token)} "
+        elif depth and token[0] in "'\"":
+            token = re.sub(_BRACKET, lambda match: match[1] or placeholder_for(match[0]), token)
+        elif token == "`1`":
+            token = f" {placeholder_for('1')} "
         pieces.append(token)
     masked = re.sub(rf"{{\s+(?={prefix})", "{", "".join(pieces))
     return masked, {placeholder: name for name, placeholder in placeholders.items()}

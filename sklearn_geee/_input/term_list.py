@@ -135,6 +135,11 @@ class TermList:
                 "The formula uses a column named 'Intercept', which is the name of its own "
                 "intercept. Rename the column, or leave it out if it is the constant."
             )
+        if self.has_intercept and "1" in fitted:
+            raise ValueError(
+                "The formula uses a column named '1', which is how a formula writes its intercept. "
+                "Rename the column, or write Q('1') in its place."
+            )
 
         widths = {text: width_of(fitted[text], values[text]) for text in fitted}
         width = sum(prod(widths.get(factor.text, 1) for factor in term) for term in terms)

@@ -120,3 +120,46 @@ def test_any_name_works_in_backticks(table, name):
 def test_refusals(table, term, message):
     with pytest.raises(ValueError, match=message):
         fit(f"y ~ {term}", table.assign(Intercept=table["z"]))
+
+
+@pytest.mark.parametrize("beside", ["x", "s(x, k=5)", "s(x, k=5, by=flag)"])
+def test_a_slope_that_is_shared_with_the_curves_of_by_warns(table, beside):
+    with pytest.warns(InferenceWarning, match=r"by=arm\)\[arm B\].*meaning.*without x or s\(x\)"):
+        fit(f"y ~ {beside} + s(x, k=5, by=arm)", table)
+
+
+@pytest.mark.parametrize("terms", ["x + s(x, k=5) + s(z, k=5)", "x * arm + s(x, k=5, by=arm)"])
+def test_a_slope_for_each_curve_is_silent(table, terms):
+    fit(f"y ~ {terms}", table)
+
+
+@pytest.mark.parametrize("terms", ["`1` + x", "s(`1`, k=5) + x", "x + x:`1`", "`1` | unit"])
+def test_a_column_named_1_is_not_taken_for_the_intercept(table, terms):
+    renamed, formula = table.rename(columns={"z": "1"}), f"y ~ {terms}"
+    with pytest.raises(ValueError, match=r"column named '1'.*Q\('1'\)"):
+        fit(formula, renamed)
+    expected = fit(formula.replace("`1`", "z"), table)
+    assert_allclose(fit(formula.replace("`1`", "Q('1')"), renamed).coef_, expected.coef_)
+
+
+@pytest.mark.parametrize(
+    ("formula", "name"), [("z ~ x", "1"), ("y ~ 0 + z + x", "1"), ("y ~ z + x", "0")]
+)
+def test_a_numeral_names_a_column_where_no_intercept_shares_it(table, formula, name):
+    model = fit(formula.replace("z", f"`{name}`"), table.rename(columns={"z": name}))
+    assert_allclose(model.coef_, fit(formula, table).coef_)
+
+
+@pytest.mark.parametrize("label", ["(3, 7]", "[3,7)", "a)", "(0", "{b", "}", "o`clock", "it's (a"])
+def test_a_label_may_hold_unpaired_brackets(table, label):
+    table["band"] = table["site"].map({1: "!", 2: label, 3: "~"})
+    model = fit(f'y ~ C(band, contr.treatment("{label}"))', table)
+    assert_allclose(model.coef_, fit("y ~ C(site, contr.treatment(2))", table).coef_)
+    assert model.terms_[1] == f"C(band, contr.treatment({label!r}))[T.!]"
+    flag = fit(f'y ~ {{band == "{label}"}} | year', table)
+    assert_allclose(flag.coef_, fit("y ~ {site == 2} | year", table).coef_)
+
+
+def test_the_curves_of_a_boolean_column_keep_their_released_names(table):
+    names = list(fit("y ~ s(x, k=5, by=flag)", table).edf_)
+    assert names == ["s(x, k=5, by=flag)[0.0]", "s(x, k=5, by=flag)[1.0]"]

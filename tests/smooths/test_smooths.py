@@ -21,6 +21,7 @@ from sklearn_geee import (
     plotting,
 )
 from sklearn_geee._smooths.spline import Spline
+from sklearn_geee.exceptions import InferenceWarning
 from sklearn_geee.tables import for_latex, regression_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too short")
@@ -90,8 +91,10 @@ def test_each_level_has_its_own_curve_and_smoothness(table):
     model = model_of(tau=0.5).fit(table)
     assert model.edf_["s(x, by=arm)[drug]"] > 5 > 3 > model.edf_["s(x, by=arm)[placebo]"]
     assert np.std(model.predict(table) - table["mean"]) < 0.08
-    for formula in ("y ~ arm + z + s(x, by='arm', k=20)", "y ~ x + z + s(x, by=C(arm))"):
-        again = model_of(formula, 0.5).fit(table)
+    explicit = model_of("y ~ arm + z + s(x, by='arm', k=20)", 0.5).fit(table)
+    with pytest.warns(InferenceWarning, match="changes the meaning of 'x'"):
+        redundant = model_of("y ~ x + z + s(x, by=C(arm))", 0.5).fit(table)
+    for again in (explicit, redundant):
         assert_allclose(again.predict(table), model.predict(table), atol=0.01)
 
 
