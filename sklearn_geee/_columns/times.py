@@ -366,12 +366,44 @@ def _packed_dates_message(name: str, example: int, remedy: str) -> str:
     )
 
 
+def two_digit_years_warning(numbers: Array, is_text: bool = False) -> str | None:
+    """Return a warning's text if the numbers look like two-digit years on both sides of 2000.
+
+    They do if they fall in two distant runs, which adding 100 to the lower run would join. Unless
+    they were written as text, the step that joins them must be short and like the other steps, so
+    that visits on days 0, 7, 14 and 90 pass.
+    """
+    highest = np.fmax.reduce(numbers, initial=-np.inf)
+    if not 80 <= highest <= 99 or not 0 <= np.fmin.reduce(numbers) <= 20:
+        return None
+    years = np.sort(pd.unique(numbers[~np.isnan(numbers)]))
+    if (years % 1).any():
+        return None
+    gaps, joining_step = np.diff(years), years[0] + 100 - highest
+    steps = np.delete(gaps, gaps.argmax())
+    is_regular = len(steps) > 0 and steps.min() <= joining_step <= min(steps.max(), 5)
+    is_distant = gaps.max() >= max(20, 3 * steps.max(initial=joining_step))
+    if not (is_distant and (is_text or is_regular)):
+        return None
+    return (
+        f"time looks like years written with two digits, and {years[0]:02.0f} is put before "
+        f"{highest:.0f}. If they are years, write them with four digits."
+    )
+
+
 def level_order_warning(levels: Sequence[object]) -> str | None:
     """Return a warning's text if levels are out of numeric order, and else None.
 
     Only levels that differ in nothing but their numbers are compared, such as "week 10" and
     "week 2".
     """
+    if len(levels) and all(re.fullmatch(r"[0-9]{2}", str(level)) for level in levels):
+        years = np.array(list(map(str, levels)), dtype=float)
+        if message := two_digit_years_warning(years, is_text=True):
+            if (np.diff(years) > 0).all():
+                return message
+            if (np.diff((years - years[0]) % 100) > 0).all():  # 99 is rightly followed by 00.
+                return None
     by_template = defaultdict(list)
     for level in map(str, levels):
         by_template[_NUMBER.sub("#", level).casefold()].append(level)

@@ -26,6 +26,7 @@ from sklearn_geee._columns.times import (
     level_order_warning,
     make_time_scale,
     standardize_times,
+    two_digit_years_warning,
 )
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.cluster_index import ClusterIndex, optional_rows
@@ -165,14 +166,17 @@ def plan_absorption(
     if plan.n_columns > _MAX_DUMMIES:
         raise ValueError(too_many_dummies_message(plan, f"at most {_MAX_DUMMIES:,} are allowed"))
     parts = with_parts(effects)
-    candidates = {
+    varying = {
         column: n_unit_levels[column]
         for column in labels
         if any(parts[column][0] in effects[effect] for effect in others)
         and (plan.absorbed is None or n_unit_levels[column] > n_units)
-        and _could_be_time(len(labels[column]), n_unit_levels[column], n_rows, n_units)
     }
-    return _choose_time(plan, panel, parts, labels, candidates, n_rows)
+    candidates = {
+        k: n for k, n in varying.items() if _could_be_time(len(labels[k]), n, n_rows, n_units)
+    }
+    dated = [k for k in varying if k not in candidates and _are_dates_or_years(labels[k])]
+    return _choose_time(plan, panel, parts, labels, candidates, dated, n_rows)
 
 
 def _choose_time(
@@ -181,22 +185,24 @@ def _choose_time(
     parts: Sequence[tuple[Hashable, ...]],
     labels: EffectLabels,
     n_pairs: dict[int, int],
+    dated: list[int],
     n_rows: int,
 ) -> AbsorptionPlan:
     """Return the plan with a column as the time, and with any reason to doubt that choice.
 
     `n_pairs` has the number of distinct (unit, level) pairs of each column that looks like the
     time. The ordered column with the most is chosen, and among equals that with the fewest levels.
+    The `dated` columns hold dates or years. They are too coarse to be chosen, but can raise doubt.
     """
     names = effect_names(parts)
     ranked = sorted(n_pairs, key=lambda k: (-n_pairs[k], len(labels[k]), names[k]))
-    by_column = {column: labels[column].sort_index() for column in ranked}
+    by_column = {column: labels[column].sort_index() for column in ranked + dated}
     ordered = {
         column: (column, series.index.to_numpy(), times)
         for column, series in by_column.items()
         if (times := _as_times(series.reset_index(drop=True))) is not None
     }
-    if not ordered:
+    if not ordered.keys() & n_pairs.keys():
         doubt = f"The labels of {listed([names[k] for k in ranked])} cannot be put in time order. "
         return plan._replace(order_doubt=doubt if ranked else None)
     chosen = next(iter(ordered))
@@ -204,18 +210,20 @@ def _choose_time(
     effect = next(effect for effect in effects if parts[chosen][0] in parts[effect])
     plan = plan._replace(time_effect=effect, time_column=ordered[chosen])
 
-    # Beside a column that tells nearly all of a unit's rows apart, a much coarser one is no rival.
+    # Beside a column that tells nearly all of a unit's rows apart, a much coarser one is a rival
+    # only if it puts them in another order.
     fewest = 0.75 * n_pairs[chosen] if n_pairs[chosen] > 0.9 * n_rows else 0
     in_order, in_periods = [], []
-    for rival in ranked:
-        if rival == chosen or n_pairs[rival] < (fewest if rival in ordered else n_pairs[chosen]):
+    for rival in by_column:
+        if rival == chosen or (rival not in ordered and n_pairs.get(rival, 0) < n_pairs[chosen]):
             continue
         codes = by_column[rival].index.to_numpy()
         other = plan._replace(time_column=ordered.get(rival, (rival, codes, codes)))
         n_conflicts, pairs = panel.sum(partial(_compare_times, plan, other))
         if rival in ordered and n_conflicts:
             in_order.append(names[rival])
-        if len(pairs.value) > len(np.unique(pairs.value.real)) or names[rival] in in_order:
+        splits_periods = len(pairs.value) > len(np.unique(pairs.value.real))
+        if (splits_periods and n_pairs.get(rival, -1) >= fewest) or names[rival] in in_order:
             in_periods.append(names[rival])
 
     def doubt_from(rivals: list[str]) -> str | None:
@@ -223,8 +231,12 @@ def _choose_time(
         return doubt if rivals else None
 
     order_doubt, dtype = doubt_from(in_order), labels[chosen].dtype
-    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
-    if is_ordered and (message := level_order_warning(dtype.categories)):
+    message = None
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        message = level_order_warning(dtype.categories)
+    elif (texts := labels[chosen].astype(str)).str.fullmatch(r"[0-9]{1,2}(?:\.0)?").all():
+        message = two_digit_years_warning(ordered[chosen][2], texts.str.len().eq(2).all())
+    if message:
         order_doubt = f"{names[chosen]!r} was taken as the time, but that {message} "
     return plan._replace(order_doubt=order_doubt, period_doubt=doubt_from(in_periods))
 
@@ -242,6 +254,17 @@ def _as_times(labels: pd.Series) -> Array | None:
             return None
         numbers = texts.str.replace(r"\D", "", regex=True).astype(float).to_numpy()
     return numbers if np.isfinite(numbers).all() else None
+
+
+def _are_dates_or_years(labels: pd.Series) -> bool:
+    """Return whether the labels are dates, periods, or years from 1900 to 2099."""
+    if labels.astype(str).str.fullmatch(r"(?:19|20)[0-9]{2}(?:\.0|[Qq][1-4])?").all():
+        return True
+    try:
+        dtype = standardize_times(labels, find_date_format(labels)).dtype
+    except (TypeError, ValueError):
+        return False
+    return dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
 
 
 def _compare_times(

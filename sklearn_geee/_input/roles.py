@@ -37,6 +37,7 @@ from sklearn_geee._columns.times import (
     make_time_scale,
     packed_dates_warning,
     standardize_times,
+    two_digit_years_warning,
 )
 from sklearn_geee._fixed_effects.absorption import (
     effect_columns,
@@ -327,6 +328,8 @@ def _read_time(vectors: Sequence[Vector], what: str, parsed: ParsedTable) -> Arr
     audit.add_numbers(numbers, what)
     if time_scale.kind == "number" and (message := packed_dates_warning(numbers)):
         audit.add_warning("packed", "time", message)
+    if time_scale.kind == "number" and (message := two_digit_years_warning(numbers)):
+        audit.add_warning("century", "time", message)
     if time_scale.levels and (message := level_order_warning(time_scale.levels)):
         audit.add_warning("order", "time", message)
     return numbers

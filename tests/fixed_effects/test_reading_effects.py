@@ -139,3 +139,43 @@ def test_the_parameter_takes_any_sequence_of_names(table):
     for effects in (values, values.tolist(), values.to_numpy(), table[names], [names], set(names)):
         with pytest.raises(TypeError, match="fixed_effects must be"):
             fit_with(effects)
+
+
+@pytest.mark.parametrize("is_staggered", [False, True])
+@pytest.mark.filterwarnings("ignore:.*does not lie within the clusters")
+def test_a_code_that_conflicts_with_a_coarser_year_warns(table, is_staggered):
+    table["judge"] = np.random.default_rng(1).integers(100, 160, len(table))
+    table["visit"] = table["year"]
+    table["year"] = 2000 + table["visit"] // 4 + is_staggered * (table["unit"] % 3)
+    with pytest.warns(DataWarning, match="'judge' was taken.*'year' could be it too. Away"):
+        fit("unit + year + judge", table)
+    with pytest.warns(DataWarning, match="'year' could be it too. The two-way"):
+        fit("unit + year + judge", table, 0.5, cov_type="two_way")
+    fit("unit + year + judge", table, 0.5)
+    fit("unit + year + judge", table, time_column="year")
+    fit("unit + year + visit", table)  # These two agree on the order.
+
+
+def test_two_digit_years_across_a_century_warn(table):
+    years = (96 + table["year"]) % 100
+    texts = years.map("{:02d}".format)
+    alphabetical = texts.astype(pd.CategoricalDtype(ordered=True))
+    for labels in (texts, years, years.astype(float), alphabetical):
+        with pytest.warns(DataWarning, match="two digits, and 00 is put before 99"):
+            fit("unit + yy", table.assign(yy=labels))
+        fit("unit + yy", table.assign(yy=labels), 0.5)
+    for labels in (years, alphabetical):
+        with pytest.warns(DataWarning, match="two digits"):
+            fit("unit", table.assign(yy=labels), time_column="yy")
+    with pytest.raises(ValueError, match=r"time (is|holds) text"):
+        fit("unit", table.assign(yy=texts), time_column="yy")
+    in_order = pd.Categorical(texts, ["96", "97", "98", "99", "00", "01", "02", "03"], ordered=True)
+    model = fit("unit + yy", table.assign(yy=in_order))
+    assert_allclose(numbers(model), numbers(fit("unit + year", table)), rtol=1e-7)
+
+
+@pytest.mark.parametrize("days", [[0, 1, 2, 3, 7, 14, 21, 90], [0, 7, 14, 21, 28, 84, 91, 98]])
+def test_days_of_follow_up_are_not_taken_for_years(table, days):
+    table["day"] = np.array(days)[table["year"]]
+    fit("unit + day", table)
+    fit("unit", table, time_column="day")
