@@ -27,6 +27,11 @@ from sklearn_geee._typing import Array
 
 # The serial correlation of common shocks is held below this, so that their variance stays finite.
 _MAX_PERSISTENCE = 0.9
+# An estimate rests on few periods if fewer than this many adjacent ones hold this proportion of its
+# information, or if by their information all the periods are worth fewer than half as many.
+_FEW_ADJACENT, _MOST_INFORMATION = 10, 2 / 3
+# The model has period effects if the periods' indicators have this mean leverage.
+_PERIOD_EFFECTS_LEVERAGE = 0.8
 
 
 class CovarianceType(NamedTuple):
@@ -131,12 +136,79 @@ def _two_way(sandwich: Sandwich) -> Covariances:
     effective = np.full((q, len(basis.aliased)), np.inf)
     counts = np.where(rests_on_periods, len(times) / inflation, np.inf)
     effective[:, ~basis.aliased] = counts.reshape(q, -1)
+    effective = np.minimum(effective, informative_periods(sandwich, basis.term_rows))
 
     # The periods' influences grow with their variance, so that they keep their skewness.
     inflated = to_theta @ (np.sqrt(inflation)[:, None] * of_terms)
     of_periods = LargestInfluences.among(inflated, influence_sizes(sandwich.precision, inflated))
     largest = by_cluster.largest_influences.merge(of_periods)
     return Covariances(robust, robust, reduced, observed, largest, None, len(times), effective)
+
+
+def period_means(sandwich: Sandwich) -> tuple[Array, Array, Array]:
+    """Return each period's mean row of X, as (rank, T), its total weight, and (XᵀWX)⁺."""
+    periods, gram = sandwich.panel.sum(partial(_design_sums, sandwich.columns))
+    totals, weights = periods.value[1][:-1], periods.value[1][-1]
+    return totals / weights.clip(1e-300), weights, np.linalg.pinv(gram, rcond=1e-10, hermitian=True)
+
+
+def informative_periods(sandwich: Sandwich, rows: Array) -> Array:
+    """Return the number of periods on which each linear function of θ rests, as (q, functions).
+
+    The fit absorbs the shocks of a few periods that determine an estimate, so its residuals cannot
+    show them, and the count comes from the design. For a row c of `rows`, (functions, rank), period
+    t has the information vₜ = Σ w·(cᵀ(XᵀWX)⁺x)² over its rows.
+
+    The count is infinite if it is not small, or if there is no sign of common shocks. That sign is
+    that dₜ² is on average over twice the sum of its cells' squared influences. Every period counts
+    equally in that average, so that those with little information reveal the shocks.
+    """
+    means, weights, inverse = period_means(sandwich)
+    job = partial(_information_sums, sandwich.influence, sandwich.columns, rows, rows @ inverse)
+    sums = sandwich.panel.sum(job).value[1].reshape(-1, len(rows), len(weights))
+    information, (by_time, by_cells) = sums[0], np.split(sums[1:], 2)
+    totals = information.sum(axis=1, keepdims=True).clip(1e-300)
+    shares = information / totals
+
+    is_used = (shares > 1e-12) & (by_cells > 0)
+    ratios = np.divide(by_time**2, by_cells, out=np.zeros(by_time.shape), where=is_used)
+    has_shocks = ratios.sum(axis=2) > 2 * is_used.sum(axis=2)
+    if (weights * np.vecdot(means.T @ inverse, means.T)).mean() > _PERIOD_EFFECTS_LEVERAGE:
+        # A period effect is meant to include its period's shock.
+        has_shocks &= (rows @ inverse @ means) ** 2 @ weights < totals[:, 0] / 2
+
+    counts = 1 / np.vecdot(shares, shares).clip(1e-300)
+    counts[counts >= _FEW_ADJACENT / 2 - 1e-9] = np.inf
+    cumulative = np.pad(shares.cumsum(axis=1), ((0, 0), (1, 0)))
+    for length in range(1, min(_FEW_ADJACENT, len(weights))):
+        most = (cumulative[:, length:] - cumulative[:, :-length]).max(axis=1)
+        counts = np.minimum(counts, np.where(most > _MOST_INFORMATION + 1e-9, length, np.inf))
+    return np.where(has_shocks, counts, np.inf)
+
+
+def _design_sums(
+    columns: Array | None, block: Block
+) -> tuple[Reduction[tuple[Array, Array]], Array]:
+    """Return one block's Σw·x and Σw in each period, as (rank + 1, times), and its XᵀWX."""
+    X = block.X if columns is None else block.X[columns]
+    weighted = block.clusters.weigh(np.vstack([X, np.ones(len(block.y))]))
+    return Reduction(_sum_by_key(block.clusters.times, weighted), _merge_periods), weighted[
+        :-1
+    ] @ X.T
+
+
+def _information_sums(
+    influence: InfluenceFunction, columns: Array | None, rows: Array, loadings: Array, block: Block
+) -> Reduction[tuple[Array, Array]]:
+    """Return one block's vₜ, dₜ and Σd² over cells, stacked as ((1 + 2q)·functions, times)."""
+    X, clusters = block.X if columns is None else block.X[columns], block.clusters
+    times, period = clusters.visits
+    by_row = rows @ influence.by_row(block).reshape(-1, *X.shape)
+    keys = clusters.cluster_of_row * len(times) + period
+    cells, by_cell = _sum_by_key(keys, np.concatenate(by_row))
+    _, influences = _sum_by_key(cells % len(times), np.vstack([by_cell, by_cell**2]))
+    distinct, information = _sum_by_key(clusters.times, clusters.weigh((loadings @ X) ** 2))
+    return Reduction((distinct, np.vstack([information, influences])), _merge_periods)
 
 
 def _persistence(by_time: Array, within_clusters: Array) -> Array:

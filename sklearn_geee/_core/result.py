@@ -126,7 +126,8 @@ class Result:
     sharing_p: float | None = None
     at_the_mean: Array | None = None  # the coefficients at τ = 0.5; only if some terms are common
     # Under two-way clustering, how many independent periods the data is worth, as (q, terms). It is
-    # infinite for a term that owes most of its variance to the clusters.
+    # infinite for a term that owes most of its variance to the clusters, unless the design rests it
+    # on a few periods; see `informative_periods`.
     effective_periods: Array | None = None
     # How far unequal exposure may move each coefficient, as (q, terms); only with an offset.
     exposure_bias: Array | None = None

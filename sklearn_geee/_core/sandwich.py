@@ -73,6 +73,7 @@ class Sandwich:
     observed: InfluenceFunction | None = None  # with −∂S/∂θ in the place of B, under a family
     independent: InfluenceFunction | None = None  # of the independence fit, if that is another
     model_based: Callable[[], Array] | None = None  # gives the naive covariance, if there is one
+    columns: Array | None = None  # the columns of a block's X that θ belongs to, if not all
 
     def by_cluster(self, corrects_every_cluster: bool = False) -> Covariances:
         """Sum dᵢdᵢᵀ over the clusters, in one pass. The robust covariance is the reported one.

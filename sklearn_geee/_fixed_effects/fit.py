@@ -88,7 +88,7 @@ class FixedEffectsFitter(Fitter):
         is_absorbed = problem.plan.absorbed is not None
         influence = WithinInfluence(rank, is_absorbed, fits, multipliers, reported)
         precision = self._precision(expectiles, level_squares)
-        sandwich = Sandwich(self.panel, n_clusters, basis, influence, precision)
+        sandwich = Sandwich(self.panel, n_clusters, basis, influence, precision, columns=reported)
         leverage = self._summarize_leverage()
         reason = leverage.why_no_covariance(n_clusters, rank, self.is_exact)
         is_unsupported = np.array([bool(reason or expectile.failure) for expectile in expectiles])

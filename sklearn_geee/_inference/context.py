@@ -66,7 +66,8 @@ def few_periods_messages(context: FitContext) -> list[str]:
         f"Common shocks dominate the error of {context.named(has_few)}, and the "
         f"{result.n_periods:,} periods count as {effective[has_few].min():.2g} independent "
         "ones. That is too few to judge how far the shocks persist, so even the skew-corrected "
-        "interval may be too short. Add predictors that account for them, or use more periods."
+        "interval may be too short. Add predictors that account for them, or use more periods. A "
+        "term that concerns a few periods, or a curve in time, cannot be told from their shocks."
     ]
 
 

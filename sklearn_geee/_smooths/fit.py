@@ -26,13 +26,13 @@ import numpy as np
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.correlation import operations
 from sklearn_geee._core.correlation.base import Independence
-from sklearn_geee._core.covariance import estimate_covariances
+from sklearn_geee._core.covariance import estimate_covariances, informative_periods, period_means
 from sklearn_geee._core.equation import Equation, Parameters, fast_bread
 from sklearn_geee._core.fit import Fit, GEEEFitter
 from sklearn_geee._core.panel import Panel, Passes
 from sklearn_geee._core.panel_statistics import PanelStatistics
-from sklearn_geee._core.result import Comparison, Estimates
-from sklearn_geee._core.sandwich import Bread
+from sklearn_geee._core.result import Comparison, Estimates, Result
+from sklearn_geee._core.sandwich import Bread, Sandwich
 from sklearn_geee._core.solver.iteration import Root, all_converged, parameters_of
 from sklearn_geee._core.solver.newton import system_of
 from sklearn_geee._core.solver.problem import INITIAL_PENALTY, Problem
@@ -60,6 +60,8 @@ _MIN_RATIO, _MAX_RATIO = 1e-10, 1e3
 _LIGHTER_FRACTION, _LIGHTER_EDF = 0.1, 5
 # A curve with too few values of x to reach that edf gets this ratio of λ* to its information.
 _LIGHTEST_RATIO = 1e-8
+# Under two-way clustering, a curve is judged at this many evenly spaced periods.
+_N_PERIODS_JUDGED = 5
 
 
 class SmoothFitter(GEEEFitter):
@@ -99,6 +101,7 @@ class SmoothFitter(GEEEFitter):
             observed_covariance=covariance + np.outer(step, step),
             largest_influences=covariances.largest_influences.kept(),
             comparison=comparison,
+            effective_periods=_with_periods_of_curves(result, sandwich),
             extensions=(*result.extensions, replace(self._curves, step=step)),
         )
         return fit._replace(result=result)
@@ -162,6 +165,27 @@ class SmoothFitter(GEEEFitter):
         spec = replace(spec, correlation=Independence())
         roots = self.solve(spec)
         return Bread(self.problem, spec, roots) if all_converged(roots) else None
+
+
+def _with_periods_of_curves(result: Result, sandwich: Sandwich) -> Array | None:
+    """Return `effective_periods`, in which a curve's first column stands for the whole curve.
+
+    A curve in time follows the common shocks, and each part of it rests on the periods nearby. So
+    the curve's mean in a period, less its mean over all periods, is judged as a term would be.
+    """
+    if result.effective_periods is None:
+        return None
+    effective, basis = result.effective_periods.copy(), result.basis
+    means, _, _ = period_means(sandwich)
+    chosen = np.linspace(0, means.shape[1] - 1, _N_PERIODS_JUDGED).round().astype(int)
+    centered = (means - means.mean(axis=1, keepdims=True))[:, chosen]
+    columns = np.zeros((len(chosen), len(basis.aliased)))
+    columns[:, ~basis.aliased] = np.linalg.solve(basis.transform[~basis.aliased].T, centered).T
+    for curve in result.penalized_terms:
+        own = list(curve.columns)
+        counts = informative_periods(sandwich, columns[:, own] @ basis.transform[own])
+        effective[:, curve.first] = np.minimum(effective[:, curve.first], counts.min(axis=1))
+    return effective
 
 
 class CurvePenalties:

@@ -79,6 +79,50 @@ def test_independent_shocks_seldom_warn(formula):
     assert sum("Common shocks" in (said_by(model.coef_table) or "") for model in models) <= 4
 
 
+def with_policy(periods, seed, scale=1.0, rho=0.7, n_periods=40):
+    """Return a null policy in `periods`. It is `x` for all units, and `some` for half of them."""
+    random = np.random.default_rng(seed)
+    unit, time = designs.layout(np.full(50, n_periods))
+    shocks = scale * designs.ar1_noise(random, (2, n_periods), rho)
+    x, (y, z) = 1.0 * np.isin(time, periods), random.standard_normal((2, len(unit)))
+    y = y + shocks[0, time] + unit % 2 * shocks[1, time]
+    return pd.DataFrame({"id": unit, "t": time, "x": x, "some": x * (unit % 2), "z": z, "y": y})
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | id", "y ~ some | id + t"])
+@pytest.mark.parametrize("periods", [[39], [38, 39], range(32, 40), range(15, 19), [5, 20, 35]])
+def test_a_term_of_few_periods_warns(formula, periods):
+    for seed in range(3):
+        model = two_way(formula).fit(with_policy(periods, seed))
+        assert "Common shocks" in said_by(model.coef_table)
+
+
+def test_the_count_of_periods_follows_from_the_design():
+    """Each of the last 8 of 40 periods has a tenth of the information, so 7 hold two thirds."""
+    model = two_way("y ~ x").fit(with_policy(range(32, 40), 0, rho=0.0))
+    assert "40 periods count as 7 independent" in said_by(model.coef_table)
+
+
+@pytest.mark.parametrize("formula", ["y ~ s(t)", "y ~ s(z) + s(t)"])
+def test_a_curve_in_time_warns(formula):
+    for seed in range(4):
+        table = with_policy([], seed, rho=0.6, n_periods=60)
+        model = two_way(formula).fit(table)
+        assert "Common shocks" in said_by(model.smooth_test)
+    assert "Common shocks" in said_by(lambda: model.predict_difference(table[:3], table[9:10]))
+
+
+@pytest.mark.parametrize(
+    ("formula", "first", "scale"),
+    [("y ~ x | id", 20, 1), ("y ~ s(z)", 20, 1), ("y ~ x | id", 38, 0), ("y ~ s(t)", 20, 0)],
+)
+def test_many_periods_or_no_shocks_seldom_warn(formula, first, scale):
+    """A rate of 5% gives over 3 of 20 with a probability of 0.016."""
+    tables = (with_policy(range(first, 40), seed, scale, rho=0.0) for seed in range(20))
+    models = (two_way(formula).fit(table) for table in tables)
+    assert sum("Common shocks" in (said_by(model.coef_table) or "") for model in models) <= 3
+
+
 def sized(spread, n_clusters=100):
     random = np.random.default_rng(0)
     ids = np.arange(n_clusters).repeat(3)
