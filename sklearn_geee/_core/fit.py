@@ -30,6 +30,7 @@ from sklearn_geee._core.leverage import (
     LeverageSummary,
     exposure_bias_later,
     find_leverage_one,
+    is_rate_later,
     offset_products_later,
     summarize_leverage_later,
     unpenalized_term_rows,
@@ -144,7 +145,9 @@ class GEEEFitter(Fitter):
     """The paper's estimator, with any family, weights and ridge penalty."""
 
     def __init__(self, panel: Panel, statistics: PanelStatistics, spec: Specification) -> None:
-        self.problem = Problem(panel, statistics, spec)
+        is_rate = is_rate_later(panel, spec.family, spec.is_weighted)
+        self.problem = Problem(panel, statistics, spec)  # This rescales the weights.
+        self.is_rate = is_rate()
         self.panel, self.statistics = panel, statistics
         self.is_exact = not self.problem.residual_norm
 
@@ -165,10 +168,12 @@ class GEEEFitter(Fitter):
         get_leverage = summarize_leverage_later(
             self.panel, term_rows, n_clusters, problem.n_terms, mean
         )
-        get_products = offset_products_later(self.panel, *mean)
+        get_products = offset_products_later(self.panel, *mean, self.is_rate)
         bread = Bread(problem, spec, roots)
         leverage = get_leverage()
-        exposure_bias = exposure_bias_later(self.panel, term_rows, *mean, get_products())
+        exposure_bias = exposure_bias_later(
+            self.panel, term_rows, *mean, self.is_rate, get_products()
+        )
 
         # 3. Sum the clusters' influences B⁻¹sᵢ into the sandwich covariance.
         edf, bias = self.penalty_effects(spec, bread)

@@ -11,7 +11,7 @@ The *leverage* of cluster i is the trace of Hᵢ. Two things follow from the H�
   clusters count alike, and about 7 for a treatment that 6 of 60 clusters get.
 
 Two checks of the design are summed here too: whether a few clusters hold most of the weight, and
-whether the exposure in an offset differs with the predictors.
+whether the exposure, in an offset or in the weights of a rate, differs with the predictors.
 """
 
 from collections.abc import Callable
@@ -42,6 +42,8 @@ _NEGLIGIBLE = 1e-3
 _FEWEST_SPARE = 4
 # An offset differs with a predictor if its slope on it is this many standard errors (p < 0.01).
 _OFFSET_Z = 2.58
+# A number is whole up to this relative error, which allows for rates kept in single precision.
+_WHOLE_TOLERANCE = 1e-6
 
 # The number of clusters that were counted, and their Σγᵢ and Σγᵢ² for each linear function.
 PartialLeverageSums: TypeAlias = tuple[int, Array, Array]
@@ -155,20 +157,38 @@ def summarize_leverage_later(
     return summarize
 
 
-def offset_products_later(panel: Panel, family: Family, mean: Array) -> Callable[[], Array | None]:
+def is_rate_later(panel: Panel, family: Family, is_weighted: bool) -> Callable[[], bool]:
+    """Return a function that tells whether y is a rate whose case weight is its exposure.
+
+    It is if y times the weight is a whole number in every row, while y itself is not. The sums are
+    taken during the panel's next pass, in which the weights must still have the user's scale.
+    """
+    if not (is_weighted and _depends_on_exposure(family)):
+        return lambda: False
+    get_counts = panel.sum_later(_count_fractions)
+    return lambda: bool(get_counts()[0] and not get_counts()[1])
+
+
+def offset_products_later(
+    panel: Panel, family: Family, mean: Array, is_rate: bool
+) -> Callable[[], Array | None]:
     """Defer the first sums of `exposure_bias_later`. `mean` is θ in the fit of the mean.
 
-    They are None unless an offset stands for an exposure, as it does under a log link. A gamma
-    response is exempt, because it is modelled with one coefficient of variation at any exposure.
+    They are None unless an offset, or the weight of a rate, stands for an exposure.
     """
-    distribution = family.distribution
-    if family.link_name != "log" or (isinstance(distribution, Tweedie) and distribution.power >= 2):
+    if not _depends_on_exposure(family):
         return lambda: None
-    return panel.sum_later(partial(_offset_products, family, mean))
+    return panel.sum_later(partial(_offset_products, family, mean, is_rate))
 
 
 def exposure_bias_later(
-    panel: Panel, term_rows: Array, family: Family, mean: Array, products: Array | None
+    panel: Panel,
+    term_rows: Array,
+    family: Family,
+    mean: Array,
+    is_rate: bool,
+    products: Array | None,
+    critical: float = _OFFSET_Z,
 ) -> Callable[[Array], Array | None]:
     """Return a function of θ, (q, rank), that gives the bias from unequal exposure, (q, terms).
 
@@ -176,18 +196,20 @@ def exposure_bias_later(
     are independent. So, roughly, is the log ratio b of its expectile to its mean, which therefore
     changes by −b/2 for each unit of log t. The bias is −b·γ/2, where γ is the term's coefficient in
     a regression of the offset on the predictors. It is zero where chance can explain γ, as judged
-    by a sandwich variance that is summed during the panel's next pass.
+    by `critical` and a sandwich variance that is summed during the panel's next pass. If `is_rate`,
+    the log of the case weight is added to the offset.
     """
     if products is None:
         return lambda theta: None
     means = products[0] / products[0, 0]  # of 1, the columns and the offset
     inverse = np.linalg.pinv(products[1:-1, 1:-1], hermitian=True)
     fitted = inverse @ (products[1:-1, -1] - products[1:-1, 0] * means[-1])
-    job = partial(_offset_variances, family, mean, means[-1], fitted, term_rows @ inverse)
+    to_terms = term_rows @ inverse
+    job = partial(_offset_variances, family, mean, is_rate, means[-1], fitted, to_terms)
     get_variances, slopes = panel.sum_later(job), term_rows @ fitted
 
     def bias(theta: Array) -> Array:
-        differs = slopes**2 > _OFFSET_Z**2 * get_variances()
+        differs = slopes**2 > critical**2 * get_variances()
         differs &= ~np.isclose(slopes, 1.0, rtol=1e-6)  # Such a term is the offset itself.
         log_ratios = (theta - mean) @ means[1:-1]
         return np.outer(-log_ratios / 2, np.where(differs, slopes, 0.0))
@@ -277,20 +299,51 @@ def _working_weights(family: Family, theta: Array, block: Block) -> Array:
     return block.clusters.case_weigh(np.square(roots if std is None else roots / std))
 
 
-def _offset_products(family: Family, mean: Array, block: Block) -> Array | None:
+def _depends_on_exposure(family: Family) -> bool:
+    """Return whether the family has a log link, and a relative spread that exposure can change.
+
+    A gamma response is modelled with one coefficient of variation at any exposure.
+    """
+    distribution = family.distribution
+    is_exempt = isinstance(distribution, Tweedie) and distribution.power >= 2
+    return family.link_name == "log" and not is_exempt
+
+
+def _count_fractions(block: Block) -> Array:
+    """Count the rows in which y is not a whole number, and those in which c·y is not, as (2,)."""
+    values = np.array([block.y, block.clusters.case_weigh(block.y)])
+    return (abs(values - values.round()) > _WHOLE_TOLERANCE * abs(values)).sum(axis=1)
+
+
+def _log_exposure(is_rate: bool, block: Block) -> Array | None:
+    """Return the offset, plus the log of the case weight if y is a rate, as (rows,)."""
+    if not is_rate:
+        return block.offset
+    log_weights = np.log(block.clusters.case_weigh(np.ones(len(block.y))))
+    return log_weights if block.offset is None else log_weights + block.offset
+
+
+def _offset_products(family: Family, mean: Array, is_rate: bool, block: Block) -> Array | None:
     """Return the weighted products of 1, the columns and the offset, as (rank + 2, rank + 2)."""
-    if block.offset is None:
+    if (offset := _log_exposure(is_rate, block)) is None:
         return None
-    columns = np.vstack([np.ones(len(block.y)), block.X, block.offset])
+    columns = np.vstack([np.ones(len(block.y)), block.X, offset])
     return (columns * _working_weights(family, mean, block)) @ columns.T
 
 
 def _offset_variances(
-    family: Family, mean: Array, center: float, fitted: Array, to_terms: Array, block: Block
+    family: Family,
+    mean: Array,
+    is_rate: bool,
+    center: float,
+    fitted: Array,
+    to_terms: Array,
+    block: Block,
 ) -> Array:
     """Return one block's part of the sandwich variances of the offset's regression, as (terms,)."""
-    assert block.offset is not None
-    residuals = block.offset - center - fitted @ block.X
+    offset = _log_exposure(is_rate, block)
+    assert offset is not None
+    residuals = offset - center - fitted @ block.X
     scores = block.clusters.dot(block.X, residuals * _working_weights(family, mean, block))
     return np.square(to_terms @ scores).sum(axis=1)
 

@@ -128,8 +128,10 @@ class Result:
     # Under two-way clustering, how many independent periods the data is worth, as (q, terms). It is
     # infinite for a term that owes most of its variance to the clusters.
     effective_periods: Array | None = None
-    # How far unequal exposure may move each coefficient, as (q, terms); only with an offset.
+    # How far unequal exposure may move each coefficient, as (q, terms); only with an exposure.
     exposure_bias: Array | None = None
+    # How far it may bend each smooth curve, as (q, curves); zero where that does not matter.
+    exposure_bends: Array | None = None
 
     # What extensions report of the fit, with at most one record of each class. A record that
     # differs between the expectiles has a method `at(index)`, as this class does.
@@ -256,6 +258,7 @@ class Result:
         largest, shape = self.largest_influences, self.influence_shape
         periods, exposure_bias = self.effective_periods, self.exposure_bias
         bias, factors = self.remaining_bias, self.remaining_bias_factors
+        bends = self.exposure_bends
 
         def diagonal_block(covariance: Array | None) -> Array | None:
             return None if covariance is None else covariance[rows, rows].copy()
@@ -275,6 +278,7 @@ class Result:
             comparison=None if self.comparison is None else self.comparison.at(expectile),
             effective_periods=None if periods is None else periods[expectile],
             exposure_bias=None if exposure_bias is None else exposure_bias[expectile],
+            exposure_bends=None if bends is None else bends[expectile],
             extensions=self._extensions_at(index),
         )
 

@@ -58,6 +58,10 @@ class FixedEffectsFit(NamedTuple):
     # For each term whose effect differs between units, and each τ at which that matters: the term's
     # position, τ, the standard deviation of the effects, and the bias of the slope.
     unequal_effects: tuple[tuple[int, float, float, float], ...] = ()
+    # The τ at which the allowance for bias is at its cap and, if there are any, the positions of
+    # the terms that change the spread.
+    capped_taus: tuple[float, ...] = ()
+    spread_terms: tuple[int, ...] = ()
 
     @property
     def effective_visits(self) -> float:
@@ -197,6 +201,35 @@ def find_unequal_effects(
         (int(terms[j]), float(result.taus[k]), float(np.sqrt(variances[j])), float(biases[k, j]))
         for k, j in np.argwhere(is_biased)
     )
+
+
+def find_spread_terms(problem: FixedEffectsProblem, result: Result) -> tuple[int, ...]:
+    """Return the positions of the terms that change the spread, and so have a tail part.
+
+    The estimated tail part cannot show this when most of it is lost. So the absolute residuals |r|
+    are regressed on the design within units, with a cluster-robust score test of each term. The
+    score has |r| − m·r, where m is the mean sign of r, which allows for the error in b.
+    """
+    positions, _, to_slopes = _term_maps(problem)
+    if not len(positions):
+        return ()
+    sign = problem.panel.sum(_total_sign) / result.n_rows
+    totals, variances = problem.panel.sum(partial(_spread_scores, to_slopes, sign))
+    critical = -ndtri(WARNING_P_VALUE / 2 / len(positions))  # with Bonferroni's correction
+    terms = positions[totals**2 > critical**2 * variances] + result.basis.has_intercept
+    return tuple(terms.tolist())
+
+
+def _total_sign(block: Block) -> float:
+    """Return Σ w·sign(r)."""
+    return float(block.clusters.weigh(np.sign(block.y)).sum())
+
+
+def _spread_scores(to_slopes: Array, sign: float, block: Block) -> Array:
+    """Return the sums of the clusters' scores and of their squares, as (2, terms)."""
+    values = block.clusters.weigh(abs(block.y) - sign * block.y)
+    scores = to_slopes @ block.clusters.dot(block.X[: to_slopes.shape[1]], values)
+    return np.array([scores.sum(axis=1), np.vecdot(scores, scores)])
 
 
 def _term_maps(problem: FixedEffectsProblem) -> tuple[Array, Array, Array]:
@@ -352,6 +385,12 @@ def short_panel_messages(context: FitContext) -> list[str]:
             f"The residuals have a serial correlation of {effects.serial_correlation:.2f}, so "
             f"{effects.typical_visits:.3g} visits cannot separate a unit's level from its spread"
         )
+    elif effects.spread_terms and np.isin(result.taus, effects.capped_taus).any():
+        names = listed([context.terms.names[term] for term in effects.spread_terms], 8)
+        cause = (
+            f"The spread changes with {names}, and {effects.typical_visits:.3g} visits are too "
+            "few for errors this skewed or persistent"
+        )
     else:
         return []
     return [
@@ -361,18 +400,23 @@ def short_panel_messages(context: FitContext) -> list[str]:
 
 
 def unequal_effect_messages(context: FitContext) -> list[str]:
-    """Return a message for each term whose effect differs between units enough to bias a tail."""
+    """Return a message for each term whose effect may differ between units and bias a tail.
+
+    The test's allowance for a change of spread is too small if the errors are persistent, because
+    the slope then understates that change. So the message names both causes, and gives no size.
+    """
     effects = context.record(FixedEffectsFit)
     by_size = sorted(effects.unequal_effects, key=lambda entry: abs(entry[3]))
     # A later entry replaces an earlier one, which leaves each term's largest bias.
     largest = {entry[0]: entry for entry in by_size if entry[1] in context.result.taus}
     return [
-        f"The effect of {context.terms.names[term]!r} differs between the levels of "
-        f"{effects.unit}, with a standard deviation of about {std:.2g}. The fit reads that as a "
-        f"change of spread, which biases the slope at tau={tau:g} by roughly {bias:+.2g}, and no "
-        "interval allows for it. Interact the term with what explains the differences, or use "
-        "tau=0.5."
-        for term, tau, std, bias in sorted(largest.values())
+        f"Within the levels of {effects.unit}, the residuals change unexpectedly much when "
+        f"{context.terms.names[term]!r} changes. Either its effect varies from level to level, or "
+        "it changes the spread of serially correlated errors, and the test cannot tell which. Only "
+        f"the first biases the slope at tau={tau:g} {'upward' if bias > 0 else 'downward'}, and no "
+        "interval allows for that. If the effect may vary, interact the term with what explains "
+        "the differences, or use tau=0.5."
+        for term, tau, _, bias in sorted(largest.values())
     ]
 
 

@@ -28,6 +28,7 @@ from sklearn_geee._core.solver.iteration import Root, Stop
 from sklearn_geee._core.specification import Specification
 from sklearn_geee._fixed_effects.absorption import AbsorptionPlan
 from sklearn_geee._fixed_effects.diagnostics import (
+    find_spread_terms,
     find_unequal_effects,
     serial_sums,
     slope_sums_later,
@@ -107,6 +108,9 @@ class FixedEffectsFitter(Fitter):
                 problem, result, get_slope_sums(), standardized, effects.serial_correlation
             )
             effects = effects._replace(unequal_effects=unequal)
+            if capped := tuple(result.taus[(lost == _MAX_LOST) & (result.taus != 0.5)].tolist()):
+                spread_terms = find_spread_terms(problem, result)
+                effects = effects._replace(capped_taus=capped, spread_terms=spread_terms)
         return Fit(replace(result, extensions=(effects,)), influence)
 
     def leverage_design(self, result: Result) -> tuple[Panel, Array]:

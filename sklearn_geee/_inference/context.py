@@ -25,7 +25,7 @@ _FEW_PERIODS = (15, 30)
 # proportion of their number, and fewer than this many.
 _DOMINATED_PROPORTION, _DOMINATED_COUNT = 1 / 3, 100
 # A bias of half a standard error brings the coverage of a 95% interval down to 92%.
-_MAX_BIAS = 0.5
+MAX_BIAS = 0.5
 
 
 class FitContext(NamedTuple):
@@ -90,19 +90,23 @@ def dominant_cluster_messages(context: FitContext) -> list[str]:
 
 
 def exposure_messages(context: FitContext) -> list[str]:
-    """Report the slopes that unequal exposure may move by over half a standard error."""
+    """Report the slopes and curves that unequal exposure may move by over half a standard error."""
     result = context.result
     if result.why_no_covariance or result.exposure_bias is None:
         return []
     bias = np.where(result.taus[:, None] == 0.5, 0.0, abs(result.exposure_bias))
-    is_biased = (bias > _MAX_BIAS * result.term_estimates().std_errors) & _is_checked(context)
-    if not is_biased.any():
+    is_biased = (bias > MAX_BIAS * result.term_estimates().std_errors) & _is_checked(context)
+    bias = np.where(is_biased, bias, 0.0)
+    if result.exposure_bends is not None:
+        curves = [term.first for term in result.penalized_terms]
+        bias[:, curves] = np.maximum(bias[:, curves], result.exposure_bends)
+    if not bias.any():
         return []
-    is_moved = is_biased.max(axis=0)
+    source = "exposure in sample_weight or the offset" if result.is_weighted else "offset"
     return [
-        f"The offset differs with {context.named(is_moved)}. An expectile does not "
+        f"The {source} differs with {context.named(bias.max(axis=0) > 0)}. An expectile does not "
         "grow in proportion to the exposure, so away from tau=0.5 that alone can change a ratio by "
-        f"about {np.expm1(bias[is_biased].max()):.0%}. Use rows of equal exposure, or make the log "
+        f"about {np.expm1(bias.max()):.0%}. Use rows of equal exposure, or make the log "
         "exposure a predictor if its ranges overlap."
     ]
 

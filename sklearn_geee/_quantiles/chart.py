@@ -241,6 +241,7 @@ def _mixed_result(
         if periods is None
         else np.tile(periods.min(axis=0), (len(mixing), 1)),
         exposure_bias=None if grid.exposure_bias is None else mixing @ grid.exposure_bias,
+        exposure_bends=None if grid.exposure_bends is None else abs(mixing) @ grid.exposure_bends,
         extensions=(*records, chart),
     )
 

@@ -29,15 +29,17 @@ from sklearn_geee._core.correlation.base import Independence
 from sklearn_geee._core.covariance import estimate_covariances
 from sklearn_geee._core.equation import Equation, Parameters, fast_bread
 from sklearn_geee._core.fit import Fit, GEEEFitter
+from sklearn_geee._core.leverage import exposure_bias_later, offset_products_later
 from sklearn_geee._core.panel import Panel, Passes
 from sklearn_geee._core.panel_statistics import PanelStatistics
-from sklearn_geee._core.result import Comparison, Estimates
+from sklearn_geee._core.result import Comparison, Estimates, Result
 from sklearn_geee._core.sandwich import Bread
 from sklearn_geee._core.solver.iteration import Root, all_converged, parameters_of
 from sklearn_geee._core.solver.newton import system_of
 from sklearn_geee._core.solver.problem import INITIAL_PENALTY, Problem
 from sklearn_geee._core.solver.solve import run_searches, search_root, solve_independence
 from sklearn_geee._core.specification import Specification
+from sklearn_geee._inference.context import MAX_BIAS
 from sklearn_geee._smooths.inference import describe_curves
 from sklearn_geee._typing import Array
 
@@ -60,6 +62,10 @@ _MIN_RATIO, _MAX_RATIO = 1e-10, 1e3
 _LIGHTER_FRACTION, _LIGHTER_EDF = 0.1, 5
 # A curve with too few values of x to reach that edf gets this ratio of λ* to its information.
 _LIGHTEST_RATIO = 1e-8
+
+# The exposure is compared with this many of a curve's smoothest bends. It differs with one of them
+# if its coefficient is this many standard errors (p < 0.01, with Bonferroni's correction).
+_N_BENDS, _BEND_Z = 4, 3.02
 
 
 class SmoothFitter(GEEEFitter):
@@ -99,9 +105,41 @@ class SmoothFitter(GEEEFitter):
             observed_covariance=covariance + np.outer(step, step),
             largest_influences=covariances.largest_influences.kept(),
             comparison=comparison,
+            exposure_bends=self._exposure_bends(result, covariance),
             extensions=(*result.extensions, replace(self._curves, step=step)),
         )
         return fit._replace(result=result)
+
+    def _exposure_bends(self, result: Result, covariance: Array) -> Array | None:
+        """Return how far unequal exposure may bend each curve, as (q, curves). `covariance` is V*.
+
+        Let T map θ to a curve's penalised coefficients. Its bends are the right singular vectors a
+        of T. The smoothest have the smallest singular values, since the data determines them best.
+        Each aᵀθ is checked as a slope is. A bend's size is twice its root mean square on the curve,
+        and the largest is returned of those whose bias is over half a standard error.
+        """
+        if result.exposure_bias is None:
+            return None
+        (q, rank), basis = result.theta.shape, result.basis
+        mean = self.problem.family, self.problem.mean.theta, self.is_rate
+        products = offset_products_later(self.panel, *mean)()
+        assert products is not None
+        bends = np.zeros((len(result.penalized_terms), _N_BENDS, rank))
+        for of_curve, curve in zip(bends, result.penalized_terms, strict=True):
+            columns = [column for column in curve.penalized if not basis.aliased[column]]
+            axes = np.linalg.svd(basis.term_rows[columns], full_matrices=False).Vh[::-1][:_N_BENDS]
+            of_curve[: len(axes)] = axes
+        rows = bends.reshape(-1, rank)
+        # If x has few values, the penalty alone determines some bends.
+        information = np.vecdot(rows @ products[1:-1, 1:-1], rows)
+        rows[information < 1e-6 * products.diagonal()[1:-1].max()] = 0.0
+        bias = exposure_bias_later(self.panel, rows, *mean, products, _BEND_Z)(result.theta)
+        assert bias is not None
+        variances = np.einsum("br,krks,bs->kb", rows, covariance.reshape(q, rank, q, rank), rows)
+        matters = (bias**2 > MAX_BIAS**2 * variances) & (result.taus[:, None] != 0.5)
+        largest = np.where(matters, abs(bias), 0.0).reshape(q, -1, _N_BENDS).max(axis=2)
+        n_rows = result.n_rows * self._curves.n_clusters.clip(1) / result.n_clusters  # roughly
+        return 2 * largest / np.sqrt(n_rows)
 
     def replicate(self, spec: Specification, start: Array) -> Estimates | None:
         result = super().fit(spec).result  # The bootstrap has no use for the lighter fit.

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn import clone
 
+from benchmarks.fixed_effects import bias_panel
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit, short_panel_messages
 from sklearn_geee._inference.intervals import IntervalChoice, LinearFunctions, compute_intervals
@@ -146,12 +147,34 @@ def test_the_variance_of_the_effects_is_the_dense_regression():
 def test_unequal_effects_warn_in_the_tails_alone():
     table = late_treatment(300, unequal=1.0)
     grid = ExpectileGridRegressor(model_of(), (0.1, 0.5, 0.9)).fit(table)
-    for part, sign in ((grid.estimators_[0], "-"), (grid.estimators_[2], r"\+")):
-        with pytest.warns(InferenceWarning, match=f"effect of 'x' differs.*roughly {sign}0"):
+    for part, sign in ((grid.estimators_[0], "downward"), (grid.estimators_[2], "upward")):
+        with pytest.warns(InferenceWarning, match=f"when 'x' changes. Either its effect.*{sign}"):
             part.coef_table()
     grid.estimators_[1].coef_table()
-    assert "effect of 'v'" not in " ".join(str(grid.summary()).split())
+    assert "when 'v' changes" not in " ".join(str(grid.summary()).split())
     model_of().fit(late_treatment(300)).coef_table()
+
+
+def test_a_wider_spread_of_persistent_errors_is_named_as_a_cause():
+    table = late_treatment(3000, spread=1.0, rho=0.7)
+    with pytest.warns(InferenceWarning, match="too few for errors"):
+        model = model_of().fit(table)
+    with pytest.warns(InferenceWarning, match="or it changes the spread of serially") as caught:
+        model.coef_table()
+    assert not any("roughly" in str(warning.message) for warning in caught)
+
+
+def test_a_capped_allowance_warns_only_with_a_tail_part():
+    def short_tail(spread):
+        return bias_panel(np.random.default_rng(0), 2000, "6", "late", "lognormal", 0.3, spread, 0)
+
+    model = model_of(0.1, "y ~ x | unit + time")
+    with pytest.warns(InferenceWarning, match="The spread changes with 'x', and 6 visits"):
+        model.fit(short_tail(1.0))
+    with pytest.warns(InferenceWarning, match="The spread changes with 'x', and 6 visits"):
+        model.fit(dd.from_pandas(short_tail(1.0), npartitions=3))
+    model.fit(short_tail(0.0))
+    model.set_params(tau=0.5).fit(short_tail(1.0))
 
 
 def test_unequal_effects_do_not_depend_on_how_the_data_is_given():

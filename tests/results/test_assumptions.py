@@ -157,6 +157,52 @@ def test_exposure_that_is_alike_in_the_arms_is_silent(formula, most):
     ratios(formula, table.assign(years=365 * table["years"])).coef_table()
 
 
+def curved_exposure(log_exposure, z_values=None):
+    """Counts with one rate, whose log exposure `o` is a function of z."""
+    random = np.random.default_rng(0)
+    z = random.uniform(-1, 1, 2000) if z_values is None else random.choice(z_values, 2000)
+    table = pd.DataFrame({"id": np.arange(2000) // 2, "z": z, "o": log_exposure(z)})
+    return table.assign(y=random.poisson(2 * np.exp(table["o"])), arm=table["id"] % 2)
+
+
+@pytest.mark.parametrize("z_values", [None, (-1.0, -0.5, 0.0, 0.5, 1.0)])
+@pytest.mark.parametrize("right", ["s(z)", "s(z, by=C(arm))"])
+@pytest.mark.parametrize("shape", [lambda z: 2 * z**2, lambda z: np.cos(2 * np.pi * z)])
+def test_exposure_that_bends_with_a_smooth_warns(shape, right, z_values):
+    grid = ratios(f"y ~ {right} + offset(o)", curved_exposure(shape, z_values))
+    assert "The offset differs with 's(z" in said_by(grid.smooth_test)
+    assert "The offset differs with 's(z" in said_by(grid.estimators_[2].smooth_test)
+    assert said_by(grid.estimators_[1].smooth_test) is None
+
+
+@pytest.mark.parametrize("shape", [np.ones_like, lambda z: np.random.default_rng(1).random(len(z))])
+def test_exposure_that_is_unrelated_to_a_smooth_is_silent(shape):
+    ratios("y ~ s(z) + offset(o)", curved_exposure(shape)).smooth_test()
+
+
+def rate_model():
+    return model_of("y ~ arm", 0.9, family="poisson").set_params(group_column=None)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_weight_of_a_rate_is_an_exposure(dtype):
+    table = followed(1 + 2 * ARM)[1]
+    rates = table.assign(y=(table["y"] / table["years"]).astype(dtype))
+    model = rate_model().fit(rates, sample_weight=table["years"])
+    counts = model_of(OFFSET, 0.9, family="poisson").fit(table)
+    assert_allclose(model._result.exposure_bias[:, 1], counts._result.exposure_bias[:, 1], 1e-4)
+    expected = said_by(model.coef_table)
+    assert "sample_weight or the offset differs with 'arm'" in expected
+    parts = dd.from_pandas(rates, npartitions=3)
+    assert said_by(model.fit(parts, sample_weight=parts["years"]).coef_table) == expected
+
+
+def test_other_weights_are_not_an_exposure():
+    table, model = followed(1 + 2 * ARM)[1], rate_model()
+    for y in (table["y"], table["y"] * np.pi):
+        model.fit(table.assign(y=y), sample_weight=table["years"]).coef_table()
+
+
 def test_the_warnings_are_the_same_on_dask():
     counts = model_of(OFFSET, 0.9, family="poisson"), followed(1 + ARM)[1]
     heavy = model_of("y ~ np.log(size)", family="poisson"), sized(2.0)
