@@ -44,7 +44,7 @@ class Stored:
         aliases = state.pop(_REQUEST) if isinstance(state.get(_REQUEST), dict) else None
         vars(self).update(_defaults(type(self)) | state)
         if aliases is not None:
-            vars(self)[_REQUEST] = _request_with(aliases, self)
+            setattr(self, _REQUEST, _request_with(aliases, self))
 
 
 def _plain_request(request: MetadataRequest) -> dict[str, dict[str, Any]]:

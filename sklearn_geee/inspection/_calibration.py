@@ -276,16 +276,18 @@ def _size_from_ranks(sample: Arguments, level: float) -> float:
     scores = special.ndtri((stats.rankdata(sample.y) - 0.5) / len(sample.y))
     scores -= np.average(scores, weights=weights)
 
-    def over_pairs(values: Array) -> Array:
-        return np.bincount(cluster_of_row, values) ** 2 - np.bincount(cluster_of_row, values**2)
+    def sum_of_others(values: Array) -> Array:
+        return np.bincount(cluster_of_row, values)[cluster_of_row] - values
 
     # Dividing by each cluster's weight keeps the largest cluster from deciding ρ alone.
-    inverse_totals, pairs = 1 / np.bincount(cluster_of_row, weights), over_pairs(weights)
-    at_most = np.average(scores**2, weights=weights) * (pairs @ inverse_totals)
-    rho = np.clip(over_pairs(weights * scores) @ inverse_totals / at_most, 0, 1) if at_most else 0.0
+    other_weights = sum_of_others(weights)
+    weighted_scores = scores * weights / (weights + other_weights)
+    variance = weighted_scores @ (scores * other_weights)
+    covariance = weighted_scores @ sum_of_others(weights * scores)
+    rho = np.clip(covariance / variance, 0, 1) if variance > 0 else 0.0
     discordant = 2 * special.owens_t(special.ndtri(level), np.sqrt((1 - rho) / (1 + rho)))
     correlation = 1 - discordant / (level * (1 - level))
-    return float(weights.sum() ** 2 / (weights @ weights + correlation * pairs.sum()))
+    return float(weights.sum() ** 2 / (weights @ (weights + correlation * other_weights)))
 
 
 def _jackknife_variance(sample: Arguments, mean: float) -> float:

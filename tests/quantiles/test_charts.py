@@ -230,5 +230,4 @@ def test_calibration_allows_for_a_large_cluster_that_missed_the_tail():
         sizes.sum() ** 2 / (sizes @ sizes) * (stats.norm.isf(0.025) / stats.t.isf(0.025, 40)) ** 2
     )
     upper = stats.beta.isf(0.025, size * 8 / 140 + 1, size * 132 / 140)
-    # The correlation is estimated from ranks, and so is near 1 but not at it.
-    assert 0.8 * upper < row["upper"] <= upper * (1 + 1e-9)
+    assert row["upper"] == pytest.approx(upper)
