@@ -116,7 +116,9 @@ def lost_by_others(random: np.random.Generator, visits: str) -> dict[str, Any]:
     model = ExpectileGEERegressor(TAU, group_column="unit")
     split = WithinBetween("x", group_column="unit").fit_transform(table)
     slopes = {
-        "absorbed": model.set_params(formula="y ~ x | unit").fit(table).coef_[0],
+        "absorbed": model.set_params(formula="y ~ x | unit", time_column="time")
+        .fit(table)
+        .coef_[0],
         "dummies": model.set_params(formula="y ~ x + C(unit)").fit(table).coef_[0],
         "within_between": model.set_params(formula="y ~ x_within + x_between").fit(split).coef_[0],
     }
