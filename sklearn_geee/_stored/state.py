@@ -42,7 +42,8 @@ class Stored:
         }
         # Releases up to 0.3.0 stored the request itself, which needs no conversion.
         aliases = state.pop(_REQUEST) if isinstance(state.get(_REQUEST), dict) else None
-        vars(self).update(_defaults(type(self)) | state)
+        kind: type = type(self)
+        vars(self).update(_defaults(kind) | state)
         if aliases is not None:
             setattr(self, _REQUEST, _request_with(aliases, self))
 
