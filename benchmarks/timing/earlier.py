@@ -23,17 +23,22 @@ _SIZES = [
     (100_000, 200, 1, 1),
     (1_000_000, 20, 1, 3),
 ]
+# These are fitted under independence, to 100,000 rows.
+_FORMULAS = ["y ~ x0 + x1 + x2 | id + visit", "y ~ s(x0) + x1 + x2"]
 # It answers each line with the seconds or the peak megabytes of one fit.
 _WORKER = """
 import sys, time, tracemalloc, warnings
+import pandas as pd
 sys.path[:0] = sys.argv[1:3]
 from benchmarks.workloads import visits
 from sklearn.linear_model import Ridge
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 
 warnings.simplefilter("ignore")
-n_rows, n_columns, n_expectiles = map(int, sys.argv[3:])
+n_rows, n_columns, n_expectiles = map(int, sys.argv[3:6])
 X, y, groups, times = visits(n_rows, n_columns)
+if formula := "".join(sys.argv[6:]):
+    frame = pd.DataFrame(X).add_prefix("x").assign(y=y, id=groups, visit=times)
 for line in sys.stdin:
     task, unit = line.split()
     cov_type = None if task == "prediction" else "robust"
@@ -42,7 +47,13 @@ for line in sys.stdin:
     if unit == "MB":
         tracemalloc.start()
     start = time.perf_counter()
-    Ridge().fit(X, y) if task == "Ridge" else model.fit(X, y, groups=groups, time=times)
+    if task == "Ridge":
+        Ridge().fit(X, y)
+    elif formula:
+        model.set_params(correlation="independence", formula=formula)
+        model.fit(frame, groups=groups, time=times)
+    else:
+        model.fit(X, y, groups=groups, time=times)
     seconds = time.perf_counter() - start
     print(seconds if unit == "s" else tracemalloc.get_traced_memory()[1] / 1e6, flush=True)
     tracemalloc.stop()
@@ -55,9 +66,13 @@ def against_commit(commit: str, work: Path, quick: bool) -> Iterator[Row]:
     folders = {"then": root if quick else harness.checkout(commit, work), "now": root}
     for *size, n_fits in [(500, 3, 1, 1)] if quick else _SIZES:
         yield from _one_size(commit, folders, size, n_fits)
+    for formula in [] if quick else _FORMULAS:
+        yield from _one_size(commit, folders, [100_000, 3, 1], 3, formula)
 
 
-def _one_size(commit: str, folders: dict[str, Path], size: list[int], n_fits: int) -> Iterator[Row]:
+def _one_size(
+    commit: str, folders: dict[str, Path], size: list[int], n_fits: int, formula: str = ""
+) -> Iterator[Row]:
     tasks = {
         commit: ("then", "full"),
         "full fit": ("now", "full"),
@@ -67,7 +82,7 @@ def _one_size(commit: str, folders: dict[str, Path], size: list[int], n_fits: in
     with ExitStack() as stack:
         workers = {}
         for name, (side, _) in tasks.items():
-            arguments = map(str, [folders[side], folders["now"], *size])
+            arguments = map(str, [folders[side], folders["now"], *size, formula])
             command, pipe = [sys.executable, "-c", _WORKER, *arguments], subprocess.PIPE
             worker = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
             workers[name] = stack.enter_context(worker)
@@ -82,7 +97,7 @@ def _one_size(commit: str, folders: dict[str, Path], size: list[int], n_fits: in
             turns = [{name: ask(name, "s") for name in tasks} for _ in range(n_fits)]
             runs.append({name: median(turn[name] for turn in turns) for name in tasks})
 
-    work = "{:,} × {}, {} τ".format(*size)
+    work = "{:,} × {}, {} τ".format(*size) + (formula and f", {formula}")
     for name in ("full fit", "cov_type=None"):
         for against in (commit, "Ridge"):
             yield row(work, name, against, [(run[name], run[against]) for run in runs])
