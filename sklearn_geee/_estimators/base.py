@@ -338,6 +338,8 @@ class ExpectileMethods(Estimator):
             Test only these levels of the factor that `hypothesis` names, jointly. For example,
             `wald_test("since", levels=[-4, -3, -2])` is the pre-trend test of an event study. Each
             level is compared with the formula's reference level, so listing that one adds nothing.
+            The variable's name also stands for an interaction, such as `treated:C(since)`, if no
+            other term has it as a factor.
 
         Returns
         -------

@@ -166,10 +166,33 @@ def restriction_messages(result: Result, restrictions: Restrictions, test: WaldT
     needed = test.df * for_each
     if n_clusters >= needed:
         return []
+    remedy = "Test fewer coefficients at a time, or give a factor fewer levels."
+    if test.df == 1:
+        remedy = "Set interval='skew_corrected' on the regressor."
+    elif spans_taus and not restrictions.is_conservative:  # a trend test is conservative
+        remedy = "Test fewer restrictions, such as only each term's trend, with method='trend'."
+    count = f"{n_clusters:.0f} clusters"
+    if effective is not None:
+        count = f"about {n_clusters:.0f} effective clusters (of {result.n_clusters:,} clusters)"
     return [
-        f"This test has {counted(test.df, 'restriction')} and rests on about {n_clusters:.0f} "
-        f"clusters. With fewer than {needed} clusters it rejects too often: its p-value is too "
-        "small. Test fewer restrictions; in a grid, name the terms and keep method='trend'."
+        f"This test has {counted(test.df, 'restriction')} and rests on {count}. With fewer than "
+        f"{needed} it rejects too often: its p-value is too small. {remedy}"
+    ]
+
+
+def unsupported_term_messages(context: FitContext, shown: Sequence[str] | None = None) -> list[str]:
+    """Report the terms, among those `shown`, with too few effective clusters for any interval."""
+    result, names = context.result, context.terms.names
+    if result.why_no_covariance or result.effective_clusters is None:
+        return []
+    has_too_few = result.effective_clusters < _MIN_EFFECTIVE_CLUSTERS
+    terms = [names[term] for term in result.testable_terms() if has_too_few[term]]
+    if not (terms := [name for name in terms if shown is None or name in shown]):
+        return []
+    return [
+        f"Fewer than {_MIN_EFFECTIVE_CLUSTERS} effective clusters support {listed(terms, 8)}. No "
+        "interval or test can be trusted there. Merge rare levels, transform a skewed predictor, "
+        "or leave a mere control out of the table with regression_table(terms=...)."
     ]
 
 
@@ -247,11 +270,8 @@ def _few_effective_clusters(context: FitContext) -> list[str]:
         return []
     effective, tested = np.full(len(terms), np.inf), result.testable_terms()
     effective[tested] = result.effective_clusters[tested]
-    if (has_too_few := effective < _MIN_EFFECTIVE_CLUSTERS).any():
-        return [
-            f"Fewer than {_MIN_EFFECTIVE_CLUSTERS} effective clusters support "
-            f"{context.named(has_too_few)}. No interval or test can be trusted there."
-        ]
+    if messages := unsupported_term_messages(context):
+        return messages
     if context.is_skew_corrected or not (effective < FEW_CLUSTERS).any():
         return []
     return [

@@ -57,7 +57,7 @@ def summarize(
         tables["Dropout model: log odds of coming back"] = continuation.dropna(subset="estimate")
 
     context = model.context._replace(is_skew_corrected=choice.is_skewed)
-    messages = [*diagnose(context, "summary"), *table_messages, *test_messages]
+    messages = list(dict.fromkeys([*diagnose(context, "summary"), *table_messages, *test_messages]))
     if model.quantile_levels is None:
         return Summary("Expectile GEE", facts, tables, messages)
     for name in ("Expectile", "Expectiles"):  # the table of quantiles has the τ of each level
@@ -221,7 +221,7 @@ def _covariance_fact(result: Result, choice: IntervalChoice) -> str:
         return "none" if result.is_for_prediction else result.cov_type
     if choice.is_skewed:
         kind = result.cov_type if result.n_periods else "bias_reduced"
-        return f"{kind}, with skew-corrected t and F references"
+        return f"{kind}, with skew-corrected t; joint tests use plain F"
     df = result.reference_df
     references = "normal and chi2" if df == np.inf else f"t({df}) and F"
     kind = result.cov_type

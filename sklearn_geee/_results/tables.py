@@ -23,7 +23,12 @@ from sklearn_geee._inference.intervals import (
 )
 from sklearn_geee._inference.terms import Hypothesis, labelled_contrast
 from sklearn_geee._input.dataset import Cases, refuse_dask
-from sklearn_geee._results.diagnostics import diagnose, interval_messages, warn_once
+from sklearn_geee._results.diagnostics import (
+    diagnose,
+    interval_messages,
+    unsupported_term_messages,
+    warn_once,
+)
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, Data
 
@@ -57,7 +62,7 @@ def coefficient_report(
     exponentiate: bool = False,
     shown: Sequence[str] | None = None,
 ) -> Reported[pd.DataFrame]:
-    """Return the table of all terms. Only the intervals of the slopes in `shown` are checked."""
+    """Return the table of all terms. Only the intervals of the terms in `shown` are checked."""
     result, names, choice = model.result, model.reader.names, model.interval_choice(interval)
     result.refuse_if_for_prediction()
     functions = LinearFunctions.of_terms(result)
@@ -68,6 +73,8 @@ def coefficient_report(
     slopes = [term for term in checked if shown is None or names[term] in shown]
     slope_names = [names[term] for term in slopes]
     about_intervals = interval_messages(result, functions.rows(slopes), choice, slope_names)
+    if choice.is_skewed:
+        about_intervals += unsupported_term_messages(model.context, shown)
     if check_flag("exponentiate", exponentiate):
         table = exponentiated(table)
     messages = [*diagnose(model.context, "table"), *about_intervals]

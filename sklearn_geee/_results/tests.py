@@ -176,7 +176,7 @@ def _columns_of_levels(
     wanted = list(as_term_list(given))
     if not wanted:
         raise ValueError("levels is empty. List the levels to test, or leave it out to test all.")
-    names = {k: model.reader.names[k] for k in model.reader.terms.find(term, "The hypothesis")}
+    names = {k: model.reader.names[k] for k in _columns_of_factor_term(model, term)}
     model.refuse_smooths(list(names))
     factor = _factor_with_levels(model, term, names, wanted)
     by_level = _columns_by_level(factor, names)
@@ -187,6 +187,32 @@ def _columns_of_levels(
             "coefficient is zero by definition. List other levels."
         )
     return list(dict.fromkeys(column for columns in chosen for column in columns))
+
+
+def _columns_of_factor_term(model: FittedModel, name: str) -> list[int]:
+    """Return the columns of the term `name`, or of the only term that has it as a factor.
+
+    So "since" stands for `treated:C(since)`, unless the factor also has a main effect.
+    """
+    terms, side = model.reader.terms, model.reader.predictors
+    holders = {}
+    if side is not None:
+        for (term, span), factors in zip(side.spans.items(), side.factors_by_term, strict=True):
+            keys = [(factor.text, *factor.columns) for factor in factors if factor.levels]
+            if any(name in key or name.strip(" `") in key for key in keys):
+                holders[term] = list(span)
+    if len(holders) == 1:
+        return next(iter(holders.values()))
+    try:
+        return terms.find(name, "The hypothesis")
+    except ValueError:
+        if not terms.spans:
+            raise
+    problem = "a factor of several terms" if holders else "neither a term nor a factor of one"
+    raise ValueError(
+        f"The hypothesis has {name!r}, which is {problem}. Name one of the terms "
+        f"{listed(list(holders or terms.spans), 20)}."
+    )
 
 
 def _factor_with_levels(

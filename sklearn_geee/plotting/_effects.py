@@ -13,6 +13,7 @@ from sklearn_geee._input.roles import Arguments
 from sklearn_geee._margins.effects import EffectRequest, effects_table
 from sklearn_geee._margins.scenarios import Scenarios
 from sklearn_geee._typing import Axes, Data
+from sklearn_geee.exceptions import InferenceWarning, warn
 from sklearn_geee.plotting._canvas import (
     AxesLike,
     Display,
@@ -121,6 +122,15 @@ class EffectDisplay(Display):
         varying = _varying_levels(table, has_curves)
         if len(varying) > 1 or not (varying or has_curves):
             raise ValueError("The display needs a table by one column, or by τ. Change `by`.")
+        if table["estimate"].isna().all():
+            warn(
+                "The figure is empty, because none of its effects is estimable. That happens when "
+                "the fixed effects or other terms determine the feature, as they do a mark of the "
+                "treated units. Choose a feature that varies apart from them. For an event study, "
+                "give the treated units' rows, the time since treatment as `feature`, and its "
+                "reference period as `reference`.",
+                InferenceWarning,
+            )
         panels = {"": table}
         if has_curves and (varying or self.levels is not None):
             panels = {

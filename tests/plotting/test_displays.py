@@ -16,6 +16,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from sklearn_geee import CorrelationSelector, ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee.correlation import Exchangeable
+from sklearn_geee.exceptions import InferenceWarning
 from sklearn_geee.inspection import (
     average_effects,
     calibration_table,
@@ -279,3 +280,19 @@ def test_dropout_by_arm(frame):
         )
     assert len(display.ax_) == 3
     assert_legends_cover_no_axes(display)
+
+
+def test_an_event_study_is_drawn_or_the_empty_figure_warns():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"id": np.repeat(range(60), 6), "t": np.tile(range(6), 60)})
+    rows = rows.assign(treated=rows["id"] % 2, y=rng.normal(size=len(rows)))
+    rows["since"] = (rows["t"] - 3).where(rows["treated"] == 1, -1)
+    formula = "y ~ treated:C(since, contr.treatment(-1)) | id + t"
+    model = ExpectileGEERegressor(formula=formula, interval="wald").fit(rows)
+    with pytest.warns(InferenceWarning, match="none of its effects is estimable.* `reference`"):
+        EffectDisplay.from_estimator(model, rows, feature="treated", by="since")
+    treated = rows[rows["treated"] == 1]
+    display = EffectDisplay.from_estimator(model, treated, feature="since", reference=-1)
+    means = rows.pivot_table("y", "t", "treated")
+    gaps = means[1] - means[0]
+    assert_allclose(display.table["estimate"], (gaps - gaps[2]).drop(2), atol=1e-8)

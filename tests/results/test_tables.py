@@ -10,6 +10,7 @@ from maketables import ETable
 from numpy.testing import assert_allclose
 
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
+from sklearn_geee.exceptions import InferenceWarning
 from sklearn_geee.inspection import average_effects, average_predictions
 from sklearn_geee.tables import for_latex, pool, regression_table
 from tests.helpers import build, fit, paper_defaults
@@ -287,3 +288,49 @@ def test_a_test_of_chosen_levels(events, kind):
             model.wald_test(term, levels=levels)
     with pytest.raises(ValueError, match="treatment contrasts"):
         event_study(kind, events, "C(since, contr.sum)").wald_test("since", levels=[-2])
+
+
+@pytest.mark.parametrize("kind", ["single", "grid"])
+def test_levels_find_the_only_term_with_that_factor(events, kind):
+    factor = "C(since, contr.treatment(-1))"
+    events["other"] = 1 - events["arm"]
+    for terms in (f"arm:{factor}", f"since + arm:{factor}"):
+        model = event_study(kind, events, terms)
+        expected = model.wald_test([f"arm:{factor}[{level}]" for level in (-3, -2)])
+        for name in ("since", factor, "arm:since"):
+            assert model.wald_test(name, levels=[-3, -2]) == expected
+    with pytest.raises(ValueError, match=r"neither a term .* 'arm:C\(since"):
+        model.wald_test("sinse", levels=[-2])
+    model = event_study(kind, events, f"arm:{factor} + other:{factor}")
+    with pytest.raises(ValueError, match=r"several terms.* 'arm:C\(since.* 'other:C\(since"):
+        model.wald_test("since", levels=[-2])
+
+
+@pytest.mark.parametrize("kind", ["single", "grid"])
+def test_a_skew_corrected_table_warns_of_the_shown_terms_of_few_clusters(frame, kind):
+    frame = frame.assign(rare=frame["age"] * (frame["id"] < 2))
+    model = build(kind, formula="y ~ arm + rare", interval="skew_corrected", **IDS).fit(frame)
+    message = "Fewer than 4 effective clusters support 'rare'"
+    for make_table in (model.coef_table, lambda: regression_table(model)):
+        with pytest.warns(InferenceWarning, match=message):
+            make_table()
+    regression_table(model, terms="arm")
+    model.coef_table(interval="wald")
+    summary = model.summary()
+    assert " ".join(summary.notes).count(message) == 1
+    assert "skew-corrected t; joint tests use plain F" in " ".join(summary.facts.values())
+
+
+def test_a_test_of_many_restrictions_gives_advice_that_applies():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"id": np.repeat(range(30), 12), "t": np.tile(range(12), 30)})
+    rows = rows.assign(arm=rows["id"] % 2, y=rng.normal(size=len(rows)))
+    regressor = ExpectileGEERegressor(formula="y ~ arm * C(t)", interval="wald", **IDS)
+    model = ExpectileGridRegressor(regressor, [0.2, 0.5, 0.8]).fit(rows)
+    with pytest.warns(
+        InferenceWarning, match=r"effective clusters \(of 30 .* fewer coef"
+    ) as caught:
+        model.heteroscedasticity_test(["arm", "C(t)", "arm:C(t)"])
+    assert "method=" not in str(caught[0].message)
+    with pytest.warns(InferenceWarning, match="with method='trend'"):
+        model.wald_test("arm", method="all")
