@@ -26,6 +26,7 @@ from sklearn_geee._quantiles.search import fit_quantile_levels
 from sklearn_geee._results.diagnostics import fit_context, warn_after_fit
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, Data
+from sklearn_geee.exceptions import InferenceWarning, warn
 
 
 class ExpectileQuantileRegressor(Wrapper):
@@ -231,6 +232,15 @@ def _shortfall(mean_model: FittedModel, model: FittedModel, cases: Cases) -> Arr
         return chart.shortfall(rows, model.linear_predictor(cases), model.result.family)
     quantiles, means = model.expectiles(cases), mean_model.expectiles(cases)
     shortfall = expected_shortfall(quantiles, means, model.result.taus, model.curves.to_numpy())
+    is_upper = model.curves.to_numpy() >= 0.5
+    distances = np.where(is_upper, 1, -1) * (shortfall - quantiles)
+    if n_crossed := np.count_nonzero((distances < -1e-9 * abs(quantiles)).any(axis=1)):
+        warn(
+            f"For {n_crossed:,} rows a quantile curve crosses the fitted mean, so the shortfall is "
+            "on the wrong side of the curve and means nothing. Let the curves bend with a smooth "
+            "s(x), use a family with a log link, or ask for a level further from the middle.",
+            InferenceWarning,
+        )
     return shortfall.clip(*model.result.family.bounds)
 
 

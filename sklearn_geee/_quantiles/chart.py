@@ -18,6 +18,7 @@ from sklearn_geee._core.equation import Parameters
 from sklearn_geee._core.families import Family, Link
 from sklearn_geee._core.fit import Fit, Fitter
 from sklearn_geee._core.influence import diagonal_blocks
+from sklearn_geee._core.panel import Reduction
 from sklearn_geee._core.result import Comparison, ExpectileStatistics, Result
 from sklearn_geee._core.specification import Specification
 from sklearn_geee._quantiles.influence import (
@@ -50,6 +51,8 @@ class Chart:
     # The mean distance of the responses beyond each curve, as a multiple of `_tail_unit`.
     mean_excess: Array
     proportion_floored: float = 0.0  # that of the rows whose spread the floor more than doubles
+    # The proportions of the responses that are tied at the lowest and at the highest value.
+    proportions_at_ends: tuple[float, float] = (0.0, 0.0)
 
     def at(self, index: int) -> "Chart":
         curve = slice(index, index + 1)
@@ -130,8 +133,10 @@ class ChartFitter(Fitter):
             balances = np.where(self.is_exact, levels, under / (under + over))
             excess = np.where(levels >= 0.5, over, under) / tail_units
         floored = 0.0 if self.is_exact else self.panel.sum(partial(_weight_floored, chart))
+        at_lowest, at_highest = self.panel.sum(_tied_at_ends).value[1] / grid.n_rows
         chart = replace(
             chart,
+            proportions_at_ends=(float(at_lowest), float(at_highest)),
             mean_excess=np.nan_to_num(excess, posinf=0.0),
             proportion_floored=floored / grid.n_rows,
         )
@@ -173,6 +178,19 @@ def _weight_floored(chart: Chart, block: Block) -> float:
     """Return the total weight of the rows whose spread the floor more than doubles."""
     is_floored = chart.floored_spread(block.X.T) > 2 * chart.spread @ block.X
     return float(block.clusters.row_weights @ is_floored)
+
+
+def _tied_at_ends(block: Block) -> Reduction[Array]:
+    """Return the least of y and of −y, above the total weight of the rows at each, as (2, 2)."""
+    values = np.array([block.y, -block.y])
+    least = values.min(axis=1)
+    weights = (values == least[:, None]) @ block.clusters.row_weights
+    return Reduction(np.array([least, weights]), _merge_ends)
+
+
+def _merge_ends(first: Array, second: Array) -> Array:
+    least = np.minimum(first[0], second[0])
+    return np.array([least, first[1] * (first[0] == least) + second[1] * (second[0] == least)])
 
 
 def _curve_residuals(chart: Chart, mean: Parameters, block: Block) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from sklearn_geee._quantiles.chart import Chart
 # is under half or over twice the stated one for 30% of new rows or more.
 _ROWS_PER_COLUMN = 2
 _MOST_FLOORED = 0.1  # the proportion of a chart's rows that may rest on the floor of its spread
+_FEWEST_TIED = 10  # Fewer rows than this at the lowest or highest response can be mere rounding.
 
 
 def unreached_level_messages(context: FitContext) -> list[str]:
@@ -19,6 +20,9 @@ def unreached_level_messages(context: FitContext) -> list[str]:
     """
     result, levels = context.result, context.quantile_levels
     assert levels is not None
+    chart = result.extension(Chart)
+    if chart is not None and _tied_end_messages(chart, result.n_rows):  # which names the cause
+        return []
     messages = []
     for level, expectile in zip(levels, result.expectiles, strict=True):
         reached = expectile.share_below
@@ -59,10 +63,32 @@ def overfitted_level_messages(context: FitContext) -> list[str]:
     ]
 
 
-def floored_spread_messages(context: FitContext) -> list[str]:
-    """Return a message if a chart's width comes largely from the uncertainty of its centre."""
+def chart_messages(context: FitContext) -> list[str]:
+    """Return the messages that concern only a chart with smooths."""
     chart = context.result.extension(Chart)
-    if chart is None or chart.proportion_floored <= _MOST_FLOORED:
+    if chart is None:
+        return []
+    return _floored_spread_messages(chart) + _tied_end_messages(chart, context.result.n_rows)
+
+
+def _tied_end_messages(chart: Chart, n_rows: int) -> list[str]:
+    """Return a message for each end of the responses whose ties reach past a curve's level."""
+    messages = []
+    ends = {"lowest": chart.levels, "highest": 1 - chart.levels}
+    for (end, beyond), tied in zip(ends.items(), chart.proportions_at_ends, strict=True):
+        if tied * n_rows >= _FEWEST_TIED and (beyond < tied).any():
+            messages.append(
+                f"{tied:.0%} of the responses are tied at the {end} value. So the curves at "
+                f"quantile = {format_numbers(chart.levels[beyond < tied])} do not have their level "
+                "at every x, and may pass that value. Report the proportion that is tied, and "
+                "chart the other responses."
+            )
+    return messages
+
+
+def _floored_spread_messages(chart: Chart) -> list[str]:
+    """Return a message if a chart's width comes largely from the uncertainty of its centre."""
+    if chart.proportion_floored <= _MOST_FLOORED:
         return []
     return [
         f"For {chart.proportion_floored:.0%} of the rows, the central curve is too uncertain for "

@@ -40,7 +40,7 @@ from sklearn_geee._inference.wald import Restrictions, WaldTest
 from sklearn_geee._input.formula import changed_meaning_messages
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._quantiles.diagnostics import (
-    floored_spread_messages,
+    chart_messages,
     location_scale_messages,
     overfitted_level_messages,
     unreached_level_messages,
@@ -467,7 +467,7 @@ def _has_quantiles(context: FitContext) -> bool:
 DIAGNOSTICS = (
     Diagnostic(unreached_level_messages, ("fit", "summary"), applies=_has_quantiles),
     Diagnostic(overfitted_level_messages, ("fit", "summary"), applies=_has_quantiles),
-    Diagnostic(floored_spread_messages, ("fit", "summary"), applies=_has_quantiles),
+    Diagnostic(chart_messages, ("fit", "summary"), applies=_has_quantiles),
     Diagnostic(nonconvergence_messages, ("fit", "summary"), ConvergenceWarning),
     Diagnostic(_safeguards, ("fit", "summary"), SafeguardWarning),
     Diagnostic(_no_covariance_by_design, ("summary",)),
