@@ -422,3 +422,30 @@ def level_order_warning(levels: Sequence[object]) -> str | None:
                 "pd.Categorical(time, categories=[...], ordered=True)."
             )
     return None
+
+
+def count_steps(units: Array, ranks: Array) -> tuple[int, int, int]:
+    """Count the steps within units that keep their level, go to the next, and skip a level.
+
+    `ranks` has the rank of each row's level, by which each unit's rows are sorted first.
+    """
+    rows = np.lexsort((ranks, units))
+    steps = np.diff(ranks[rows])[np.diff(units[rows]) == 0]
+    return int((steps == 0).sum()), int((steps == 1).sum()), int((steps > 1).sum())
+
+
+def why_not_times(labels: pd.Series, n_ties: int, n_next: int, n_skips: int) -> str | None:
+    """Return a clause that says why ordered labels that are not dates may not be times, or None.
+
+    The counts are those of `count_steps`. Durations and ordered categoricals are taken as times.
+    Other labels must behave as waves do: none occurs twice in a unit, and at least half of the
+    steps go to the next level.
+    """
+    is_ordered = isinstance(labels.dtype, pd.CategoricalDtype) and labels.dtype.ordered
+    if is_ordered or infer_dtype(labels) in ("timedelta", "timedelta64"):
+        return None
+    if n_ties:
+        return "its values repeat within a unit, as those of a season or a code do"
+    if n_skips > n_next:
+        return "the units do not pass through its values in turn, so it may be a code"
+    return None

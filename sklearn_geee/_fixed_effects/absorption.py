@@ -22,11 +22,13 @@ from sklearn_geee._columns.frames import Vector
 from sklearn_geee._columns.labels import Labels, read_labels
 from sklearn_geee._columns.times import (
     calendar_of,
+    count_steps,
     find_date_format,
     level_order_warning,
     make_time_scale,
     standardize_times,
     two_digit_years_warning,
+    why_not_times,
 )
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.cluster_index import ClusterIndex, optional_rows
@@ -226,9 +228,14 @@ def _choose_time(
         if (splits_periods and n_pairs.get(rival, -1) >= fewest) or names[rival] in in_order:
             in_periods.append(names[rival])
 
+    reason = None
+    if not _are_dates_or_years(labels[chosen]):
+        steps = panel.sum(partial(_count_steps, plan, np.unique(ordered[chosen][2])))
+        reason = why_not_times(labels[chosen], *steps)
+
     def doubt_from(rivals: list[str]) -> str | None:
-        doubt = f"{names[chosen]!r} was taken as the time, but {listed(rivals)} could be it too. "
-        return doubt if rivals else None
+        cause = f"{listed(rivals)} could be it too" if rivals else reason
+        return f"{names[chosen]!r} was taken as the time, but {cause}. " if cause else None
 
     order_doubt, dtype = doubt_from(in_order), labels[chosen].dtype
     message = None
@@ -265,6 +272,10 @@ def _are_dates_or_years(labels: pd.Series) -> bool:
     except (TypeError, ValueError):
         return False
     return dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
+
+
+def _count_steps(plan: AbsorptionPlan, times: Array, block: Block) -> tuple[int, int, int]:
+    return count_steps(plan._units(block), times.searchsorted(plan._times(block)))
 
 
 def _compare_times(

@@ -151,8 +151,7 @@ def time_messages(
     messages = []
     if plan.period_doubt and COVARIANCE_TYPES[spec.cov_type].clusters_by_time:
         messages.append(
-            f"{plan.period_doubt}The two-way standard errors depend on which it is. Set "
-            "time_column."
+            f"{plan.period_doubt}The two-way standard errors depend on the time. Set time_column."
         )
     if plan.absorbed is None or all(tau == 0.5 for tau in spec.taus):
         return messages

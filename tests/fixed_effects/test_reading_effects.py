@@ -85,7 +85,7 @@ def test_an_absent_time_warns_where_it_matters(table):
 
 @pytest.mark.parametrize("options", [{}, {"time_column": "year"}])
 def test_the_order_of_rows_at_one_time_does_not_matter(table, options):
-    table["year"] //= 3
+    table["year"] = 2000 + table["year"] // 3
     first, second = (fit("unit + year", rows, **options) for rows in (table, table[::-1]))
     assert_allclose(numbers(first), numbers(second), rtol=1e-7)
 
@@ -179,3 +179,28 @@ def test_days_of_follow_up_are_not_taken_for_years(table, days):
     table["day"] = np.array(days)[table["year"]]
     fit("unit + day", table)
     fit("unit", table, time_column="day")
+
+
+@pytest.mark.parametrize("kind", ["season", "code", "distinct codes"])
+@pytest.mark.filterwarnings("ignore:.*does not lie within the clusters")
+def test_a_lone_effect_that_is_no_evident_time_warns(table, kind):
+    random = np.random.default_rng(1)
+    distinct = np.array([random.permutation(40) for _ in range(50)])
+    table["other"] = {
+        "season": table["year"] % 4 + 1,
+        "code": random.integers(100, 130, len(table)),
+        "distinct codes": distinct[table["unit"], table["year"]],
+    }[kind]
+    with pytest.warns(DataWarning, match="'other' was taken as the time.*Away.*time_column"):
+        fit("unit + other", table)
+    with pytest.warns(DataWarning, match="'other' was taken as the time.*two-way.*time_column"):
+        fit("unit + other", table, 0.5, cov_type="two_way")
+    fit("unit + other", table, 0.5)
+    fit("unit + other", table, time_column="year")
+
+
+def test_waves_with_gaps_and_late_entry_are_silent(table):
+    rows = table.assign(t=table["year"] + table["unit"] % 5).iloc[:320]
+    expected = numbers(fit("unit + t", rows, time_column="t"))
+    for data in (rows, dd.from_pandas(rows, npartitions=2)):
+        assert_allclose(numbers(fit("unit + t", data)), expected, rtol=1e-6)
