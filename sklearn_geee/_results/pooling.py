@@ -17,7 +17,7 @@ from sklearn_geee._checks import check_option, check_probability, listed
 from sklearn_geee._core.families import LINKS
 from sklearn_geee._core.result import Estimates
 from sklearn_geee._inference.intervals import SKEW_FACTOR, Intervals, ReferenceDistribution
-from sklearn_geee._results.tables import make_table
+from sklearn_geee._results.tables import make_table, with_last_labels
 from sklearn_geee._typing import Array
 from sklearn_geee.exceptions import InferenceWarning, warn
 
@@ -87,6 +87,9 @@ def pool(
     values, std_errors, _, p_values, lower, upper = figures
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        for number, table in enumerate(tables, 1):
+            if not _check_columns(number, table, figures[:, number - 1]):
+                break
         scales = _find_scales(tables, figures) if scale is None else _stated_scales(scale, values)
         low, high = _find_bounds(tables, figures)
         linked = _on_link_scale(Estimates(values, std_errors), scales)
@@ -278,6 +281,61 @@ def _implied_level(statistics: Array, p_values: Array, below: Array, above: Arra
     return level if 0 < level < 1 and agrees.mean() > 0.5 else None
 
 
+def _check_columns(number: int, table: pd.DataFrame, figures: Array) -> bool:
+    """Return whether one table's columns agree. If they do not, raise or warn.
+
+    Up to rounding, statistic·SE must be the estimate r, or r·log(r) for a ratio. If it is log(r),
+    the estimate was exponentiated and its standard error was not. With no statistic, the sign of
+    that is a table made on the identity scale whose limits suit its level best as r·exp(±z·SE).
+    """
+    values, errors, statistics, _, lower, upper = figures
+    logs, (of_value, of_error, of_statistic) = np.log(values), _rounding(figures[:3])
+    slack = (abs(statistics) + of_statistic) * of_error + errors * of_statistic
+    product = statistics * errors
+    fits = (
+        (abs(abs(product) - abs(values)) <= slack + of_value)
+        | (abs(product - values * logs) <= slack + 2 * of_value * (1 + abs(logs)))
+        | np.isclose(statistics, (values / errors) ** 2, rtol=0.05)  # Wald's χ²
+    )
+    is_contradicted = ~fits & np.isfinite(product + values) & (errors > 0)
+    is_exponentiated = abs(product - logs) <= slack + 2 * of_value / values
+    remedy = (
+        "Pool the tables as they were made, and transform the result. For ratios, make the tables "
+        "with exponentiate=True."
+    )
+    if is_contradicted.any() and is_exponentiated[is_contradicted].all():
+        raise ValueError(
+            f"The estimates of table {number} were exponentiated, but its std_error and statistic "
+            f"are still those of their logarithms. {remedy}"
+        )
+    made_with = table.attrs.get("level") if table.attrs.get("scale") == "identity" else None
+    if made_with and np.isnan(statistics).all():
+        rows = np.isfinite(values + lower + upper) & (errors > 0)
+        z = ndtri(0.5 + made_with / 2) * (1 - 1e-6)
+        of_logs = np.minimum(logs - np.log(lower), np.log(upper) - logs) / errors
+        below, above = (values - lower) / errors, (upper - values) / errors
+        rivals = np.array([np.minimum(below, above), of_logs * values])
+        is_best = ((rivals < z) | (rivals > of_logs)).all(axis=0) & (above > below * (1 + 1e-6))
+        is_contradicted = rows & is_best & (of_logs >= z)[rows].all()
+    if is_contradicted.any():
+        warn(
+            f"In table {number}, the row {table.index[is_contradicted].tolist()[0]!r} has a "
+            "std_error that contradicts its other columns, as if only some were transformed. The "
+            f"pooled intervals may be wrong. {remedy}",
+            InferenceWarning,
+        )
+    return not is_contradicted.any()
+
+
+def _rounding(values: Array) -> Array:
+    """Return a bound on each value's rounding error, from its last decimal that is not zero."""
+    errors = np.zeros(values.shape)
+    for decimals in range(12, -1, -1):
+        is_round = np.isclose(values, values.round(decimals), rtol=1e-7, atol=0)
+        errors[is_round] = 0.5 * 10.0**-decimals
+    return errors + 1e-3 * abs(values)
+
+
 def _stated_scales(scale: str, values: Array) -> Array:
     """Check the argument `scale` against the estimates, and return it once for each row."""
     low, high = _LINKS[check_option("scale", scale, _LINKS, "None")].bounds
@@ -404,6 +462,7 @@ def _aligned(given: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
     if len(tables) < 2:
         raise ValueError("pool needs a list with a table from each of several imputed data sets.")
     tables = list(map(_with_labels_as_index, tables))
+    tables = with_last_labels(tables, [*_COLUMNS, "edf", "df", "fmi"])
     rows = tables[0].index
     for number, table in enumerate(tables, 1):
         if "estimate" not in table or "std_error" not in table or table["std_error"].isna().all():

@@ -245,3 +245,29 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     table = table.assign(**ratios, std_error=ratios["estimate"] * table["std_error"])
     table.attrs["scale"] = "ratio"
     return table
+
+
+def with_last_labels(tables: list[pd.DataFrame], figures: Collection[str]) -> list[pd.DataFrame]:
+    """Add label columns to each index, unless it identifies the rows. No `figures` are labels."""
+    index = tables[0].index
+    is_position = index.dtype.kind in "iu" and index.name in (None, "index", "Unnamed: 0")
+    if index.is_unique and not is_position:
+        return tables
+    labels = [name for name in tables[0] if name not in figures and _is_label(name, tables)]
+    if not labels:
+        return tables
+    return [table.set_index(labels, append=not is_position) for table in tables]
+
+
+def _is_label(name: Hashable, tables: list[pd.DataFrame]) -> bool:
+    """Return whether a column names rows, unlike a figure, stars or the imputation's number."""
+    if not all(name in table for table in tables):
+        return False
+    texts = [sorted(map(str, table[name])) for table in tables]
+    if name in ("term", "tau"):
+        return True
+    if len(set(texts[0])) < 2 or all(text.strip("*.+ ") in ("", "nan", "ns") for text in texts[0]):
+        return False
+    if tables[0][name].dtype.kind != "O":
+        return tables[0][name].dtype.kind != "b" and all(text == texts[0] for text in texts)
+    return any(any(map(str.isalpha, text)) for text in set(texts[0]).intersection(*texts))

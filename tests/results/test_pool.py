@@ -216,3 +216,34 @@ def test_ratios_and_differences_in_one_table(imputed):
     parts = [[model.coef_table(exponentiate=flag) for model in models] for flag in (False, True)]
     joined = [pd.concat(pair, keys=["log", "ratio"]) for pair in zip(*parts, strict=True)]
     assert_allclose(pool(joined), pd.concat(map(pool, parts)), rtol=1e-6)
+
+
+def test_labels_after_the_figures_keep_the_rows_together(imputed):
+    tables = [model.coef_table() for model in fits(imputed[:2], interval="wald")]
+    flat = [table.reset_index() for table in (tables[0], tables[1][::-1])]
+    last = [
+        table[[*tables[0], "tau", "term"]].assign(imputation=k, odds=np.exp(table["estimate"]))
+        for k, table in enumerate(flat)
+    ]
+    renamed = [table.rename(columns={"tau": "level", "term": "name"}) for table in last]
+    for given in (last, renamed, through_csv(last), [table.set_index("tau") for table in last]):
+        assert_allclose(pool(given), pool(tables), rtol=1e-6)
+    with pytest.raises(ValueError, match="differ in the rows"):
+        pool([renamed[0], renamed[1].replace({"dose": "age"})])
+
+
+@pytest.mark.parametrize("interval", ["wald", "skew_corrected"])
+def test_columns_transformed_by_hand_are_noticed(imputed, interval):
+    tables = [model.coef_table() for model in fits(imputed[:2], family="gamma", interval=interval)]
+    columns = ["estimate", "lower", "upper"]
+    ratios = [table.assign(**np.exp(table[columns])) for table in tables]
+    for given in (ratios, through_csv(ratios), [table.round(3) for table in ratios]):
+        for scale in (None, "ratio"):
+            with pytest.raises(ValueError, match="were exponentiated"):
+                pool(given, scale=scale)
+    percent = [table.assign(**100 * table[columns]) for table in tables]
+    for given in (percent, [table.drop(columns="statistic") for table in ratios]):
+        with pytest.warns(InferenceWarning, match="contradicts"):
+            pool(given, scale="identity")
+    for decimals in (2, 3, 6):
+        pool([table.round(decimals) for table in tables])
