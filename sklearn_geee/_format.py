@@ -1,7 +1,7 @@
 """Formatting numbers and labels for tables and messages, and splitting the text of a formula."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from math import floor, isfinite, isnan, log10
 
 import numpy as np
@@ -112,3 +112,22 @@ def split_outside_brackets(text: str, marks: str) -> list[str]:
         else:
             parts[-1] += token
     return parts
+
+
+def r_syntax_hint(code: str, columns: Collection[Hashable]) -> str:
+    """Return how Python writes the R notation in code that has failed. It may be empty."""
+    hints = {
+        r"\^": "Inside a function, write a power with **, as in I(x**2).",
+        r"!(?!=)": "For R's !a, write I(a == 0).",
+        r"%%|%/%": "For R's %% and %/%, write % and //.",
+        r"%in%": "Inside a function, write x.isin([1, 2]) for R's %in%.",
+        r"&&|\|\||[<>=!]=.*[&|]|[<>].*[&|]|[&|].*[<>=]|[<>][^,()]*[<>]": (
+            "Join comparisons by & or |, each in parentheses, as in I((x > 0) & (x < 1))."
+        ),
+        r"\bifelse\(": "For R's ifelse, write np.where.",
+        r"\blog\([^()]*,": "For a logarithm to a base, write I(np.log(x) / np.log(base)).",
+    }
+    advice = [hint for pattern, hint in hints.items() if re.search(pattern, code)]
+    if any(name not in columns for name in re.findall(r"(?<![\w.])(?:TRUE|FALSE|T|F)\b", code)):
+        advice.append("The logical constants are written True and False.")
+    return "".join(f" {hint}" for hint in advice)

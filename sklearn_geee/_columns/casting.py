@@ -4,6 +4,7 @@ An expression can give different values for integers, floats and categories. So 
 the same type in fit and in predict, whatever kind of table it comes in.
 """
 
+import ast
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
@@ -84,6 +85,38 @@ def codes_among(values: pd.Series, levels: list[Hashable], what: str, audit: Aud
             "refit on data that has it."
         )
     return positions
+
+
+def misreading(node: ast.AST, value_of: Callable[[ast.expr], Array]) -> str:
+    """Return advice if an operation on operands of these types differs from R's, or else "".
+
+    `value_of` evaluates an operand.
+    """
+    match node:
+        case ast.BinOp(left, ast.BitXor(), right):
+            if {value_of(left).dtype.kind, value_of(right).dtype.kind} != {"b"}:
+                return "^ is a bitwise exclusive or. For a power, write **, as in I(x**2)."
+        case ast.BinOp(left, ast.Add(), right):
+            first = value_of(left)
+            if first.dtype == (second := value_of(right)).dtype == bool and (first & second).any():
+                return (
+                    "+ between booleans is a logical or, so True + True is 1. To count, write "
+                    "I(1 * a + b). For a logical or, write I(a | b)."
+                )
+        case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right):
+            operands = value_of(left), value_of(right)
+            # An operation with a constant, as in code & 4, is taken to be meant bit by bit.
+            if all(x.ndim for x in operands) and not all(
+                np.isin(x, (0, 1)).all() for x in operands
+            ):
+                return (
+                    "& and | act on the bits of integers, so 2 & 1 is 0. Compare first, as in "
+                    "I((a != 0) & (b != 0)), or write np.bitwise_and or np.bitwise_or."
+                )
+        case ast.UnaryOp(ast.Invert(), operand):
+            if value_of(operand).dtype.kind in "iu":
+                return "~ turns the integers 0 and 1 into -1 and -2. To negate, write I(a == 0)."
+    return ""
 
 
 def _kind_of(column: pd.Series) -> str:

@@ -8,6 +8,7 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sized
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import wraps
@@ -21,9 +22,10 @@ import pandas as pd
 
 from sklearn_geee._checks import import_extra, listed, quoted
 from sklearn_geee._columns.audit import Audit
-from sklearn_geee._columns.casting import codes_among
+from sklearn_geee._columns.casting import codes_among, misreading
 from sklearn_geee._columns.memory import check_room
 from sklearn_geee._columns.numbers import is_numeric, why_not_numbers
+from sklearn_geee._format import r_syntax_hint
 from sklearn_geee._typing import Array
 
 Columns: TypeAlias = Mapping[str, pd.Series]
@@ -65,6 +67,8 @@ class Factor:
         """Learn the state and the levels. Return the fitted factor and its values."""
         fitted = replace(self, state={})
         values = fitted._compute(columns, fitted.state, n_rows, audit)
+        if self.method == "python":
+            self._audit_operators({name: columns[name] for name in self.columns}, audit)
         if isinstance(values, CategoricalValues):
             levels = self._learn_levels(values, audit)
             fitted = replace(fitted, levels=levels, reference=_reference(values.contrasts, levels))
@@ -135,7 +139,30 @@ class Factor:
         for name, column in columns.items():
             if not is_numeric(column) and (reason := why_not_numbers(column, audit)):
                 problem = f"Column {name!r} is not numeric: {reason}"
+        problem += r_syntax_hint(re.sub(QUOTED, "name", self.text), columns)
         raise ValueError(f"The formula's term {self.text!r} cannot be evaluated on X. {problem}")
+
+    def _audit_operators(self, columns: Columns, audit: Audit) -> None:
+        """Warn of each operation that gives another number in Python than it does in R."""
+        expression, variables = _as_python(self.text, columns)
+
+        def value_of(operand: ast.expr) -> Array:
+            return np.asarray(_run_python(ast.unparse(operand), variables, {}))
+
+        def messages() -> Iterator[str]:
+            for node in _nodes(expression):
+                with suppress(Exception):  # An operand inside a lambda cannot be evaluated alone.
+                    if advice := misreading(node, value_of):
+                        yield f"In the formula's term {self.text!r}, {advice}"
+
+        if not list(messages()):
+            return
+        try:
+            _run_python(self.text, columns, {})
+        except Exception:  # Then `_run` has used floats, on which the operators may be right.
+            variables = dict(_as_floats(variables, (bool, np.int64, np.uint64)))
+        for message in list(messages()):
+            audit.add_warning(message, self.text, message)
 
     def _learn_levels(self, values: CategoricalValues, audit: Audit) -> list[Hashable]:
         """Return the levels given to `C`, or else those that occur. Warn of numbers as text."""

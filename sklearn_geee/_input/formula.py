@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterator
 from math import comb, prod
 from typing import Any
 
@@ -21,10 +21,11 @@ from sklearn_geee._columns.factors import (
 from sklearn_geee._columns.frames import Table, index_names
 from sklearn_geee._columns.memory import check_room
 from sklearn_geee._fixed_effects.absorption import split_at_bar
-from sklearn_geee._format import split_outside_brackets
+from sklearn_geee._format import r_syntax_hint, split_outside_brackets
 from sklearn_geee._inference.context import FitContext
 from sklearn_geee._input.term_list import TermList, as_frame, is_intercept, term_name
 from sklearn_geee._smooths.term import is_smooth, parse_smooth
+from sklearn_geee.exceptions import DataWarning, warn
 
 # This matches a dot that stands alone, and not one in a number or a name such as np.log.
 _DOT = re.compile(r"(?<![\w.`)\]])\.(?![\w.`])")
@@ -60,6 +61,8 @@ def parse_formula(
             raise ValueError("A '.' needs column names that are text other than '1'. Rename them.")
         left, right = _parse_sides(formula, frame, available)
     offsets = _offsets(right)
+    for message in (*_precedence_messages(unquoted), *_operator_messages(formula, left, frame)):
+        warn(message, DataWarning)
     terms = [term for term in right.terms if not _is_offset(term[0])]
     if not intercept:
         terms = [term for term in terms if not is_intercept(term)]
@@ -114,6 +117,84 @@ def changed_meaning_messages(context: FitContext) -> list[str]:
     ]
 
 
+def _precedence_messages(unquoted: str) -> Iterator[str]:
+    """Yield a message if a comparison stands beside & or |, with no parentheses between them."""
+    innermost = r"[(\[{]([^][(){}]*)[)\]}]"
+    while groups := re.findall(innermost, unquoted):
+        for argument in re.split(r",|\b(?:if|else|and|or|for)\b", ",".join(groups)):
+            if re.search(r"[&|]", argument) and re.search(r"[<>]|[=!]=", argument):
+                yield (
+                    "In a formula, & and | act before a comparison, so x > 0 & a means "
+                    "x > (0 & a). Put each comparison in parentheses, as in I((x > 0) & a)."
+                )
+                return
+        unquoted = re.sub(innermost, "_", unquoted)
+
+
+def _operator_messages(formula: str, left: TermList | None, frame: pd.DataFrame) -> Iterator[str]:
+    """Yield a message for each operator on terms that was probably meant as arithmetic."""
+    *before, right = split_outside_brackets(formula, "~")
+    if left and len(left.terms) == 1 and re.search(r"[-+*/:^%]", _without_code(before[0])):
+        text = before[0].strip()
+        yield (
+            f"The formula's left side {text!r} is read as the term {term_name(left.terms[0])!r}, "
+            "because its operators act on terms and not on numbers. For arithmetic, write "
+            f"I({text.replace('^', '**').replace(':', '*')})."
+        )
+    for power in re.finditer(r"([\w.]+)\s*(?:\^|\*\*)\s*([2-9])", _without_code(right)):
+        if (base := right[slice(*power.span(1))]) != ".":
+            yield (
+                f"In a formula a power crosses terms, so {right[slice(*power.span())]!r} is the "
+                f"same as {base!r}. For arithmetic, write I({base}**{power[2]})."
+            )
+    for text in _absent_removals(right, frame):
+        yield (
+            f"In a formula a minus removes a term, but {text!r} is not among the terms before it. "
+            "Check its name, or leave it out. For a difference, write I(a - b)."
+        )
+
+
+def _without_code(text: str) -> str:
+    """Return the text with underscores in place of each character of quotes, calls and braces."""
+    text = re.sub(QUOTED, lambda match: "_" * len(match[0]), text)
+    characters, depth = [], 0
+    for previous, character in zip(f" {text}", text, strict=False):
+        is_call = character in "([" and re.match(r"[\w)\]]", previous)
+        depth += bool(is_call or character == "{" or (depth and character in "(["))
+        characters.append("_" if depth else character)
+        depth -= bool(depth and character in ")]}")
+    return "".join(characters)
+
+
+def _absent_removals(right: str, frame: pd.DataFrame) -> Iterator[str]:
+    """Yield each term that a minus removes from terms which do not include it."""
+
+    def terms_of(text: str) -> dict[frozenset[str], str]:
+        dot_columns = [name for name in frame.columns if isinstance(name, str)]
+        terms = _parse_sides(f"1 + {text} + 1", frame, dot_columns)[1].terms
+        return {frozenset(factor.text for factor in term): term_name(term) for term in terms}
+
+    plain, starts = _without_code(right), [0]
+    for position, character in enumerate(plain):
+        if character == "(":
+            starts.append(position + 1)
+        elif character == ")":
+            starts.pop()
+        elif character == "-":
+            rest = split_outside_brackets(plain[position + 1 :], "+-")[0]
+            while rest.count(")") > rest.count("("):
+                rest = rest[: rest.rindex(")")]
+            end = position + 1 + len(rest)
+            if rest.strip() in ("", "0", "1"):
+                continue
+            try:
+                present = terms_of(right[starts[-1] : position].strip().rstrip("+-") or "1")
+                removed = terms_of(right[position + 1 : end])
+            except ValueError:  # The sign belongs to an operand, and has no terms before it.
+                continue
+            yield from (name for factors, name in removed.items() if factors not in present)
+
+
 def _parse_sides(
     formula: str, frame: pd.DataFrame, dot_columns: list[str]
 ) -> tuple[TermList | None, TermList]:
@@ -135,6 +216,10 @@ def _parse_sides(
     except (library.errors.FormulaicError, SyntaxError) as error:
         problem = restored(str(error).splitlines()[0]) + _random_effects_hint(formula)
         hint = _backtick_hint(formula, frame)
+        if isinstance(error, SyntaxError):
+            problem += r_syntax_hint(re.sub(QUOTED, "name", formula), frame.columns)
+        elif "Numeric literals" in problem:
+            problem += " Put arithmetic inside I(), as in I(y * 2)."
         if not hint and re.search(r"(?<![\w.])s\(", formula):
             hint = " A smooth is written s(x), s(x, k=30) or s(x, by=group)."
         raise ValueError(f"The formula {formula!r} cannot be read: {problem}{hint}") from None

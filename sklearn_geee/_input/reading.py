@@ -206,7 +206,8 @@ def _set_response(
     """Take the response from the formula's left side. If y was given too, they must agree."""
     if len(left.names) != 1 or any(factor.levels is not None for factor in left.factors.values()):
         raise ValueError(
-            f"The formula's left side must be one numeric column; got {listed(left.names)}."
+            "The formula's left side must be one numeric column; got "
+            f"{listed(left.names) or 'none'}. Put arithmetic inside I(), as in 'I(y / n) ~ x'."
         )
     if (y := parsed.values.get("y")) is not None:
         y = y if keep is None else np.where(keep, y, np.nan)
