@@ -22,7 +22,7 @@ import numpy as np
 
 from sklearn_geee._core.basis import Basis
 from sklearn_geee._core.blocks import Block
-from sklearn_geee._core.families import Family, Tweedie
+from sklearn_geee._core.families import Binomial, Family, Tweedie
 from sklearn_geee._core.panel import Panel, sum_records
 from sklearn_geee._typing import Array
 
@@ -160,13 +160,16 @@ def summarize_leverage_later(
 def is_rate_later(panel: Panel, family: Family, is_weighted: bool) -> Callable[[], bool]:
     """Return a function that tells whether y is a rate whose case weight is its exposure.
 
-    It is if y times the weight is a whole number in every row, while y itself is not. The sums are
-    taken during the panel's next pass, in which the weights must still have the user's scale.
+    Under the Poisson and binomial families it is if some y is not a whole number. The exposure of a
+    proportion is its number of trials. Other families expect fractions, so there y times the weight
+    must also be whole in every row. Equal weights differ with no predictor, and so add no bias. The
+    sums are taken during the panel's next pass, in which the weights must have the user's scale.
     """
-    if not (is_weighted and _depends_on_exposure(family)):
+    is_for_counts = isinstance(family.distribution, Binomial) or family.distribution == Tweedie(1.0)
+    if not (is_weighted and (is_for_counts or _depends_on_exposure(family))):
         return lambda: False
     get_counts = panel.sum_later(_count_fractions)
-    return lambda: bool(get_counts()[0] and not get_counts()[1])
+    return lambda: bool(get_counts()[0] and (is_for_counts or not get_counts()[1]))
 
 
 def offset_products_later(
@@ -176,7 +179,7 @@ def offset_products_later(
 
     They are None unless an offset, or the weight of a rate, stands for an exposure.
     """
-    if not _depends_on_exposure(family):
+    if not (is_rate or _depends_on_exposure(family)):
         return lambda: None
     return panel.sum_later(partial(_offset_products, family, mean, is_rate))
 
@@ -197,7 +200,8 @@ def exposure_bias_later(
     changes by −b/2 for each unit of log t. The bias is −b·γ/2, where γ is the term's coefficient in
     a regression of the offset on the predictors. It is zero where chance can explain γ, as judged
     by `critical` and a sandwich variance that is summed during the panel's next pass. If `is_rate`,
-    the log of the case weight is added to the offset.
+    the log of the case weight is added to the offset. Under another link than the log, b is the
+    difference on the scale of that link, and the log of the case weight replaces the offset.
     """
     if products is None:
         return lambda theta: None
@@ -315,17 +319,18 @@ def _count_fractions(block: Block) -> Array:
     return (abs(values - values.round()) > _WHOLE_TOLERANCE * abs(values)).sum(axis=1)
 
 
-def _log_exposure(is_rate: bool, block: Block) -> Array | None:
-    """Return the offset, plus the log of the case weight if y is a rate, as (rows,)."""
+def _log_exposure(family: Family, is_rate: bool, block: Block) -> Array | None:
+    """Return the offset of a log link, plus the log of the case weight of a rate, as (rows,)."""
+    offset = block.offset if _depends_on_exposure(family) else None
     if not is_rate:
-        return block.offset
+        return offset
     log_weights = np.log(block.clusters.case_weigh(np.ones(len(block.y))))
-    return log_weights if block.offset is None else log_weights + block.offset
+    return log_weights if offset is None else log_weights + offset
 
 
 def _offset_products(family: Family, mean: Array, is_rate: bool, block: Block) -> Array | None:
     """Return the weighted products of 1, the columns and the offset, as (rank + 2, rank + 2)."""
-    if (offset := _log_exposure(is_rate, block)) is None:
+    if (offset := _log_exposure(family, is_rate, block)) is None:
         return None
     columns = np.vstack([np.ones(len(block.y)), block.X, offset])
     return (columns * _working_weights(family, mean, block)) @ columns.T
@@ -341,7 +346,7 @@ def _offset_variances(
     block: Block,
 ) -> Array:
     """Return one block's part of the sandwich variances of the offset's regression, as (terms,)."""
-    offset = _log_exposure(is_rate, block)
+    offset = _log_exposure(family, is_rate, block)
     assert offset is not None
     residuals = offset - center - fitted @ block.X
     scores = block.clusters.dot(block.X, residuals * _working_weights(family, mean, block))

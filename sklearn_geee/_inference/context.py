@@ -104,8 +104,19 @@ def exposure_messages(context: FitContext) -> list[str]:
     if not bias.any():
         return []
     source = "exposure in sample_weight or the offset" if result.is_weighted else "offset"
+    named, link = context.named(bias.max(axis=0) > 0), result.family.link_name
+    if link != "log":
+        exposure = "number of trials" if result.family.name == "binomial" else "exposure"
+        change = f"a coefficient by about {bias.max():.2g}"
+        if link == "logit":
+            change = f"an odds ratio by about {np.expm1(bias.max()):.0%}"
+        return [
+            f"The {exposure} in sample_weight differs with {named}. The response varies less where "
+            f"that is larger, so away from tau=0.5 that alone can change {change}. Use rows of "
+            f"equal {exposure}, or make its log a predictor if its ranges overlap."
+        ]
     return [
-        f"The {source} differs with {context.named(bias.max(axis=0) > 0)}. An expectile does not "
+        f"The {source} differs with {named}. An expectile does not "
         "grow in proportion to the exposure, so away from tau=0.5 that alone can change a ratio by "
         f"about {np.expm1(bias.max()):.0%}. Use rows of equal exposure, or make the log "
         "exposure a predictor if its ranges overlap."

@@ -243,8 +243,70 @@ def test_the_weight_of_a_rate_is_an_exposure(dtype):
 
 def test_other_weights_are_not_an_exposure():
     table, model = followed(1 + 2 * ARM)[1], rate_model()
-    for y in (table["y"], table["y"] * np.pi):
-        model.fit(table.assign(y=y), sample_weight=table["years"]).coef_table()
+    for family, y in (
+        ("poisson", table["y"]),
+        ("binomial", 1.0 * (table["y"] > 3)),
+        (1.5, table["y"] * np.pi),
+    ):
+        for weights in (table["years"], table["years"] * np.e):
+            model.set_params(family=family).fit(table.assign(y=y), sample_weight=weights)
+            assert model._result.exposure_bias is None
+            model.coef_table()
+
+
+@pytest.mark.parametrize(("family", "link"), [("poisson", "log"), (1, "log"), (1, "identity")])
+def test_the_weight_of_a_rounded_rate_is_an_exposure(family, link):
+    random = np.random.default_rng(0)
+    population = (1 + 2 * ARM) * random.integers(500, 1500, 2000)
+    rates = (random.poisson(0.004 * population) / population * 1e5).round(1)
+    table = pd.DataFrame({"arm": ARM, "y": rates})
+    model = rate_model().set_params(family=family, link=link).fit(table, sample_weight=population)
+    assert "exposure in sample_weight" in said_by(model.coef_table)
+    assert_allclose(model._result.exposure_bias[0, 1], model.coef_[0], rtol=0.35)
+    model.fit(table, sample_weight=np.full(2000, 2.5)).coef_table()
+
+
+def proportions(trials):
+    """Two arms with one probability."""
+    y = np.random.default_rng(0).binomial(trials, 0.3) / trials
+    return pd.DataFrame({"arm": ARM, "trials": trials, "y": y})
+
+
+@pytest.mark.parametrize("decimals", [2, 15])
+@pytest.mark.parametrize("link", ["logit", "log", "identity"])
+def test_the_trials_of_a_proportion_are_an_exposure(link, decimals):
+    table = proportions(10 + 20 * ARM).round(decimals)
+    model = rate_model().set_params(family="binomial", link=link)
+    said = said_by(model.fit(table, sample_weight=table["trials"]).coef_table)
+    assert "sample_weight" in said
+    assert "differs with 'arm'" in said
+    assert ("odds ratio" in said) == (link == "logit")
+    # The true effect is zero, so the coefficient is the bias, which the check gives roughly.
+    assert_allclose(model._result.exposure_bias[0, 1], model.coef_[0], rtol=0.35)
+
+
+def test_trials_warn_alike_on_dask_and_with_weights_of_zero():
+    table = proportions(10 + 20 * ARM)
+    table.loc[:9, "trials"] = 0
+    model = rate_model().set_params(family="binomial")
+    expected = said_by(model.fit(table[10:], sample_weight=table["trials"][10:]).coef_table)
+    assert "number of trials in sample_weight differs with 'arm'" in expected
+    for rows in (table, dd.from_pandas(table, npartitions=3)):
+        assert said_by(model.fit(rows, sample_weight=rows["trials"]).coef_table) == expected
+
+
+def test_trials_that_are_alike_in_the_arms_are_silent_whatever_the_offset():
+    table = proportions(np.random.default_rng(1).integers(5, 41, 2000)).assign(o=1.5 * ARM)
+    for formula in ("y ~ arm", "y ~ arm + offset(o)"):
+        model = rate_model().set_params(family="binomial", formula=formula)
+        model.fit(table, sample_weight=table["trials"]).coef_table()
+
+
+def test_log_trials_as_a_predictor_remove_the_false_effect():
+    table = proportions(np.random.default_rng(1).integers(5 + 10 * ARM, 26 + 15 * ARM))
+    model = rate_model().set_params(family="binomial", formula="y ~ arm + np.log(trials)")
+    model.fit(table, sample_weight=table["trials"])
+    assert abs(model.coef_table().loc["arm", "statistic"]) < 3
 
 
 def test_the_warnings_are_the_same_on_dask():
