@@ -37,8 +37,8 @@ _MAX_SIZE = 64
 _RHO_GRID = np.linspace(0, 0.98, 50)
 # The test for unequal effects compares the rows of a unit that are up to this many visits apart.
 _MAX_LAG = 4
-# Unequal effects are reported only if they bias a slope by more than this many standard errors.
-_NEGLIGIBLE_BIAS = 1 / 3
+# A cause of bias is reported only if it moves a slope by more than this many standard errors.
+NEGLIGIBLE_BIAS = 1 / 3
 
 
 class FixedEffectsFit(NamedTuple):
@@ -62,6 +62,8 @@ class FixedEffectsFit(NamedTuple):
     # the terms that change the spread.
     capped_taus: tuple[float, ...] = ()
     spread_terms: tuple[int, ...] = ()
+    # The position, τ and bias of each slope that the centring of serially correlated errors biases.
+    centering_biases: tuple[tuple[int, float, float], ...] = ()
 
     @property
     def effective_visits(self) -> float:
@@ -168,7 +170,7 @@ def find_unequal_effects(
     slopes, std_errors = (values[:, terms] for values in result.term_estimates())
 
     def matters(variances: Array) -> Array:
-        return abs(bias_per_variance) * variances > _NEGLIGIBLE_BIAS * std_errors
+        return abs(bias_per_variance) * variances > NEGLIGIBLE_BIAS * std_errors
 
     # The units' own slopes vary by σ² and by their sampling error, so their variance bounds σ².
     chosen = matters(squared_products / squared_squares).any(axis=0)
@@ -368,6 +370,25 @@ def unit_level_messages(context: FitContext) -> list[str]:
 
 
 def short_panel_messages(context: FitContext) -> list[str]:
+    """Return a message for each bias in the tails that the skew-corrected interval may miss."""
+    effects, taus = context.record(FixedEffectsFit), context.result.taus
+    messages = _attenuation_messages(context)
+    if biases := [entry for entry in effects.centering_biases if entry[1] in taus]:
+        names = [context.terms.names[term] for term in sorted({entry[0] for entry in biases})]
+        term, tau, bias = max(biases, key=lambda entry: abs(entry[2]))
+        messages.append(
+            f"The tails may show an effect of {listed(names, 8)} where there is none. The errors "
+            f"have a serial correlation of {effects.serial_correlation:.2f}, so removing each "
+            "unit's level shrinks the residuals more at some visits than at others, and a term "
+            "that follows the order of the visits seems to change the spread. With AR(1) errors, "
+            f"the slope of {context.terms.names[term]!r} at tau={tau:g} is biased by about "
+            f"{bias:+.2g}, and no interval allows for that. Add period effects to the fixed "
+            "effects, with untreated units for comparison, or use tau=0.5."
+        )
+    return messages
+
+
+def _attenuation_messages(context: FitContext) -> list[str]:
     """Return a message if the tails' bias may exceed the skew-corrected interval's allowance."""
     result, effects = context.result, context.record(FixedEffectsFit)
     if not _absorbs_in_a_tail(context) or result.why_no_covariance:

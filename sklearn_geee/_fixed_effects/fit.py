@@ -14,6 +14,7 @@ import numpy as np
 
 from sklearn_geee._core.basis import Basis
 from sklearn_geee._core.blocks import Block
+from sklearn_geee._core.cluster_index import ClusterIndex
 from sklearn_geee._core.correlation.base import Independence
 from sklearn_geee._core.covariance import estimate_covariances
 from sklearn_geee._core.equation import Parameters, RowSums, all_row_sums
@@ -28,6 +29,7 @@ from sklearn_geee._core.solver.iteration import Root, Stop
 from sklearn_geee._core.specification import Specification
 from sklearn_geee._fixed_effects.absorption import AbsorptionPlan
 from sklearn_geee._fixed_effects.diagnostics import (
+    NEGLIGIBLE_BIAS,
     find_spread_terms,
     find_unequal_effects,
     serial_sums,
@@ -35,7 +37,7 @@ from sklearn_geee._fixed_effects.diagnostics import (
     summarize_fixed_effects,
 )
 from sklearn_geee._fixed_effects.influence import WithinInfluence, make_residual_fits
-from sklearn_geee._fixed_effects.problem import LEVEL, FixedEffectsProblem
+from sklearn_geee._fixed_effects.problem import HALF, LEVEL, FixedEffectsProblem, units_of
 from sklearn_geee._typing import Array
 
 # The skew-corrected interval allows for the loss of at most this much of a tail's part.
@@ -85,6 +87,9 @@ class FixedEffectsFitter(Fitter):
         if not spec.wants_covariance:
             return Fit(replace(result, extensions=(effects,)))
 
+        rho = effects.serial_correlation
+        get_profiles = self.panel.sum_later(partial(_profile_sums, rho, rank)) if rho else None
+
         # 3. Sum the clusters' influences into the sandwich covariance.
         is_absorbed = problem.plan.absorbed is not None
         influence = WithinInfluence(rank, is_absorbed, fits, multipliers, reported)
@@ -108,6 +113,12 @@ class FixedEffectsFitter(Fitter):
                 problem, result, get_slope_sums(), standardized, effects.serial_correlation
             )
             effects = effects._replace(unequal_effects=unequal)
+            if get_profiles is not None:
+                expectiles_of_residuals = constants / np.sqrt(result.n_rows)
+                biases = _centering_biases(
+                    result, reported, expectiles_of_residuals, *get_profiles()
+                )
+                effects = effects._replace(centering_biases=biases)
             if capped := tuple(result.taus[(lost == _MAX_LOST) & (result.taus != 0.5)].tolist()):
                 spread_terms = find_spread_terms(problem, result)
                 effects = effects._replace(capped_taus=capped, spread_terms=spread_terms)
@@ -243,6 +254,59 @@ def _with_remaining_bias(result: Result, tail_parts: Array, lost: Array) -> Resu
         covariance = result.skew_corrected().covariance + np.outer(of_constant, of_constant)
         result = replace(result, observed_covariance=covariance)
     return replace(result, remaining_bias=-factors * tail_parts, remaining_bias_factors=factors)
+
+
+def _centered_variances(rho: float, groups: ClusterIndex) -> Array:
+    """Return each row's variance when AR(1) errors of variance 1 are centred within the groups.
+
+    It is 1 − 2cₜ + mean(c), where cₜ is the mean of ρ^|t − s| over the group's visits s.
+    """
+    group = groups.cluster_of_row
+    visit, size = np.arange(len(group)) - groups.starts[group], groups.sizes[group]
+    powers = rho ** np.arange(groups.sizes.max(initial=0) + 1)
+    c = (1 + rho - powers[visit + 1] - powers[size - visit]) / ((1 - rho) * size)
+    return (1 - 2 * c + (groups.sum(c) / groups.sizes)[group]).clip(0)
+
+
+def _profile_sums(rho: float, rank: int, block: Block) -> tuple[Array, float]:
+    """Regress the profile of spreads 2d − d′ on the design, and also return Σ w·d².
+
+    d and d′ are the standard deviations of AR(1) errors centred in a unit and in its halves. The
+    coefficients, (2, rank), are those for the correlation `rho` and those for independent errors.
+    """
+    units = units_of(block)
+    halves = units.by_runs_of(block.auxiliary[HALF])
+    whole, half = (
+        np.array([_centered_variances(value, groups) for value in (rho, 0.0)])
+        for groups in (units, halves)
+    )
+    # Rows at one time have no order, so each gets the mean of their values.
+    periods = units.by_runs_of(
+        np.append(0, (np.diff(units.times) != 0) | (units.linked == 0)).cumsum()
+    )
+    rows = np.vstack([2 * np.sqrt(whole) - np.sqrt(half), whole[0]])
+    rows = units.weigh((periods.sum(rows) / periods.sizes)[:, periods.cluster_of_row])
+    return rows[:2] @ block.X[:rank].T, float(rows[2].sum())
+
+
+def _centering_biases(
+    result: Result, reported: Array, expectiles: Array, profiles: Array, squares: float
+) -> tuple[tuple[int, float, float], ...]:
+    """Return `FixedEffectsFit.centering_biases`, given the totals of `_profile_sums`.
+
+    A slope's bias is about e·a/√mean(d²). Here e is the residuals' expectile at each τ, given as
+    `expectiles`, and a is the term's coefficient in the regression of 2d − d′ on the design. It is
+    reported if neither the bias nor the part that is due to the serial correlation is negligible.
+    """
+    slopes = profiles[:, reported] @ result.basis.transform.T / np.sqrt(squares / result.n_rows)
+    biases, if_independent = slopes[:, None] * expectiles[:, None]  # each (q, terms)
+    _, std_errors = result.term_estimates()
+    matters = np.minimum(abs(biases), abs(biases - if_independent)) > NEGLIGIBLE_BIAS * std_errors
+    matters[:, : int(result.basis.has_intercept)] = False
+    matters[result.taus == 0.5] = False
+    return tuple(
+        (int(j), float(result.taus[k]), float(biases[k, j])) for k, j in np.argwhere(matters)
+    )
 
 
 def _residual_sums(

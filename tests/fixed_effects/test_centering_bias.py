@@ -1,0 +1,55 @@
+"""The warning that centring correlated errors gives a scheduled treatment a tail effect."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sklearn_geee import ExpectileGEERegressor
+
+
+def null_panel(n_visits, rho, treated_visits, n_units=1000):
+    """Return stationary normal AR(1) errors around unit levels, on which x has no effect."""
+    rng = np.random.default_rng(0)
+    visits = np.arange(n_visits)
+    errors = rng.multivariate_normal(
+        np.zeros(n_visits), rho ** abs(visits[:, None] - visits), n_units, method="cholesky"
+    )
+    table = pd.DataFrame({"id": np.arange(n_units).repeat(n_visits), "t": np.tile(visits, n_units)})
+    return table.assign(
+        x=1.0 * table.t.isin(treated_visits),
+        y=(errors + rng.normal(size=(n_units, 1))).ravel(),
+        random=rng.normal(size=len(table)),
+    )
+
+
+def fit(table, formula="y ~ x | id", tau=0.9):
+    model = ExpectileGEERegressor(tau, formula=formula, time_column="t", interval="skew_corrected")
+    return model.fit(table)
+
+
+@pytest.mark.parametrize(
+    ("n_visits", "rho", "treated", "tau"),
+    [(6, 0.5, [2, 3], 0.9), (10, 0.7, range(2, 10), 0.9), (12, 0.6, range(3, 9), 0.1)],
+)
+def test_the_stated_bias_is_the_spurious_effect(n_visits, rho, treated, tau):
+    with pytest.warns(match="effect of .*x.* where there is none.*period effects") as caught:
+        model = fit(null_panel(n_visits, rho, treated, n_units=5000), tau=tau)
+    stated = float(re.search(r"biased by about (\S+),", str(caught[0].message))[1])
+    row = model.coef_table().loc["x"]
+    assert abs(row.estimate - stated) < 3 * row.std_error < abs(stated)
+
+
+def test_it_accompanies_the_warning_of_bias_toward_the_mean():
+    with pytest.warns(match="where there is none"), pytest.warns(match="toward the mean"):
+        fit(null_panel(6, 0.85, [2, 3]))
+
+
+def test_sound_designs_are_silent():
+    fit(null_panel(6, 0.0, [2, 3]))
+    fit(null_panel(7, 0.0, range(3, 7)))
+    table = null_panel(6, 0.5, [2, 3])
+    fit(table, tau=0.5)
+    fit(table, "y ~ random | id")
+    fit(table.assign(x=table.x * (table.id % 2)), "y ~ x | id + t")
