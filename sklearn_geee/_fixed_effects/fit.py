@@ -88,7 +88,9 @@ class FixedEffectsFitter(Fitter):
             return Fit(replace(result, extensions=(effects,)))
 
         rho = effects.serial_correlation
-        get_profiles = self.panel.sum_later(partial(_profile_sums, rho, rank)) if rho else None
+        get_profiles = None
+        if _is_correlated(rho, result.n_rows, problem.n_units):
+            get_profiles = self.panel.sum_later(partial(_profile_sums, rho, rank))
 
         # 3. Sum the clusters' influences into the sandwich covariance.
         is_absorbed = problem.plan.absorbed is not None
@@ -254,6 +256,15 @@ def _with_remaining_bias(result: Result, tail_parts: Array, lost: Array) -> Resu
         covariance = result.skew_corrected().covariance + np.outer(of_constant, of_constant)
         result = replace(result, observed_covariance=covariance)
     return replace(result, remaining_bias=-factors * tail_parts, remaining_bias_factors=factors)
+
+
+def _is_correlated(rho: float, n_rows: int, n_units: int) -> bool:
+    """Return whether the estimate of ρ is more than three standard errors above zero.
+
+    With independent errors, its standard error is about 1/√(rows − 2·units). It lies on a grid, so
+    it may have been rounded up by 0.01.
+    """
+    return bool((rho - 0.01) * np.sqrt(max(n_rows - 2 * n_units, 0)) > 3)
 
 
 def _centered_variances(rho: float, groups: ClusterIndex) -> Array:

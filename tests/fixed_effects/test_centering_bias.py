@@ -9,9 +9,9 @@ import pytest
 from sklearn_geee import ExpectileGEERegressor
 
 
-def null_panel(n_visits, rho, treated_visits, n_units=1000):
+def null_panel(n_visits, rho, treated_visits, n_units=1000, seed=0):
     """Return stationary normal AR(1) errors around unit levels, on which x has no effect."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     visits = np.arange(n_visits)
     errors = rng.multivariate_normal(
         np.zeros(n_visits), rho ** abs(visits[:, None] - visits), n_units, method="cholesky"
@@ -47,7 +47,8 @@ def test_it_accompanies_the_warning_of_bias_toward_the_mean():
 
 
 def test_sound_designs_are_silent():
-    fit(null_panel(6, 0.0, [2, 3]))
+    for seed in range(20):  # The estimate of ρ is often positive by chance.
+        fit(null_panel(6, 0.0, [2, 3], seed=seed))
     fit(null_panel(7, 0.0, range(3, 7)))
     table = null_panel(6, 0.5, [2, 3])
     fit(table, tau=0.5)
