@@ -62,7 +62,7 @@ class FixedEffectsFit(NamedTuple):
     # the terms that change the spread.
     capped_taus: tuple[float, ...] = ()
     spread_terms: tuple[int, ...] = ()
-    # The position, τ and bias of each slope that the centring of serially correlated errors biases.
+    # The position, τ and bias of each slope that the centring of the errors biases.
     centering_biases: tuple[tuple[int, float, float], ...] = ()
 
     @property
@@ -377,10 +377,10 @@ def short_panel_messages(context: FitContext) -> list[str]:
         names = [context.terms.names[term] for term in sorted({entry[0] for entry in biases})]
         term, tau, bias = max(biases, key=lambda entry: abs(entry[2]))
         messages.append(
-            f"The tails may show an effect of {listed(names, 8)} where there is none. The errors "
-            f"have a serial correlation of {effects.serial_correlation:.2f}, so removing each "
-            "unit's level shrinks the residuals more at some visits than at others, and a term "
-            "that follows the order of the visits seems to change the spread. With AR(1) errors, "
+            f"The tails may show an effect of {listed(names, 8)} where there is none. Removing "
+            "each unit's level shrinks the residuals more at some visits than at others, if the "
+            "errors are serially correlated or the number of visits is odd. So a term that follows "
+            "the order of the visits seems to change the spread. With AR(1) errors, "
             f"the slope of {context.terms.names[term]!r} at tau={tau:g} is biased by about "
             f"{bias:+.2g}, and no interval allows for that. Add period effects to the fixed "
             "effects, with untreated units for comparison, or use tau=0.5."

@@ -88,9 +88,8 @@ class FixedEffectsFitter(Fitter):
             return Fit(replace(result, extensions=(effects,)))
 
         rho = effects.serial_correlation
-        get_profiles = None
-        if _is_correlated(rho, result.n_rows, problem.n_units):
-            get_profiles = self.panel.sum_later(partial(_profile_sums, rho, rank))
+        rho = rho if _is_correlated(rho, result.n_rows, problem.n_units) else 0.0
+        get_profiles = self.panel.sum_later(partial(_profile_sums, rho, rank))
 
         # 3. Sum the clusters' influences into the sandwich covariance.
         is_absorbed = problem.plan.absorbed is not None
@@ -115,12 +114,9 @@ class FixedEffectsFitter(Fitter):
                 problem, result, get_slope_sums(), standardized, effects.serial_correlation
             )
             effects = effects._replace(unequal_effects=unequal)
-            if get_profiles is not None:
-                expectiles_of_residuals = constants / np.sqrt(result.n_rows)
-                biases = _centering_biases(
-                    result, reported, expectiles_of_residuals, *get_profiles()
-                )
-                effects = effects._replace(centering_biases=biases)
+            expectiles_of_residuals = constants / np.sqrt(result.n_rows)
+            biases = _centering_biases(result, reported, expectiles_of_residuals, *get_profiles())
+            effects = effects._replace(centering_biases=biases)
             if capped := tuple(result.taus[(lost == _MAX_LOST) & (result.taus != 0.5)].tolist()):
                 spread_terms = find_spread_terms(problem, result)
                 effects = effects._replace(capped_taus=capped, spread_terms=spread_terms)
@@ -283,21 +279,19 @@ def _profile_sums(rho: float, rank: int, block: Block) -> tuple[Array, float]:
     """Regress the profile of spreads 2d − d′ on the design, and also return Σ w·d².
 
     d and d′ are the standard deviations of AR(1) errors centred in a unit and in its halves. The
-    coefficients, (2, rank), are those for the correlation `rho` and those for independent errors.
+    coefficients have the shape (rank,). Even at ρ = 0 the profile is not flat if the halves differ
+    in length.
     """
     units = units_of(block)
     halves = units.by_runs_of(block.auxiliary[HALF])
-    whole, half = (
-        np.array([_centered_variances(value, groups) for value in (rho, 0.0)])
-        for groups in (units, halves)
-    )
+    whole, half = _centered_variances(rho, units), _centered_variances(rho, halves)
     # Rows at one time have no order, so each gets the mean of their values.
     periods = units.by_runs_of(
         np.append(0, (np.diff(units.times) != 0) | (units.linked == 0)).cumsum()
     )
-    rows = np.vstack([2 * np.sqrt(whole) - np.sqrt(half), whole[0]])
+    rows = np.vstack([2 * np.sqrt(whole) - np.sqrt(half), whole])
     rows = units.weigh((periods.sum(rows) / periods.sizes)[:, periods.cluster_of_row])
-    return rows[:2] @ block.X[:rank].T, float(rows[2].sum())
+    return block.X[:rank] @ rows[0], float(rows[1].sum())
 
 
 def _centering_biases(
@@ -306,13 +300,12 @@ def _centering_biases(
     """Return `FixedEffectsFit.centering_biases`, given the totals of `_profile_sums`.
 
     A slope's bias is about e·a/√mean(d²). Here e is the residuals' expectile at each τ, given as
-    `expectiles`, and a is the term's coefficient in the regression of 2d − d′ on the design. It is
-    reported if neither the bias nor the part that is due to the serial correlation is negligible.
+    `expectiles`, and a is the term's coefficient in the regression of 2d − d′ on the design.
     """
-    slopes = profiles[:, reported] @ result.basis.transform.T / np.sqrt(squares / result.n_rows)
-    biases, if_independent = slopes[:, None] * expectiles[:, None]  # each (q, terms)
+    slopes = profiles[reported] @ result.basis.transform.T / np.sqrt(squares / result.n_rows)
+    biases = np.outer(expectiles, slopes)
     _, std_errors = result.term_estimates()
-    matters = np.minimum(abs(biases), abs(biases - if_independent)) > NEGLIGIBLE_BIAS * std_errors
+    matters = abs(biases) > NEGLIGIBLE_BIAS * std_errors
     matters[:, : int(result.basis.has_intercept)] = False
     matters[result.taus == 0.5] = False
     return tuple(

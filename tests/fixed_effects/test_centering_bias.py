@@ -31,7 +31,12 @@ def fit(table, formula="y ~ x | id", tau=0.9):
 
 @pytest.mark.parametrize(
     ("n_visits", "rho", "treated", "tau"),
-    [(6, 0.5, [2, 3], 0.9), (10, 0.7, range(2, 10), 0.9), (12, 0.6, range(3, 9), 0.1)],
+    [
+        (6, 0.5, [2, 3], 0.9),
+        (10, 0.7, range(2, 10), 0.9),
+        (12, 0.6, range(3, 9), 0.1),
+        (5, 0.0, [2, 3, 4], 0.9),
+    ],
 )
 def test_the_stated_bias_is_the_spurious_effect(n_visits, rho, treated, tau):
     with pytest.warns(match="effect of .*x.* where there is none.*period effects") as caught:
@@ -49,7 +54,7 @@ def test_it_accompanies_the_warning_of_bias_toward_the_mean():
 def test_sound_designs_are_silent():
     for seed in range(20):  # The estimate of ρ is often positive by chance.
         fit(null_panel(6, 0.0, [2, 3], seed=seed))
-    fit(null_panel(7, 0.0, range(3, 7)))
+
     table = null_panel(6, 0.5, [2, 3])
     fit(table, tau=0.5)
     fit(table, "y ~ random | id")
