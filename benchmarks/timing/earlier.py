@@ -1,9 +1,11 @@
 """The present code against an earlier commit's full fit, at τ = 0.9 with ar1 and default threads.
 
 Identical code differs by 20% between runs on a shared machine. So each side has a process of its
-own, and the sides take turns fit by fit.
+own, and the sides take turns fit by fit. A process is stopped between its turns, because its BLAS
+threads would otherwise keep spinning on the cores that the next one needs.
 """
 
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -86,10 +88,14 @@ def _one_size(
             command, pipe = [sys.executable, "-c", _WORKER, *arguments], subprocess.PIPE
             worker = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
             workers[name] = stack.enter_context(worker)
+            stack.callback(worker.send_signal, signal.SIGCONT)
 
         def ask(name: str, unit: str) -> float:
+            workers[name].send_signal(signal.SIGCONT)
             print(tasks[name][1], unit, file=workers[name].stdin, flush=True)
-            return float(workers[name].stdout.readline())
+            answer = float(workers[name].stdout.readline())
+            workers[name].send_signal(signal.SIGSTOP)
+            return answer
 
         peaks = {name: ask(name, "MB") for name in tasks}  # which also warms each side up
         runs = []
