@@ -113,6 +113,9 @@ def misreading(node: ast.AST, value_of: Callable[[ast.expr], Array]) -> str:
                     "& and | act on the bits of integers, so 2 & 1 is 0. Compare first, as in "
                     "I((a != 0) & (b != 0)), or write np.bitwise_and or np.bitwise_or."
                 )
+        case ast.UnaryOp(ast.USub(), operand):
+            if value_of(operand).dtype == bool:
+                return "a minus before a boolean is a logical not. For −1 and 0, write I(-1 * a)."
         case ast.UnaryOp(ast.Invert(), operand):
             if value_of(operand).dtype.kind in "iu":
                 return "~ turns the integers 0 and 1 into -1 and -2. To negate, write I(a == 0)."

@@ -147,6 +147,13 @@ def _operator_messages(formula: str, left: TermList | None, frame: pd.DataFrame)
                 f"In a formula a power crosses terms, so {right[slice(*power.span())]!r} is the "
                 f"same as {base!r}. For arithmetic, write I({base}**{power[2]})."
             )
+    for square in re.finditer(
+        r"(?<![\w.])([^\W_][\w.]*)\s*[*:]\s*\1(?![\w.])", _without_code(right)
+    ):
+        yield (
+            f"In a formula a term crossed with itself is that term, so {square[0]!r} is the same "
+            f"as {square[1]!r}. For its square, write I({square[1]}**2)."
+        )
     for text in _absent_removals(right, frame):
         yield (
             f"In a formula a minus removes a term, but {text!r} is not among the terms before it. "

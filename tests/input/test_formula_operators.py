@@ -34,6 +34,8 @@ def fit(formula, table):
         ("y ~ I(a + b + x)", "To count"),
         ("y ~ C((x > 0) + (z > 0))", "To count"),
         ("y ~ I(~flag)", "To negate"),
+        ("y ~ I(-a * x)", "logical not"),
+        ("y ~ x + x*x", "I(x**2)"),
         ("y ~ I(n & flag)", "bits of integers"),
         ("y ~ I(x > 1 & flag)", "in parentheses"),
         ("y ~ I(a & b == 0)", "in parentheses"),
