@@ -2,9 +2,11 @@
 
 import argparse
 import subprocess
+import sys
 import warnings
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -66,6 +68,9 @@ def run(
 ) -> Iterator[tuple[Cell, dict[str, np.ndarray]]]:
     """Each cell with what `replicate(random, **cell)` gave, stacked. Finished cells are reused."""
     count, name = options.replications * times, replicate.__name__
+    if replicate.__module__ == "__main__" and (script := sys.modules["__main__"].__spec__):
+        # A worker cannot unpickle the cached functions of a script, but it can import them.
+        replicate = getattr(import_module(script.name), name, replicate)
     jobs = (delayed(_run_cell)(replicate, cell, count, options.work) for cell in cells)
     outcomes = Parallel(options.jobs, return_as="generator")(jobs)
     return zip(cells, tqdm(outcomes, desc=name, total=len(cells), unit="cell"), strict=True)
