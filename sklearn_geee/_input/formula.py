@@ -150,10 +150,12 @@ def _operator_messages(formula: str, left: TermList | None, frame: pd.DataFrame)
     for square in re.finditer(
         r"(?<![\w.])([^\W_][\w.]*)\s*[*:]\s*\1(?![\w.])", _without_code(right)
     ):
-        yield (
-            f"In a formula a term crossed with itself is that term, so {square[0]!r} is the same "
-            f"as {square[1]!r}. For its square, write I({square[1]}**2)."
-        )
+        term, crossed = right[slice(*square.span(1))], right[slice(*square.span())]
+        if crossed.endswith(term):  # Different calls look alike once their code is blanked out.
+            yield (
+                f"In a formula a term crossed with itself is that term, so {crossed!r} is the same "
+                f"as {term!r}. For its square, write I({term}**2)."
+            )
     for text in _absent_removals(right, frame):
         yield (
             f"In a formula a minus removes a term, but {text!r} is not among the terms before it. "

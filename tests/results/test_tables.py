@@ -187,9 +187,9 @@ def event_study(kind, events, terms="C(since, contr.treatment(base=-1)) + arm"):
 def test_result_tables_stand_beside_models(events):
     grid = event_study("grid", events)
     effects, tau = average_effects(grid, events, feature="arm"), grid.coef_table().index[0][0]
-    pooled = pool(
-        [effects, effects.assign(estimate=effects["estimate"] + 0.1)], df=50, scale="identity"
-    )
+    shifted = effects.assign(estimate=effects["estimate"] + 0.1)
+    shifted["statistic"] = shifted["estimate"] / shifted["std_error"]
+    pooled = pool([effects, shifted], df=50, scale="identity")
     sources = {"Observed": effects, "Model": grid, "Imputed": pooled}
     labels = {"arm": "Therapy", "1 - 0": "Therapy"}
     table = regression_table(sources, terms=list(labels), labels=labels, decimals=2)
