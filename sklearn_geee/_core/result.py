@@ -116,8 +116,8 @@ class Result:
     influence_shape: Array | None = None  # each term's Σd³ and Σd⁴, which fits up to 0.2.0 kept
     # The most bias that may be left in θ. The skew-corrected interval allows for any part of it.
     remaining_bias: Array | None = None  # (q, rank); only under fixed effects
-    # That bias is itself estimated. Its error is taken to be that of θ, times these factors.
-    remaining_bias_factors: Array | None = None  # (q, rank)
+    # That bias is itself estimated. Its error is taken to be that of θ, times these matrices.
+    remaining_bias_factors: Array | None = None  # (q, rank, rank)
     why_no_covariance: str | None  # why there are no standard errors at all
 
     # The checks

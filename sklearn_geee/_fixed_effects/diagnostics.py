@@ -19,7 +19,12 @@ from sklearn_geee._checks import listed
 from sklearn_geee._core.basis import Basis
 from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.result import Result
-from sklearn_geee._fixed_effects.problem import FixedEffectsProblem, units_of
+from sklearn_geee._fixed_effects.problem import (
+    FixedEffectsProblem,
+    lag_products,
+    periods_of,
+    units_of,
+)
 from sklearn_geee._format import counted
 from sklearn_geee._inference.context import WARNING_P_VALUE, FitContext
 from sklearn_geee._typing import Array
@@ -73,14 +78,14 @@ class FixedEffectsFit(NamedTuple):
 
 def summarize_fixed_effects(
     problem: FixedEffectsProblem,
-    lag_products: float,
+    products: float,
     squares: float,
     rows_by_size: Array,
     is_split: bool,
 ) -> FixedEffectsFit:
     """Return the record of a fit's fixed effects, given the totals of `serial_sums`."""
     plan = problem.plan
-    rho = _serial_correlation(lag_products / squares, rows_by_size) if is_split else 0.0
+    rho = _serial_correlation(products / squares, rows_by_size) if is_split else 0.0
     return FixedEffectsFit(
         names=plan.names,
         unit=None if plan.absorbed is None else plan.names[plan.absorbed],
@@ -101,16 +106,9 @@ def serial_sums(block: Block) -> tuple[float, float, Array]:
     """
     units = units_of(block)
     residuals = units.root_weigh(block.y)
-    # Rows at one time have no order, so each product is its mean over all their orders.
-    periods = units.by_runs_of(
-        np.append(0, (np.diff(units.times) != 0) | (units.linked == 0)).cumsum()
-    )
-    totals, squares, sizes = periods.sum(residuals), periods.sum(residuals**2), periods.sizes
-    means = totals / sizes
-    between = means[:-1] * means[1:] @ units.linked[periods.ends[:-1]]
-    lag_products = float(between + ((totals**2 - squares) / sizes).sum())
+    products = float(lag_products(residuals, units, periods_of(units)).sum())
     rows_by_size = np.bincount(units.sizes.clip(0, _MAX_SIZE), units.sizes, _MAX_SIZE + 1)
-    return lag_products, float(residuals @ residuals), rows_by_size
+    return products, float(residuals @ residuals), rows_by_size
 
 
 def _typical_visits(rows_by_size: Array) -> float:
@@ -129,16 +127,16 @@ def _serial_correlation(observed: float, rows_by_size: Array) -> float:
 
     Both are summed over the units, and the smallest ρ on a grid that best matches their ratio wins.
     """
-    lag_products, squares = np.zeros((2, len(_RHO_GRID)))
+    products, squares = np.zeros((2, len(_RHO_GRID)))
     for size in rows_by_size.nonzero()[0]:
         n_units = rows_by_size[size] / size
         partial_sums = (_RHO_GRID[:, None] ** np.arange(size)).cumsum(axis=1)  # 1 + ρ + … + ρᵗ
         c = (partial_sums + partial_sums[:, ::-1] - 1) / size  # (grid, visits)
         v = c.mean(axis=1)
         lag_covariances = _RHO_GRID[:, None] - c[:, :-1] - c[:, 1:] + v[:, None]
-        lag_products += n_units * lag_covariances.sum(axis=1)
+        products += n_units * lag_covariances.sum(axis=1)
         squares += n_units * size * (1 - v)
-    distances = abs(lag_products / squares - observed)
+    distances = abs(products / squares - observed)
     return float(_RHO_GRID[np.argmax(distances <= distances.min() + 1e-9)])
 
 
@@ -382,8 +380,8 @@ def short_panel_messages(context: FitContext) -> list[str]:
             "errors are serially correlated or the number of visits is odd. So a term that follows "
             "the order of the visits seems to change the spread. With AR(1) errors, "
             f"the slope of {context.terms.names[term]!r} at tau={tau:g} is biased by about "
-            f"{bias:+.2g}, and no interval allows for that. Add period effects to the fixed "
-            "effects, with untreated units for comparison, or use tau=0.5."
+            f"{bias:+.2g}, and no interval allows for that. Use tau=0.5, or compare with untreated "
+            "units that are as noisy as the treated ones, in a model with period effects."
         )
     return messages
 

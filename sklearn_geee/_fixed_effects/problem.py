@@ -196,6 +196,24 @@ def units_of(block: Block) -> ClusterIndex:
     return block.clusters.by_runs_of(block.auxiliary[UNIT])
 
 
+def periods_of(units: ClusterIndex) -> ClusterIndex:
+    """Return an index of the same rows, in which a unit's rows at one time are a cluster."""
+    is_new = (np.diff(units.times) != 0) | (units.linked == 0)
+    return units.by_runs_of(np.append(0, is_new).cumsum())
+
+
+def lag_products(values: Array, units: ClusterIndex, periods: ClusterIndex) -> Array:
+    """Return Σ vₜvₜ₊₁ in each unit.
+
+    Rows at one time have no order, so each product is its mean over all their orders.
+    """
+    totals = periods.sum(values)
+    means = totals / periods.sizes
+    products = (totals**2 - periods.sum(values**2)) / periods.sizes
+    products[:-1] += means[:-1] * means[1:] * units.linked[periods.ends[:-1]]
+    return np.bincount(units.cluster_of_row[periods.starts], products)
+
+
 def center_within(values: Array, groups: ClusterIndex) -> tuple[Array, Array]:
     """Return the values less the mean of their group, and those means.
 

@@ -111,9 +111,10 @@ class LinearFunctions(NamedTuple):
         """
         if result.remaining_bias is None or result.remaining_bias_factors is None:
             return 0.0
-        shape = len(self.values), 1, -1
-        biases = np.vecdot(self.gradients, result.remaining_bias.reshape(shape))
-        errors = self.gradients * result.remaining_bias_factors.reshape(shape)
+        n_parts, rank = len(self.values), result.theta.shape[1]
+        biases = np.vecdot(self.gradients, result.remaining_bias.reshape(n_parts, 1, -1))
+        factors = result.remaining_bias_factors.reshape(n_parts, 1, -1, rank, rank)
+        errors = (self.by_expectile(result)[..., None, :] @ factors).reshape(self.gradients.shape)
         blocks = np.nan_to_num(diagonal_blocks(result.covariance, len(self.values)))
         squares = biases**2 - np.vecdot(errors @ blocks, errors)
         biases = np.sign(biases) * np.sqrt(np.fmax(squares, 0))

@@ -58,7 +58,7 @@ def test_only_the_arm_away_from_the_mean_is_lengthened(widening, tau):
     part = model.coef_[0] - model_of(0.5).fit(widening).coef_[0]
     rho = record_of(model).serial_correlation
     lost = (1 + rho) / (1 - rho) / 9
-    factor = result.remaining_bias_factors[0, 1]
+    factor = result.remaining_bias_factors[0, 1, 1]
     assert 1 - 1e-9 < factor / (1 + factor) / lost < 1.15  # κ³, which is near 1 for normal errors
     added = factor * np.sqrt(part**2 - row["std_error"] ** 2)
     changes = [row["lower"] - without.lower[0, 1], row["upper"] - without.upper[0, 1]]
