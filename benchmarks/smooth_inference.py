@@ -124,7 +124,8 @@ def main() -> None:
         ),
     }
     for replicate, cells in studies.items():
-        outcomes = harness.run(replicate, cells[:1] if options.quick else cells, options)
+        times = 4 if replicate is shape and not options.quick else 1
+        outcomes = harness.run(replicate, cells[:1] if options.quick else cells, options, times)
         table = pd.DataFrame([cell | harness.means(outcome) for cell, outcome in outcomes])
         harness.save(table, f"smooth_{replicate.__name__}.csv", options)
 

@@ -5,6 +5,10 @@ of x. The values are those of the lighter fit θ + δ, whose covariance is V* (s
 independent contrasts C of those values, the statistic is
 
     F = (C(θ + δ))ᵀ (C·V*·Cᵀ)⁻¹ C(θ + δ) / r.
+
+In a tail a few clusters carry V*, which is then noisy. So the denominator's degrees of freedom are
+Satterthwaite's, r(r + 1) / (Σ|dᵢ|⁴ − r/n), where the clusters' influences dᵢ on the contrasts are
+scaled so that Σ dᵢdᵢᵀ = I. At r = 1 they are those of the skew-corrected interval.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,6 +36,7 @@ _N_BINS, _N_HISTOGRAMS = 2**12, 2
 # A combination of contrasts counts as constant below this proportion of the largest variance.
 _NEGLIGIBLE_VARIANCE = 1e-9
 _CLUSTERS_PER_RESTRICTION = 10  # as for any other test
+_NO_TEST = (np.nan, 0, np.nan)
 
 NEEDS_REFIT = (
     "smooth_test needs a refit: this estimator was stored by an earlier release, which did not "
@@ -141,8 +146,8 @@ def shape_tests(
         denominator = min(result.residual_df, n_clusters - 1)
         message = _why_untestable(result, contrast, lighter.ranges[curves], denominator)
         for index in range(len(result.taus)):
-            statistic, df = (np.nan, 0) if message else _wald(result, lighter, index, contrast)
-            rows[index, name, hypothesis] = statistic, df, fdtrc(df, denominator, statistic)
+            test = _NO_TEST if message else _wald(result, lighter, index, contrast, denominator)
+            rows[index, name, hypothesis] = test
         df = max(rows[index, name, hypothesis][1] for index in range(len(result.taus)))
         needed = _CLUSTERS_PER_RESTRICTION * df / max(len(curves) - 1, 1)
         if min(n_clusters, result.n_periods or n_clusters) < needed:
@@ -281,19 +286,29 @@ def _why_untestable(result: Result, contrast: Array, ranges: Array, denominator:
     return None
 
 
-def _wald(result: Result, lighter: LighterFit, index: int, contrast: Array) -> tuple[float, int]:
-    """Return F and r at one expectile. r is less than the contrast's rows if x has few values."""
+def _wald(
+    result: Result, lighter: LighterFit, index: int, contrast: Array, max_denominator: int
+) -> tuple[float, int, float]:
+    """Return F, r and the p-value at one τ. r is below the contrast's rows if x has few values."""
     assert result.observed_covariance is not None
+    assert result.largest_influences is not None
     if result.expectiles[index].failure or not contrast.any():
-        return np.nan, 0
+        return _NO_TEST
     rows, step = result.basis.to_basis(contrast), lighter.step[index]
     block = slice(index * len(step), (index + 1) * len(step))
     covariance = result.observed_covariance[block, block] - np.outer(step, step)
     if not np.isfinite(covariance).all():
-        return np.nan, 0
+        return _NO_TEST
     variances, axes = np.linalg.eigh(rows @ covariance @ rows.T)
     varies = variances > _NEGLIGIBLE_VARIANCE * abs(variances).max()
     if not varies.any():
-        return np.nan, 0
-    components = (rows @ (result.theta[index] + step)) @ axes[:, varies]
-    return float(np.mean(components**2 / variances[varies])), int(varies.sum())
+        return _NO_TEST
+    standardized = (axes[:, varies] / np.sqrt(variances[varies])).T @ rows
+    statistic, df = np.mean((standardized @ (result.theta[index] + step)) ** 2), len(standardized)
+
+    # The clusters whose influences the fit did not keep divide the remaining variance evenly.
+    squares = np.square(standardized @ result.largest_influences[block]).sum(axis=0)
+    n_others = max(result.n_clusters - np.count_nonzero(squares), 1)
+    kurtosis = squares @ squares + max(df - squares.sum(), 0) ** 2 / n_others
+    noise = max((kurtosis - df / result.n_clusters) / (df * (df + 1)), 1 / max_denominator)
+    return float(statistic), df, float(fdtrc(df, 1 / noise, statistic))

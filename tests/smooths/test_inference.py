@@ -75,7 +75,9 @@ def test_intervals_and_tests_are_those_of_the_dense_lighter_fit(table, amplitude
         F = values @ np.linalg.solve(C @ V @ C.T, values) / len(C)
         statistic, df, p_value = model.smooth_test().loc[("s(x)", hypothesis)]
         assert_allclose([statistic, df], [F, len(C)], rtol=1e-4)
-        assert p_value == pytest.approx(stats.f.sf(statistic, df, 118))
+        lengths = np.vecdot(influences @ C.T, np.linalg.solve(C @ V @ C.T, C @ influences.T).T)
+        denominator = min(df * (df + 1) / (lengths @ lengths - df / 120), 118)
+        assert np.log(p_value) == pytest.approx(stats.f.logsf(statistic, df, denominator), rel=1e-4)
 
 
 def test_a_simultaneous_band_does_not_depend_on_the_estimators_interval(table):
