@@ -36,6 +36,13 @@ POPULATIONS = {
 }
 
 
+EXPOSURE = {
+    "offset": "arm + offset(log_years)",
+    "line": "arm + log_years",
+    "smooth": "arm + s(log_years)",
+}
+
+
 def regressor(tau: float, **options: Any) -> ExpectileGEERegressor:
     return ExpectileGEERegressor(tau, interval="skew_corrected", **options)
 
@@ -127,8 +134,17 @@ def exposure(
         pd.DataFrame({"arm": arm, "log_years": np.log(years)}),
         np.bincount(subject, by_year),
     )
-    offset = "log_years" if model == "offset" else None
-    return judged(regressor(tau, family="poisson", offset_column=offset).fit(X, totals))
+    return judged(regressor(tau, family="poisson", formula=EXPOSURE[model]).fit(X, totals))
+
+
+def continuous_exposure(
+    random: np.random.Generator, n_rows: int, rate: float, model: str, tau: float
+) -> dict[str, Any]:
+    """Poisson counts of one rate. Follow-up is lognormal: longer and more varied in one arm."""
+    arm = np.arange(n_rows) % 2
+    X = pd.DataFrame({"arm": arm, "log_years": random.normal(0.7 * arm, 0.3 + 0.5 * arm)})
+    counts = random.poisson(rate * np.exp(X["log_years"]))
+    return judged(regressor(tau, family="poisson", formula=EXPOSURE[model]).fit(X, counts))
 
 
 def four_treated(random: np.random.Generator, effect: float) -> dict[str, Any]:
@@ -179,12 +195,18 @@ def main() -> None:
                     ("1 or 2", "offset"),
                     ("1 or 2", "equal rows"),
                     ("overlapping", "offset"),
-                    ("overlapping", "predictor"),
+                    ("overlapping", "smooth"),
                     ("alike", "offset"),
                 )
                 for counts, tau in (("poisson", 0.1), ("poisson", 0.9), ("overdispersed", 0.9))
             ]
             + harness.design(follow_up=["1 or 2"], counts=["large"], model=["offset"], tau=[0.9]),
+        ),
+        "exposure_continuous": (
+            continuous_exposure,
+            harness.design(
+                n_rows=(400, 4000), rate=(1.0, 5.0), model=("line", "smooth"), tau=(0.1, 0.9)
+            ),
         ),
         "four_treated": (four_treated, harness.design(effect=(0.0, 2.0, 3.0))),
     }

@@ -113,13 +113,14 @@ def exposure_messages(context: FitContext) -> list[str]:
         return [
             f"The {exposure} in sample_weight differs with {named}. The response varies less where "
             f"that is larger, so away from tau=0.5 that alone can change {change}. Use rows of "
-            f"equal {exposure}, or make its log a predictor if its ranges overlap."
+            f"equal {exposure} or, if its ranges overlap, adjust for it with a smooth, as in "
+            "s(np.log(n))."
         ]
     return [
         f"The {source} differs with {named}. An expectile does not "
         "grow in proportion to the exposure, so away from tau=0.5 that alone can change a ratio by "
-        f"about {np.expm1(bias.max()):.0%}. Use rows of equal exposure, or make the log "
-        "exposure a predictor if its ranges overlap."
+        f"about {np.expm1(bias.max()):.0%}. Use rows of equal exposure or, if its ranges overlap, "
+        "adjust for it with a smooth, as in s(np.log(years))."
     ]
 
 

@@ -302,11 +302,26 @@ def test_trials_that_are_alike_in_the_arms_are_silent_whatever_the_offset():
         model.fit(table, sample_weight=table["trials"]).coef_table()
 
 
-def test_log_trials_as_a_predictor_remove_the_false_effect():
+def test_a_smooth_of_log_trials_removes_the_false_effect():
     table = proportions(np.random.default_rng(1).integers(5 + 10 * ARM, 26 + 15 * ARM))
-    model = rate_model().set_params(family="binomial", formula="y ~ arm + np.log(trials)")
+    model = rate_model().set_params(family="binomial", formula="y ~ arm + s(np.log(trials))")
     model.fit(table, sample_weight=table["trials"])
     assert abs(model.coef_table().loc["arm", "statistic"]) < 3
+
+
+def test_a_smooth_of_log_exposure_removes_the_false_effect_that_a_line_leaves():
+    random, arm = np.random.default_rng(0), np.arange(8000) % 2
+    years = np.exp(random.normal(0.7 * arm, 0.3 + 0.5 * arm))
+    table = pd.DataFrame(
+        {"id": np.arange(8000) // 2, "arm": arm, "years": years, "y": random.poisson(years)}
+    )
+    offset, line, smooth = (
+        model_of(f"y ~ arm + {term}(np.log(years))", 0.1, family="poisson").fit(table)
+        for term in ("offset", "I", "s")
+    )
+    assert "s(np.log(years))" in said_by(offset.coef_table)
+    assert abs(smooth.coef_table().loc["arm", "statistic"]) < 3
+    assert abs(line.coef_table().loc["arm", "statistic"]) > 3
 
 
 def test_the_warnings_are_the_same_on_dask():
