@@ -28,7 +28,13 @@ BIAS_DESIGNS = (
     (0.9, 200, "10", "late", "chi2", 0.7, 0.0, 0.0),
     (0.75, 200, "3 to 12", "stays", "t3", 0.3, 0.0, 0.0),
     (0.9, 200, "10", "dose", "normal", 0.0, 0.0, 0.0),
+    (0.9, 200, "4", "middle", "normal", 0.0, 0.0, 0.0),
+    (0.1, 200, "8", "middle", "chi2", 0.3, 0.0, 0.0),
     # It also widens the spread.
+    (0.9, 2000, "10", "middle", "normal", 0.2, 1.0, 0.0),
+    (0.9, 1000, "7", "middle", "chi2", 0.0, 0.5, 0.0),
+    (0.1, 1000, "16", "middle", "chi2", 0.3, 0.5, 0.0),
+    (0.75, 2000, "6 to 14", "middle", "t3", 0.0, 1.0, 0.0),
     (0.9, 200, "10", "late", "normal", 0.5, 1.0, 0.0),
     (0.9, 200, "6", "free", "chi2", 0.0, 0.5, 0.0),
     (0.9, 200, "10", "dose", "normal", 0.3, 0.5, 0.0),
@@ -51,6 +57,9 @@ BIAS_DESIGNS = (
     (0.9, 500, "8", "stays", "normal", 0.0, 0.0, 1.0),
     (0.9, 300, "10", "free", "normal", 0.0, 0.0, 1.0),
     (0.9, 300, "10", "dose", "normal", 0.0, 0.0, 0.7),
+    (0.9, 300, "9", "late", "lognormal", 0.0, 0.0, 1.0),
+    (0.1, 400, "7", "late", "t3", 0.3, 0.0, 0.7),
+    (0.9, 150, "12", "late", "chi2", 0.0, 0.0, 0.7),
 )
 
 
@@ -137,8 +146,8 @@ def bias_panel(
 ) -> pd.DataFrame:
     """y = a + (1 + unequal·z)·x + (1 + spread·x)·e, where a and z are normal in each unit.
 
-    A lasting treatment reaches 60% of the units: at any visit, or in the last third if it is
-    "late". A "dose" is skewed and continuous.
+    A lasting treatment reaches 60% of the units: at any visit, in the last third if it is "late",
+    or at the "middle" visit. A "dose" is skewed and continuous.
     """
     fewest, most = int(visits.split()[0]), int(visits.split()[-1])
     sizes = random.integers(fewest, most + 1, n_units)
@@ -150,6 +159,7 @@ def bias_panel(
         x = 1.0 * (random.random(len(unit)) < 0.3)
     else:
         start = random.integers(2 * sizes // 3 if treatment == "late" else 1, sizes.clip(2))
+        start = sizes // 2 if treatment == "middle" else start
         x = 1.0 * ((time >= start[unit]) & (unit < 0.6 * n_units))
     level, z = random.standard_normal((2, n_units))[:, unit]
     y = level + (1 + unequal * z) * x + (1 + spread * x) * designs.standardized(noise, errors)

@@ -26,7 +26,7 @@ from sklearn_geee._fixed_effects.problem import (
     units_of,
 )
 from sklearn_geee._format import counted
-from sklearn_geee._inference.context import WARNING_P_VALUE, FitContext
+from sklearn_geee._inference.context import MAX_BIAS, WARNING_P_VALUE, FitContext
 from sklearn_geee._typing import Array
 
 # With more visits than this, the bias from a level for each unit is not worth a warning.
@@ -193,10 +193,13 @@ def find_unequal_effects(
 
     left = is_left[chosen]
     job = partial(_pair_meat, to_terms[is_left], partialled[:, left], estimates[left])
-    critical = -ndtri(WARNING_P_VALUE / len(terms))  # one-sided, with Bonferroni's correction
     std_errors_of_variances = np.sqrt(problem.panel.sum(job)) / precision[left]
-    is_biased[:, is_left] &= variances[is_left] > critical * std_errors_of_variances
     biases = bias_per_variance * variances
+    # Heavy tails cost the test much power, so less evidence is asked of a bias that would explain
+    # most of the tail's part. The test is one-sided, with Bonferroni's correction.
+    explains = abs(biases) > np.maximum(MAX_BIAS * std_errors, abs(slopes - of_mean) / 2)
+    critical = -ndtri(np.where(explains[:, is_left], 5, 1) * WARNING_P_VALUE / len(terms))
+    is_biased[:, is_left] &= variances[is_left] > critical * std_errors_of_variances
     return tuple(
         (int(terms[j]), float(result.taus[k]), float(np.sqrt(variances[j])), float(biases[k, j]))
         for k, j in np.argwhere(is_biased)

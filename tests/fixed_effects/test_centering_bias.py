@@ -59,3 +59,20 @@ def test_sound_designs_are_silent():
     fit(table, tau=0.5)
     fit(table, "y ~ random | id")
     fit(table.assign(x=table.x * (table.id % 2)), "y ~ x | id + t")
+
+
+def test_period_effects_do_not_protect_against_noisier_treated_units():
+    table = null_panel(8, 0.6, [7], n_units=20_000)
+    is_treated = table.id % 2
+    table = table.assign(x=table.x * is_treated, y=table.y * (1 + is_treated))
+    with pytest.warns(match="where there is none") as caught:
+        model = fit(table, "y ~ x | id + t")
+    stated = float(re.search(r"biased by about (\S+),", str(caught[0].message))[1])
+    row = model.coef_table().loc["x"]
+    assert abs(row.estimate - stated) < 3 * row.std_error < abs(stated)
+
+
+def test_nor_against_treated_units_with_more_persistent_errors():
+    treated, controls = null_panel(8, 0.7, [7], 2000), null_panel(8, 0.0, [], 2000, seed=1)
+    with pytest.warns(match="where there is none"):
+        fit(pd.concat([treated, controls.assign(id=controls.id + 2000)]), "y ~ x | id + t")

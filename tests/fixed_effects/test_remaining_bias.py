@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 from sklearn import clone
 
 from benchmarks.fixed_effects import bias_panel
@@ -201,3 +201,41 @@ def test_the_summary_says_what_the_proportion_below_measures(widening):
     residuals -= residuals.groupby(widening["unit"]).transform("mean")
     assert model.share_below_ == pytest.approx((residuals < 0).mean())
     assert "its own estimated fixed effects" in " ".join(str(model.summary()).split())
+
+
+@pytest.mark.parametrize(("visits", "spread"), [("6", 1.0), ("8", 2.0), ("12", 0.5)])
+def test_the_allowance_covers_a_treatment_that_starts_at_the_middle_visit(visits, spread):
+    table = bias_panel(np.random.default_rng(0), 5000, visits, "middle", "normal", 0, spread, 0)
+    model = model_of(formula="y ~ x | unit + time").fit(table)
+    row, part = model.coef_table().loc["x"], 0.8616 * spread
+    lost = 1 + part - row["estimate"]
+    assert lost > max(part / int(visits), 2 * row["std_error"])
+    assert row["lower"] < 1 + part < row["upper"]
+
+
+def test_the_allowance_is_the_dense_formula_in_any_coding_of_the_terms():
+    table = bias_panel(np.random.default_rng(0), 500, "12", "middle", "normal", 0, 1.0, 0)
+    table["v"] = np.random.default_rng(1).normal(size=len(table)) + table["x"]
+    model = model_of(formula="y ~ x + v | unit", time_column="time").fit(table)
+    result = model._fitted().result
+
+    X = table[["x", "v"]] - table.groupby("unit")[["x", "v"]].transform("mean")
+    in_halves = X.groupby([table["unit"], table["time"] >= 6]).transform("mean")
+    phi, axes = linalg.eigh(in_halves.T @ in_halves, X.T @ X)
+    r = table["y"] - table.groupby("unit")["y"].transform("mean")
+    b = np.linalg.lstsq(X, r)[0]
+    r, design = r - X @ b, np.column_stack([X, table[["x", "v"]] - X])
+    expectile = ExpectileGEERegressor(0.9).fit(design, r).predict(design).mean()
+    kappa = max(1, 0.861592 * r.std(ddof=0) / expectile)
+    lost = np.maximum(1, 3 * phi) * kappa**3 / record_of(model).effective_visits
+    expected = -axes * (lost / (1 - lost)) @ np.linalg.solve(axes, model.coef_ - b)
+    assert_allclose(result.basis.term_rows[1:] @ result.remaining_bias[0], expected, rtol=1e-5)
+
+    recoded = clone(model).fit(table.assign(v=3 * table["v"] - table["x"], x=2 * table["x"]))
+    rows = table.head(2).assign(x=[0.0, 1.0], v=0.0)
+    other_rows = rows.assign(v=-rows["x"], x=2 * rows["x"])
+    assert_allclose(
+        model.predict_difference(rows[1:], rows[:1]),
+        recoded.predict_difference(other_rows[1:], other_rows[:1]),
+        rtol=1e-6,
+    )
