@@ -304,11 +304,12 @@ def _wald(
     if not varies.any():
         return _NO_TEST
     standardized = (axes[:, varies] / np.sqrt(variances[varies])).T @ rows
-    statistic, df = np.mean((standardized @ (result.theta[index] + step)) ** 2), len(standardized)
+    statistic = float(np.mean((standardized @ (result.theta[index] + step)) ** 2))
+    df = int(varies.sum())
 
     # The clusters whose influences the fit did not keep divide the remaining variance evenly.
     squares = np.square(standardized @ result.largest_influences[block]).sum(axis=0)
     n_others = max(result.n_clusters - np.count_nonzero(squares), 1)
-    kurtosis = squares @ squares + max(df - squares.sum(), 0) ** 2 / n_others
-    noise = max((kurtosis - df / result.n_clusters) / (df * (df + 1)), 1 / max_denominator)
-    return float(statistic), df, float(fdtrc(df, 1 / noise, statistic))
+    kurtosis = float(squares @ squares + max(df - squares.sum(), 0) ** 2 / n_others)
+    noise = np.maximum((kurtosis - df / result.n_clusters) / (df * (df + 1)), 1 / max_denominator)
+    return statistic, df, float(fdtrc(df, 1 / noise, statistic))
