@@ -168,18 +168,21 @@ def informative_periods(sandwich: Sandwich, rows: Array) -> Array:
     sums = sandwich.panel.sum(job).value[1].reshape(-1, len(rows), len(weights))
     information, (by_time, by_cells) = sums[0], np.split(sums[1:], 2)
     totals = information.sum(axis=1, keepdims=True).clip(1e-300)
-    shares = information / totals
+    proportions = information / totals
 
-    is_used = (shares > 1e-12) & (by_cells > 0)
+    is_used = (proportions > 1e-12) & (by_cells > 0)
     ratios = np.divide(by_time**2, by_cells, out=np.zeros(by_time.shape), where=is_used)
     has_shocks = ratios.sum(axis=2) > 2 * is_used.sum(axis=2)
-    if (weights * np.vecdot(means.T @ inverse, means.T)).mean() > _PERIOD_EFFECTS_LEVERAGE:
+    period_leverages = weights * np.vecdot(means.T @ inverse, means.T)
+    if period_leverages.mean() > _PERIOD_EFFECTS_LEVERAGE:
         # A period effect is meant to include its period's shock.
-        has_shocks &= (rows @ inverse @ means) ** 2 @ weights < totals[:, 0] / 2
+        between_periods = (rows @ inverse @ means) ** 2 @ weights
+        has_shocks &= between_periods < totals[:, 0] / 2
 
-    counts = 1 / np.vecdot(shares, shares).clip(1e-300)
+    # The count is Kish's, or the shortest run of periods that holds most of the information.
+    counts = 1 / np.vecdot(proportions, proportions).clip(1e-300)
     counts[counts >= _FEW_ADJACENT / 2 - 1e-9] = np.inf
-    cumulative = np.pad(shares.cumsum(axis=1), ((0, 0), (1, 0)))
+    cumulative = np.pad(proportions.cumsum(axis=1), ((0, 0), (1, 0)))
     for length in range(1, min(_FEW_ADJACENT, len(weights))):
         most = (cumulative[:, length:] - cumulative[:, :-length]).max(axis=1)
         counts = np.minimum(counts, np.where(most > _MOST_INFORMATION + 1e-9, length, np.inf))
@@ -192,9 +195,8 @@ def _design_sums(
     """Return one block's Σw·x and Σw in each period, as (rank + 1, times), and its XᵀWX."""
     X = block.X if columns is None else block.X[columns]
     weighted = block.clusters.weigh(np.vstack([X, np.ones(len(block.y))]))
-    return Reduction(_sum_by_key(block.clusters.times, weighted), _merge_periods), weighted[
-        :-1
-    ] @ X.T
+    by_period = Reduction(_sum_by_key(block.clusters.times, weighted), _merge_periods)
+    return by_period, weighted[:-1] @ X.T
 
 
 def _information_sums(

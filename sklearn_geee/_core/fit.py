@@ -49,7 +49,7 @@ from sklearn_geee._core.solver.iteration import Root, Stop, all_converged, param
 from sklearn_geee._core.solver.newton import Separate
 from sklearn_geee._core.solver.problem import BaseProblem, Problem
 from sklearn_geee._core.solver.solve import (
-    is_independence,
+    equals_independence_fit,
     solve_equation,
     solve_independence,
     solve_near,
@@ -262,7 +262,7 @@ class GEEEFitter(Fitter):
         if spec.penalized_terms or not self.is_compared_with_independence(spec):
             return None
         spec = replace(spec, correlation=Independence())
-        if not is_independence(self.problem, spec):  # A variance function, say, needs a fit.
+        if not equals_independence_fit(self.problem, spec):  # as under a variance function
             roots = self.solve(spec)
             return Bread(self.problem, spec, roots).influence if all_converged(roots) else None
         roots = solve_independence(self.problem, spec)  # These are cached, with their exact B.

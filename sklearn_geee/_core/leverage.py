@@ -88,7 +88,7 @@ class LeverageFactors(NamedTuple):
         factors = self.factors[is_kept.repeat(self.counts)]
         return LeverageFactors(factors, self.counts[is_kept], self.totals[is_kept])
 
-    def shares(self, unit: Array) -> PartialLeverageSums | None:
+    def partial_leverages(self, unit: Array) -> PartialLeverageSums | None:
         """Sum the partial leverages of `unit`: (functions, q, rank), each of unit length."""
         if not len(self.counts):
             return None

@@ -139,7 +139,7 @@ class Bread:
         It gives dᵢ = B⁻¹sᵢ.
     scales : list of float
         σ² at each expectile.
-    rows : tuple of RowSums
+    row_sums : tuple of RowSums
         The sums over rows at each expectile, which are taken in the same pass as B.
     failed : ndarray of shape (q,)
         Whether the solver stopped short of each root.

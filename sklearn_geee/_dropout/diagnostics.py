@@ -12,9 +12,9 @@ def describe_dropout(fit: DropoutFit) -> str:
     capped = f" ({fit.n_capped:,} rows capped)" if fit.n_capped else ""
     weights = f"weights from {fit.lowest:.3g} to {fit.highest:.3g}{capped}"
     counted_from = ", with visits counted from each subject's entry" if fit.from_entry else ""
-    unobserved = f"; {counted(fit.n_unobserved, 'subject')} with no response" * (
-        fit.n_unobserved > 0
-    )
+    unobserved = ""
+    if fit.n_unobserved:
+        unobserved = f"; {counted(fit.n_unobserved, 'subject')} with no response"
     return f"{fit.share_complete:.0%} of subjects complete{counted_from}{unobserved}; {weights}"
 
 

@@ -38,8 +38,8 @@ class ExpectileGridRegressor(Wrapper, ExpectileColumns, OneModel):
     weights : sequence of float or "optimal", default=None
         One weight per expectile, equal by default. They act in `predict`, `score`, the criteria
         and `shared`. They do not move coefficients that are not shared. "optimal" chooses those
-        that make the shared coefficients most precise, and warns if the data contradicts the
-        sharing; the criteria then keep equal weights.
+        that make the shared coefficients most precise, and warns if their slopes change with τ;
+        the criteria then keep equal weights.
     shared : list of names or positions, or "all", default=None
         Predictors that have one coefficient for all expectiles. The intercept is never shared.
 

@@ -198,7 +198,7 @@ class ExpectileQuantileRegressor(Wrapper):
         return _z_scores(self._fitted(), Arguments(X, y))
 
     def centile(self, X: Data, y: Data = None) -> Data:
-        """The proportion of like rows whose response is lower, from 0 to 1. See `z_score`."""
+        """The proportion of similar rows whose response is lower, from 0 to 1. See `z_score`."""
         return ndtr(self.z_score(X, y))
 
     def _by_quantile(self, function: Callable[[FittedModel, Cases], Array], X: Data) -> Data:

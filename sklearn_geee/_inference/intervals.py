@@ -350,7 +350,8 @@ def _df_and_skewness(result: Result, functions: LinearFunctions) -> tuple[Array,
     n_clusters, n_functions = result.n_clusters, term.size
     effective = np.full(term.shape, float(n_clusters))
     if result.leverages is not None:
-        leverages = result.leverages.shares(directions.reshape(n_functions, *directions.shape[2:]))
+        by_function = directions.reshape(n_functions, *directions.shape[2:])
+        leverages = result.leverages.partial_leverages(by_function)
         effective = effective_clusters(leverages, n_clusters, n_functions).reshape(term.shape)
     # The fit counted each single term's effective clusters itself, so that count is used for it.
     max_df = np.where(is_term, result.conservative_df()[term], result.conservative_df(effective))

@@ -255,6 +255,8 @@ def _mixed_result(
     if comparison is not None:
         independent, covariances = comparison
         comparison = Comparison(mixing @ independent, mixing @ covariances @ mixing.T)
+    if periods is not None:
+        periods = np.tile(periods.min(axis=0), (len(mixing), 1))
     # A record with a part for each of the three expectiles says nothing about the curves.
     records = (record for record in grid.extensions if not hasattr(record, "at"))
     return replace(
@@ -267,9 +269,7 @@ def _mixed_result(
         observed_covariance=None if observed is None else mixed(observed),
         largest_influences=None if largest is None else mix(mixing, largest),
         comparison=comparison,
-        effective_periods=None
-        if periods is None
-        else np.tile(periods.min(axis=0), (len(mixing), 1)),
+        effective_periods=periods,
         exposure_bias=None if grid.exposure_bias is None else mixing @ grid.exposure_bias,
         exposure_bends=None if grid.exposure_bends is None else abs(mixing) @ grid.exposure_bends,
         extensions=(*records, chart),
@@ -291,9 +291,8 @@ def z_scores(y: Array, curves: Array, levels: Array, std_errors: Array | None) -
         fraction = np.where(y_upper > y_lower, (y - y_lower) / (y_upper - y_lower), 1.0)
         between = z[upper - 1] + fraction * (z[upper] - z[upper - 1])
         above = z[-1] + (y - curves[:, -1]) / _scale_above(curves, z, std_errors)
-        below = z[0] + (y - curves[:, 0]) / _scale_above(
-            -curves[:, ::-1], -z[::-1], reversed_errors
-        )
+        scale_below = _scale_above(-curves[:, ::-1], -z[::-1], reversed_errors)
+        below = z[0] + (y - curves[:, 0]) / scale_below
     scores = np.where(y > curves[:, -1], above, np.where(y < curves[:, 0], below, between))
     return np.where(np.isnan(y + curves[:, 0]), np.nan, scores)
 

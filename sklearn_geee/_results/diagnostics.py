@@ -288,7 +288,7 @@ def _common_coefficients_differ(context: FitContext) -> list[str]:
     if result.sharing_p is None or result.sharing_p >= WARNING_P_VALUE:
         return []
     return [
-        f"The data contradicts the sharing: the shared terms' slopes change with tau "
+        f"The data contradicts a common coefficient: the shared terms' slopes change with tau "
         f"({p_value_clause(result.sharing_p)}). A shared coefficient is then only a weighted mean "
         "of those slopes. Fit without `shared`, and see heteroscedasticity_test().by_term."
     ]

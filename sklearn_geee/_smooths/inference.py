@@ -309,7 +309,8 @@ def _wald(
 
     # The clusters whose influences the fit did not keep divide the remaining variance evenly.
     squares = np.square(standardized @ result.largest_influences[block]).sum(axis=0)
-    n_others = max(result.n_clusters - np.count_nonzero(squares), 1)
-    kurtosis = float(squares @ squares + max(df - squares.sum(), 0) ** 2 / n_others)
-    noise = np.maximum((kurtosis - df / result.n_clusters) / (df * (df + 1)), 1 / max_denominator)
-    return statistic, df, float(fdtrc(df, 1 / noise, statistic))
+    n_others = max(result.n_clusters - int(np.count_nonzero(squares)), 1)
+    kurtosis = float(squares @ squares) + max(df - float(squares.sum()), 0.0) ** 2 / n_others
+    excess = max(kurtosis - df / result.n_clusters, 1e-300)
+    denominator = min(df * (df + 1) / excess, float(max_denominator))
+    return statistic, df, float(fdtrc(df, denominator, statistic))

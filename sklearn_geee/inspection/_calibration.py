@@ -236,8 +236,11 @@ def _proportion_below(
     n_units = min(len(np.unique(ids)) for ids in (sample.groups, sample.time) if ids is not None)
     variance, df, tail = 0.0, n_units - 1.0, (1 - level) / 2
     messages: list[str] = []
+    max_size = np.inf
     if sample.time is None:
-        variance = _jackknife_variance(sample, proportion)
+        cluster_of_row = np.unique(sample.groups, return_inverse=True)[1]
+        variance = _jackknife_variance(sample, cluster_of_row, proportion)
+        max_size = _size_from_ranks(excess, cluster_of_row, quantile_level)
     elif np.ptp(sample.y):
         constant = _fit_constant(0.5, sample)
         row, messages = _intercept(constant, level)
@@ -245,9 +248,7 @@ def _proportion_below(
         variance = row["std_error"] ** 2
         df = np.asarray(skewed_reference(result, LinearFunctions.of_terms(result)).df).item()
     size = min(proportion * (1 - proportion) / variance, len(sample.y)) if variance else n_units
-    if sample.time is None:
-        size = min(size, _size_from_ranks(excess, quantile_level))
-    size *= (stats.norm.isf(tail) / stats.t.isf(tail, df)) ** 2
+    size = min(size, max_size) * (stats.norm.isf(tail) / stats.t.isf(tail, df)) ** 2
 
     n_below, n_above = size * proportion, size * (1 - proportion)
     # The beta distribution needs positive parameters, even where a count is zero.
@@ -263,7 +264,7 @@ def _proportion_below(
     return Reported(record, messages)
 
 
-def _size_from_ranks(sample: Arguments, level: float) -> float:
+def _size_from_ranks(sample: Arguments, cluster_of_row: Array, level: float) -> float:
     """Return the effective sample size that the correlation of all the residuals implies.
 
     The jackknife sees only the clusters that fall in the tail, so it is too hopeful when no large
@@ -272,7 +273,7 @@ def _size_from_ranks(sample: Arguments, level: float) -> float:
     s − 2·T(z, √((1 − ρ) / (1 + ρ))), where T is Owen's function. That gives the correlation r of
     the indicators, and the size is (Σw)² / (Σw² + r·Σww′) over the pairs of rows in one cluster.
     """
-    weights, cluster_of_row = sample.sample_weight, np.unique(sample.groups, return_inverse=True)[1]
+    weights = sample.sample_weight
     scores = special.ndtri((stats.rankdata(sample.y) - 0.5) / len(sample.y))
     scores -= np.average(scores, weights=weights)
 
@@ -290,9 +291,9 @@ def _size_from_ranks(sample: Arguments, level: float) -> float:
     return float(weights.sum() ** 2 / (weights @ (weights + correlation * other_weights)))
 
 
-def _jackknife_variance(sample: Arguments, mean: float) -> float:
+def _jackknife_variance(sample: Arguments, cluster_of_row: Array, mean: float) -> float:
     """Return the sum of the squared changes in the `mean` of y from deleting each cluster."""
-    weights, cluster_of_row = sample.sample_weight, np.unique(sample.groups, return_inverse=True)[1]
+    weights = sample.sample_weight
     cluster_residuals = np.bincount(cluster_of_row, weights * (sample.y - mean))
     changes = cluster_residuals / (weights.sum() - np.bincount(cluster_of_row, weights))
     return changes @ changes

@@ -85,7 +85,7 @@ class CalibrationDisplay(Display):
             axes[0].text(0.02, height, f"Predictions {text}", color="0.3", **placement)
         is_bias = "bias" in self.table
         # The lines are short, because slanted tick labels can leave a panel little height.
-        quantity = "Bias,\nin the unit of y" if is_bias else "Excess share\nbelow, in points"
+        quantity = "Bias,\nin the unit of y" if is_bias else "Excess proportion\nbelow, in points"
         for panel in filter(is_first_column, axes):
             panel.set_ylabel(f"{quantity}\n({100 * self.level:g}% interval)")
         return self

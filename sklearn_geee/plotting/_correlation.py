@@ -108,9 +108,8 @@ class CorrelationDisplay(Display):
             index = int(np.argmin(abs(curves - 0.5)))
         else:
             index = find_tau(tau, curves.to_numpy())
-        if (
-            model.result.extension(Chart) is not None
-        ):  # its curves report the location's correlation
+        if model.result.extension(Chart) is not None:
+            # A chart's curves all report the correlation of its central fit.
             index = CHART_TAUS.index(0.5)
         parameters, visits = bread.fits[index], fit.fitter.statistics.visits
         structure = parameters.correlation

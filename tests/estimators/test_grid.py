@@ -175,9 +175,9 @@ def test_optimal_weights_follow_the_errors():
 
 def test_optimal_weights_say_when_the_sharing_is_wrong():
     panel = make_panel(200, gamma=0.3, random_state=0)
-    with pytest.warns(InferenceWarning, match="contradicts the sharing"):
+    with pytest.warns(InferenceWarning, match="contradicts a common coefficient"):
         model = fit(grid(weights="optimal", shared=[1]), panel)
-    assert "contradicts the sharing" in " ".join(model.summary().notes)
+    assert "contradicts a common coefficient" in " ".join(model.summary().notes)
 
 
 def test_tests_that_cannot_be_made(data):

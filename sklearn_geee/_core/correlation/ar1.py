@@ -237,10 +237,8 @@ def _innovation_products(structure: AR1, block: Block, rows: Array) -> tuple[Arr
     With the standardised innovations zₜ = (xₜ − ρₜ·xₜ₋₁) / √(1 − ρₜ²), XᵀR⁻¹X is Σ z·zᵀ. That
     product is symmetric, and so costs half as much. R⁻¹X is needed only at `rows`.
     """
-    X, rho = (
-        block.X,
-        np.concatenate([[0.0], structure._neighbour_correlations(block.clusters), [0.0]]),
-    )
+    X = block.X
+    rho = np.concatenate([[0.0], structure._neighbour_correlations(block.clusters), [0.0]])
     inverse_std = 1 / np.sqrt(1 - rho * rho)
     innovations = np.empty(X.shape)
     innovations[:, 0] = 0.0

@@ -58,7 +58,8 @@ def solve_equation(problem: Problem, spec: Specification) -> list[Root]:
         with suppress(np.linalg.LinAlgError, Separation):  # The subsample may miss a rare column.
             if roots := _from_subsample(problem, problem.subsample, spec, structure):
                 return roots
-    if not spec.wants_covariance and problem.residual_norm and not is_independence(problem, spec):
+    is_for_prediction = not spec.wants_covariance
+    if is_for_prediction and problem.residual_norm and not equals_independence_fit(problem, spec):
         # Nothing is measured against the independence fit, so a rough start will do.
         with suppress(Separation):
             thetas = np.array([start.theta for start in _rough_starts(problem, spec)])
@@ -89,7 +90,7 @@ def _iterate_from(
     alternates = system.is_joint or problem.has_moving_covariance(structure)
 
     def search(start: Sequence[Parameters]) -> Passes[list[Root]]:
-        if alternates or not is_independence(problem, spec):
+        if alternates or not equals_independence_fit(problem, spec):
             start = yield from estimate(start)
         stepper = Newton(problem, system, spec.tol, estimate if alternates else None)
         return (yield from iterate(stepper, start, spec.max_iter))
@@ -112,7 +113,7 @@ def solve_independence(problem: Problem, spec: Specification) -> list[Root]:
     return problem.independent[spec.taus]
 
 
-def is_independence(problem: Problem, spec: Specification) -> bool:
+def equals_independence_fit(problem: Problem, spec: Specification) -> bool:
     """Return whether the roots of `spec` are those of `solve_independence`."""
     is_uncorrelated = isinstance(spec.correlation, Independence) or problem.statistics.max_size == 1
     is_joint = system_of(problem.basis, spec).is_joint
@@ -233,7 +234,7 @@ def _from_independence(
     """Fit under independence, and search for the correlated roots from there."""
     groups = system_of(problem.basis, spec).solved_together(solve_independence(problem, spec))
     # An exact fit solves the equation under every working covariance, so it needs no search either.
-    if not problem.residual_norm or is_independence(problem, spec):
+    if not problem.residual_norm or equals_independence_fit(problem, spec):
         solvers = [_as_correlated(problem, structure, group) for group in groups]
     else:
         solvers = [search_root(problem, spec, structure, group) for group in groups]
@@ -259,11 +260,11 @@ def _from_subsample(
         (root,) = yield from finish(Separate(), None, [start])
         return [(yield from _with_exact_matrices(problem, root))]
 
-    is_needed = spec.wants_covariance or is_independence(problem, spec)
+    is_needed = spec.wants_covariance or equals_independence_fit(problem, spec)
     starts = []
     if is_needed and spec.taus not in problem.independent:
         starts = solve_independence(small, loose)
-    groups = [] if is_independence(problem, spec) else system.solved_together(small_roots)
+    groups = [] if equals_independence_fit(problem, spec) else system.solved_together(small_roots)
     solvers = [finish_independence(start) for start in starts]
     solvers += [finish(system, structure, group) for group in groups]
     all_roots = run_searches(problem, solvers)
