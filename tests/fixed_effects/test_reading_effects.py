@@ -11,7 +11,7 @@ from sklearn_geee._core.cluster_index import ClusterIndex
 from sklearn_geee._fixed_effects.problem import _halves
 from sklearn_geee.exceptions import DataWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(too short|A typical unit)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*too short")
 DATES = pd.Series(pd.date_range("2019-11-05", periods=8, freq="23D"))
 
 

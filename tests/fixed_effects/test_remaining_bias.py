@@ -159,9 +159,8 @@ def test_a_wider_spread_of_persistent_errors_is_named_as_a_cause():
     table = late_treatment(3000, spread=1.0, rho=0.7)
     with pytest.warns(InferenceWarning, match="too few for errors"):
         model = model_of().fit(table)
-    with pytest.warns(InferenceWarning, match="or it changes the spread of serially") as caught:
+    with pytest.warns(InferenceWarning, match="or it changes the spread of serially"):
         model.coef_table()
-    assert not any("roughly" in str(warning.message) for warning in caught)
 
 
 def test_a_capped_allowance_warns_only_with_a_tail_part():

@@ -146,7 +146,7 @@ def test_heavy_counts_warn_and_the_remedy_is_silent():
     totals = np.bincount(table["id"], model.predict(table))
     count = totals.sum() ** 2 / (totals**2).sum()
     assert f"count as {count:.0f} of equal" in said_by(model.coef_table)
-    model_of(formula, family="gamma").fit(table[table["y"] > 0]).coef_table()
+    model_of(formula, family=1.5).fit(table).coef_table()
 
 
 @pytest.mark.parametrize(("spread", "n_clusters"), [(0.5, 100), (1.3, 5000)])
@@ -187,8 +187,8 @@ def test_the_remedies_remove_the_false_effect():
     overlapping = followed(1 + np.random.default_rng(1).binomial(5, 0.25 + 0.35 * ARM))[1]
     for formula, table in (
         (OFFSET, followed(1 + ARM)[0]),
-        ("y ~ arm + np.log(years)", overlapping),
-        (OFFSET + " + np.log(years)", overlapping),
+        ("y ~ arm + s(np.log(years))", overlapping),
+        (OFFSET + " + s(np.log(years))", overlapping),
     ):
         statistics = ratios(formula, table).coef_table().xs("arm", level="term")["statistic"]
         assert (abs(statistics) < 3).all()

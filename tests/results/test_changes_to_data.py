@@ -33,9 +33,8 @@ def test_nothing_is_said_of_data_that_is_left_alone(visits):
 
 @pytest.mark.parametrize("how", ["alone", "grid", "selector", "dask"])
 def test_the_changed_rows_are_counted(visits, how):
-    visits.loc[[0, 4, 5], "y"] = (
-        np.nan
-    )  # This leaves three rows of one subject, and two of another.
+    # This leaves three rows of one subject, and two of another.
+    visits.loc[[0, 4, 5], "y"] = np.nan
     visits.loc[[0, 9, 50, 103, 398], "day"] += 3  # The first of these rows is not fitted.
     wrappers = {"grid": ExpectileGridRegressor, "selector": CorrelationSelector}
     model = wrappers[how](regressor()) if how in wrappers else regressor()
