@@ -78,6 +78,17 @@ def common_shocks(
     return figures | {"joint_silent": test.pvalue < 0.05 and not warns, "by_firm_covers": by_firm}
 
 
+def weak_shocks(
+    random: np.random.Generator, n_periods: int, size: float, rho: float
+) -> dict[str, Any]:
+    """A placebo from the middle period on, for 50 of 100 firms that share a small shock."""
+    unit, time = designs.layout(np.full(100, n_periods))
+    shocks = size * (unit % 2) * designs.ar1_noise(random, (1, n_periods), rho)[0, time]
+    table = pd.DataFrame({"unit": unit, "time": time, "x": unit % 2 * (2 * time >= n_periods)})
+    table["y"] = shocks + random.standard_normal(len(unit))
+    return judged(regressor(0.5, formula="y ~ x | unit + time", cov_type="two_way").fit(table))
+
+
 @cache
 def population(name: str, tau: float) -> tuple[list[np.ndarray], np.ndarray]:
     """Return each cluster's rows of (predictors, response, weight), and the true slopes."""
@@ -180,6 +191,10 @@ def main() -> None:
             harness.design(n_periods=(10, 20, 30), persistence=("0", "0.7"), **plain)
             + harness.design(n_periods=[50], persistence=("0.5", "0.85"), **plain)
             + harness.design(n_periods=[30], persistence=("0", "0.7", "no shocks"), **absorbed),
+        ),
+        "two_way_weak": (
+            weak_shocks,
+            harness.design(n_periods=(50, 100), size=(0.15, 0.3), rho=(0.0, 0.85)),
         ),
         "dominant_clusters": (
             dominant,

@@ -27,6 +27,9 @@ from sklearn_geee._typing import Array
 
 # The serial correlation of common shocks is held below this, so that their variance stays finite.
 _MAX_PERSISTENCE = 0.9
+# The proportion of the periods' variance that is due to common shocks counts as at least this many
+# standard errors of a serial correlation. Otherwise noise would pass for weak, persistent shocks.
+_FEWEST_STD_ERRORS = 4
 # An estimate rests on few periods if fewer than this many adjacent ones hold this proportion of its
 # information, or if by their information all the periods are worth fewer than half as many.
 _FEW_ADJACENT, _MOST_INFORMATION = 10, 2 / 3
@@ -101,7 +104,7 @@ def _two_way(sandwich: Sandwich) -> Covariances:
 
     This is the estimator of Cameron, Gelbach and Miller (2011), with negative eigenvalues clipped.
     It takes the periods as independent. The covariance of the skew-corrected interval does not: it
-    adds 2a/(1 − a)·Σdₜ² to each term's variance, where a is the serial correlation of its dₜ.
+    adds 2a/(1 − a)·f·Σdₜ² to each term's variance, with the a and f of `_persistence`.
     """
     by_cluster, basis = sandwich.by_cluster(), sandwich.basis
     periods, by_both, lagged = sandwich.panel.sum(partial(_period_sums, sandwich.influence))
@@ -124,9 +127,11 @@ def _two_way(sandwich: Sandwich) -> Covariances:
     q = len(sandwich.precision)
     to_terms = np.kron(np.eye(q), basis.transform[~basis.aliased])
     to_theta, of_terms = np.linalg.inv(to_terms), to_terms @ deleted
-    persistence = _persistence(to_terms @ by_time, np.vecdot(to_terms @ lagged, to_terms))
+    of_cells = (np.vecdot(to_terms @ products, to_terms) for products in (by_both, lagged))
+    persistence, due_to_shocks = _persistence(to_terms @ by_time, *of_cells)
     inflation = (1 + persistence) / (1 - persistence)  # of the variance of a sum, under an AR(1)
-    persistent = to_theta @ (np.sqrt(inflation - 1)[:, None] * of_terms)
+    increase = due_to_shocks * (inflation - 1)
+    persistent = to_theta @ (np.sqrt(increase)[:, None] * of_terms)
     by_shocks = added + persistent @ persistent.T
     by_subjects = by_cluster.bias_reduced if by_cluster.observed is None else by_cluster.observed
     observed = by_subjects + by_shocks
@@ -139,7 +144,7 @@ def _two_way(sandwich: Sandwich) -> Covariances:
     effective = np.minimum(effective, informative_periods(sandwich, basis.term_rows))
 
     # The periods' influences grow with their variance, so that they keep their skewness.
-    inflated = to_theta @ (np.sqrt(inflation)[:, None] * of_terms)
+    inflated = to_theta @ (np.sqrt(1 + increase)[:, None] * of_terms)
     of_periods = LargestInfluences.among(inflated, influence_sizes(sandwich.precision, inflated))
     largest = by_cluster.largest_influences.merge(of_periods)
     return Covariances(robust, robust, reduced, observed, largest, None, len(times), effective)
@@ -213,17 +218,26 @@ def _information_sums(
     return Reduction((distinct, np.vstack([information, influences])), _merge_periods)
 
 
-def _persistence(by_time: Array, within_clusters: Array) -> Array:
-    """Return the serial correlation a = r + (1 + 3r)/T of each term's shocks, from 0 to 0.9.
+def _persistence(
+    by_time: Array, cell_squares: Array, within_clusters: Array
+) -> tuple[Array, Array]:
+    """Return the serial correlation a of each term's shocks, and their proportion f of Σdₜ².
 
-    `by_time` holds the influences dₜ of the T periods in order, as (terms, T). r is Σdₜdₜ₊₁ / Σdₜ²,
-    and (1 + 3r)/T removes its bias. The products `within_clusters`, of shape (terms,), are left out
-    of the numerator, because the sandwich by cluster has them already.
+    `by_time` holds the influences dₜ of the T periods in order, as (terms, T). Their serial
+    correlation is r = Σdₜdₜ₊₁ / Σdₜ². The products `within_clusters` are left out of its numerator,
+    because the sandwich by cluster has them already. The cells' own errors, whose squares add up to
+    `cell_squares`, dilute r by the factor f. So
+
+        a = r/f + (1 + 3r/f)/T,    f = 1 − cell_squares / Σdₜ²,
+
+    where the second term of a removes its bias. a is held from 0 to 0.9, and f from 4/√T to 1.
     """
+    n_periods, squares = by_time.shape[1], np.vecdot(by_time, by_time)
     products = np.vecdot(by_time[:, :-1], by_time[:, 1:]) - within_clusters
-    squares = np.vecdot(by_time, by_time)
-    r = np.divide(products, squares, out=np.zeros(len(squares)), where=squares > 0)
-    return (r + (1 + 3 * r) / by_time.shape[1]).clip(0, _MAX_PERSISTENCE)
+    squares = squares.clip(1e-300)
+    r, f = products / squares, 1 - np.minimum(cell_squares, squares) / squares
+    f = np.maximum(f, min(_FEWEST_STD_ERRORS / np.sqrt(n_periods), 1.0))
+    return (r / f + (1 + 3 * r / f) / n_periods).clip(0, _MAX_PERSISTENCE), f
 
 
 def _period_sums(

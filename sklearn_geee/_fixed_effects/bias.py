@@ -20,19 +20,19 @@ from sklearn_geee._core.blocks import Block
 from sklearn_geee._core.cluster_index import ClusterIndex
 from sklearn_geee._core.expectiles import normal_expectile
 from sklearn_geee._core.result import Result
-from sklearn_geee._fixed_effects.diagnostics import (
-    NEGLIGIBLE_BIAS,
-    FixedEffectsFit,
-    find_spread_terms,
-    find_unequal_effects,
-    slope_sums_later,
-)
+from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._fixed_effects.problem import (
     HALF,
     FixedEffectsProblem,
     lag_products,
     periods_of,
     units_of,
+)
+from sklearn_geee._fixed_effects.unequal_effects import (
+    NEGLIGIBLE_BIAS,
+    find_spread_terms,
+    find_unequal_effects,
+    slope_sums_later,
 )
 from sklearn_geee._inference.context import WARNING_P_VALUE
 from sklearn_geee._typing import Array
@@ -56,9 +56,11 @@ def bias_later(
     function takes a result with covariances, its tail parts θ − b, as (q, rank), and the residuals'
     expectile at each τ, as θ₀. It returns that result and `effects`, with their biases filled in.
     """
-    rho = effects.serial_correlation
-    if not _is_correlated(rho, problem.statistics.n_rows, problem.n_units):
-        rho = 0.0
+    is_correlated = _is_correlated(
+        effects.serial_correlation, problem.statistics.n_rows, problem.n_units
+    )
+    rho = effects.persistence if is_correlated else 0.0
+    visits = effects.effective_visits(effects.persistence)
     slopes = reported[int(basis.has_intercept) :]
     to_terms = basis.transform @ np.eye(problem.rank)[reported]
     get_slope_sums = slope_sums_later(problem)
@@ -69,7 +71,7 @@ def bias_later(
         result: Result, tail_parts: Array, constants: Array
     ) -> tuple[Result, FixedEffectsFit]:
         standardized = constants / problem.mean.residual_norm
-        get_lost = partial(_lost_proportions, result.taus, standardized, effects.effective_visits)
+        get_lost = partial(_lost_proportions, result.taus, standardized, visits)
         between_halves = get_between_halves()
         result = _with_remaining_bias(result, tail_parts, get_lost, between_halves)
 

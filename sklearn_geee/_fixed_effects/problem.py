@@ -24,12 +24,12 @@ from sklearn_geee._core.solver.iteration import Root, Stop
 from sklearn_geee._core.solver.problem import Problem, fit_mean
 from sklearn_geee._core.solver.solve import solve_equation, solve_independence
 from sklearn_geee._core.specification import Specification
-from sklearn_geee._fixed_effects.absorption import UNIT, AbsorptionPlan
+from sklearn_geee._fixed_effects.absorption import EFFECT_CODES, UNIT, AbsorptionPlan
 from sklearn_geee._typing import Array
 
 # Keys in `Block.auxiliary` of the residuals' panel: the level of each row's unit, the number of its
-# half of that unit's visits, and its residual centred in that half.
-LEVEL, HALF, HALF_RESIDUAL = "unit level", "half", "residual in half"
+# half of that unit's visits, its residual centred in that half, and the number of its period.
+LEVEL, HALF, HALF_RESIDUAL, PERIOD = "unit level", "half", "residual in half", "period"
 
 # The units' means count as constant if they vary by less than this, relative to the column's size.
 _NO_VARIATION = 1e-10
@@ -109,6 +109,12 @@ class FixedEffectsProblem:
                 mean_weight=total_weight / n_rows,
             )
         )
+
+    @property
+    def n_periods(self) -> int:
+        """The number of levels of the effect that stands for the periods, or 1 if there is none."""
+        effect = _period_effect(self.plan)
+        return 1 if effect is None else len(self.plan.crossed[effect])
 
     def solve_residuals(self, spec: Specification) -> tuple[dict[float, Root], dict[float, Root]]:
         """Return the roots behind γ and those behind γ′, each by τ and with its exact B.
@@ -254,6 +260,21 @@ def _halves(units: ClusterIndex) -> Array:
     return 2 * unit + (visit >= cut[unit])
 
 
+def _period_effect(plan: AbsorptionPlan) -> int | None:
+    """Return the effect that stands for the time, or else the crossed effect with most levels."""
+    if plan.time_effect is not None:
+        return plan.time_effect
+    return max(plan.crossed, key=lambda effect: len(plan.crossed[effect]), default=None)
+
+
+def _period_numbers(plan: AbsorptionPlan, block: Block) -> Array:
+    """Return each row's level of the `_period_effect`, counted from zero."""
+    if (effect := _period_effect(plan)) is None:
+        return np.zeros(len(block.y), dtype=np.int16)
+    codes = block.auxiliary[EFFECT_CODES][effect]
+    return plan.crossed[effect].searchsorted(codes).astype(np.int16)
+
+
 def _within_block(plan: AbsorptionPlan, block: Block) -> Block:
     """Add the dummies to a block and, if an effect is absorbed, centre it within the units."""
     columns = _columns(plan, block)
@@ -319,6 +340,7 @@ def _residual_block(
         UNIT: block.auxiliary[UNIT],
         LEVEL: unit_levels[units.cluster_of_row],
         HALF: half,
+        PERIOD: _period_numbers(plan, block),
         HALF_RESIDUAL: center_within(residuals, units.by_runs_of(half))[0],
     }
     return Block(X, residuals, block.clusters.normalized(mean_weight), auxiliary=auxiliary)

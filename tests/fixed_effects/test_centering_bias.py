@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from sklearn_geee import ExpectileGEERegressor
+from sklearn_geee.exceptions import InferenceWarning
 
 
 def null_panel(n_visits, rho, treated_visits, n_units=1000, seed=0):
@@ -29,6 +30,14 @@ def fit(table, formula="y ~ x | id", tau=0.9):
     return model.fit(table)
 
 
+def stated_bias(caught):
+    """Return the bias in the warning. Persistent errors may bring a second, about the allowance."""
+    text = " ".join(str(warning.message) for warning in caught)
+    return float(
+        re.search(r"where there is none.* biased by about (\S+),.*period effects", text)[1]
+    )
+
+
 @pytest.mark.parametrize(
     ("n_visits", "rho", "treated", "tau"),
     [
@@ -39,9 +48,9 @@ def fit(table, formula="y ~ x | id", tau=0.9):
     ],
 )
 def test_the_stated_bias_is_the_spurious_effect(n_visits, rho, treated, tau):
-    with pytest.warns(match="effect of .*x.* where there is none.*period effects") as caught:
+    with pytest.warns(InferenceWarning) as caught:
         model = fit(null_panel(n_visits, rho, treated, n_units=5000), tau=tau)
-    stated = float(re.search(r"biased by about (\S+),", str(caught[0].message))[1])
+    stated = stated_bias(caught)
     row = model.coef_table().loc["x"]
     assert abs(row.estimate - stated) < 3 * row.std_error < abs(stated)
 
@@ -65,9 +74,9 @@ def test_period_effects_do_not_protect_against_noisier_treated_units():
     table = null_panel(8, 0.6, [7], n_units=20_000)
     is_treated = table.id % 2
     table = table.assign(x=table.x * is_treated, y=table.y * (1 + is_treated))
-    with pytest.warns(match="where there is none") as caught:
+    with pytest.warns(InferenceWarning) as caught:
         model = fit(table, "y ~ x | id + t")
-    stated = float(re.search(r"biased by about (\S+),", str(caught[0].message))[1])
+    stated = stated_bias(caught)
     row = model.coef_table().loc["x"]
     assert abs(row.estimate - stated) < 3 * row.std_error < abs(stated)
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from sklearn import clone
 
+from benchmarks.designs import ar1_noise
 from benchmarks.fixed_effects import bias_panel
 from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
 from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit, short_panel_messages
@@ -56,7 +57,7 @@ def test_only_the_arm_away_from_the_mean_is_lengthened(widening, tau):
         IntervalChoice("skew_corrected"),
     )
     part = model.coef_[0] - model_of(0.5).fit(widening).coef_[0]
-    rho = record_of(model).serial_correlation
+    rho = record_of(model).persistence
     lost = (1 + rho) / (1 - rho) / 9
     factor = result.remaining_bias_factors[0, 1, 1]
     assert 1 - 1e-9 < factor / (1 + factor) / lost < 1.15  # κ³, which is near 1 for normal errors
@@ -120,6 +121,10 @@ def test_the_intercept_covers_in_the_short_tail_of_skewed_errors():
     assert wald["upper"] < truth
 
 
+def net_of_units_and_periods(values):
+    return (values - values.mean(axis=0) - values.mean(axis=1)[:, None] + values.mean()).ravel()
+
+
 def test_the_variance_of_the_effects_is_the_dense_regression():
     table = late_treatment(300, unequal=1.5)
     model = model_of().fit(table)
@@ -133,9 +138,9 @@ def test_the_variance_of_the_effects_is_the_dense_regression():
     r, x = (centered["y"].to_numpy() - X @ b).reshape(-1, 9), table["x"].to_numpy().reshape(-1, 9)
     designs, responses = [], []
     for lag in range(1, 5):
-        first, second, of_lag = x[:, :-lag].ravel(), x[:, lag:].ravel(), np.eye(4)[lag - 1]
-        others = np.kron(np.column_stack([np.ones(len(first)), first + second]), of_lag)
-        designs.append(np.column_stack([(first - second) ** 2, others]))
+        first, second, of_lag = x[:, :-lag], x[:, lag:], np.eye(4)[lag - 1]
+        others = np.outer(net_of_units_and_periods(first + second), of_lag)
+        designs.append(np.column_stack([net_of_units_and_periods((first - second) ** 2), others]))
         responses.append(np.square(r[:, lag:] - r[:, :-lag]).ravel())
     variance = np.linalg.lstsq(np.vstack(designs), np.concatenate(responses))[0][0]
     # The fit subtracts ρˡc², for a mean lag between 1 and 4, from this coefficient.
@@ -153,6 +158,37 @@ def test_unequal_effects_warn_in_the_tails_alone():
     grid.estimators_[1].coef_table()
     assert "when 'v' changes" not in " ".join(str(grid.summary()).split())
     model_of().fit(late_treatment(300)).coef_table()
+
+
+@pytest.mark.parametrize("noisier", ["early periods", "treated units", "short units"])
+def test_noisier_periods_or_units_are_not_taken_for_unequal_effects(noisier):
+    random, (unit, time) = np.random.default_rng(0), np.indices((1000, 12)).reshape(2, -1)
+    visits = random.integers(4, 13, 1000)[unit] if noisier == "short units" else 12
+    spread = {
+        "early periods": 1.5 - time / 22,
+        "treated units": 1 + unit % 2,
+        "short units": 3 - visits / 6,
+    }[noisier]
+    x = unit % 2 * (time >= 3)
+    table = pd.DataFrame({"unit": unit, "time": time, "x": x})
+    table["y"] = x + spread * random.normal(size=len(x))
+    model = model_of(formula="y ~ x | unit + time").fit(table[time < visits])
+    assert not record_of(model).unequal_effects
+
+
+def test_the_halves_show_a_persistence_that_noise_hides():
+    random, (unit, time) = np.random.default_rng(0), np.indices((2000, 20)).reshape(2, -1)
+    lasting, x = ar1_noise(random, (2000, 20), 0.95).ravel(), unit % 2 * (time >= 13)
+    table = pd.DataFrame({"unit": unit, "time": time, "x": x})
+    model = model_of(formula="y ~ x | unit + time")
+    for rho in (0.0, 0.4, 0.7):  # For AR(1) errors the two estimates agree.
+        effects = record_of(model.fit(table.assign(y=ar1_noise(random, (2000, 20), rho).ravel())))
+        assert_allclose([effects.serial_correlation, effects.persistence], rho, atol=0.03)
+
+    y = (1 + x / 2) * (lasting + random.normal(size=len(x))) / 2**0.5
+    effects, row = record_of(model.fit(table.assign(y=y))), model.coef_table().loc["x"]
+    assert effects.persistence > effects.serial_correlation + 0.2
+    assert row["estimate"] + 2 * row["std_error"] < 0.8616 / 2 < row["upper"]
 
 
 def test_a_wider_spread_of_persistent_errors_is_named_as_a_cause():
@@ -226,7 +262,8 @@ def test_the_allowance_is_the_dense_formula_in_any_coding_of_the_terms():
     r, design = r - X @ b, np.column_stack([X, table[["x", "v"]] - X])
     expectile = ExpectileGEERegressor(0.9).fit(design, r).predict(design).mean()
     kappa = max(1, 0.861592 * r.std(ddof=0) / expectile)
-    lost = np.maximum(1, 3 * phi) * kappa**3 / record_of(model).effective_visits
+    rho = record_of(model).persistence
+    lost = np.maximum(1, 3 * phi) * kappa**3 * (1 + rho) / (1 - rho) / 12
     expected = -axes * (lost / (1 - lost)) @ np.linalg.solve(axes, model.coef_ - b)
     assert_allclose(result.basis.term_rows[1:] @ result.remaining_bias[0], expected, rtol=1e-5)
 

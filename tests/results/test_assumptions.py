@@ -51,9 +51,10 @@ def test_persistence_adds_the_dense_variance():
     by_time = cells.sum(axis=1)
     within = (cells[..., 1:] * cells[..., :-1]).sum(axis=(1, 2))
     r = ((by_time[:, 1:] * by_time[:, :-1]).sum(axis=1) - within) / (by_time**2).sum(axis=1)
-    a = r + (1 + 3 * r) / 40
+    f = np.maximum(1 - (cells**2).sum(axis=(1, 2)) / (by_time**2).sum(axis=1), 4 / 40**0.5)
+    a = r / f + (1 + 3 * r / f) / 40
     assert ((a > 0) & (a < 0.9)).all()
-    by_shocks = (1 + a) / (1 - a) * ((by_time * 40 / 39) ** 2).sum(axis=1)
+    by_shocks = (1 + f * 2 * a / (1 - a)) * ((by_time * 40 / 39) ** 2).sum(axis=1)
     by_unit = model_of("y ~ x + z").fit(table).coef_table()["std_error"].iloc[1:] ** 2
     with pytest.warns(InferenceWarning, match="Common shocks dominate.* 40 periods count as"):
         variances = two_way().fit(table).coef_table()["std_error"].iloc[1:] ** 2
