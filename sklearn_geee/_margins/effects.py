@@ -96,6 +96,7 @@ def effects_table(
     names = list(map(scenarios.name, [*by_labels, *values_at]))
     names.append(unique_level_name("effect", names))
     table = averager.table(means, keys, names, level, interval, within)
+    table.attrs["feature"] = scenarios.name(label)
     return exponentiated(table) if ratio else table, model, compared, qualifier
 
 

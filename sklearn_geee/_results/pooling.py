@@ -17,7 +17,7 @@ from sklearn_geee._checks import check_option, check_probability, listed
 from sklearn_geee._core.families import LINKS
 from sklearn_geee._core.result import Estimates
 from sklearn_geee._inference.intervals import SKEW_FACTOR, Intervals, ReferenceDistribution
-from sklearn_geee._results.tables import make_table, with_last_labels
+from sklearn_geee._results.tables import check_same_origin, make_table, with_last_labels
 from sklearn_geee._typing import Array
 from sklearn_geee.exceptions import InferenceWarning, warn
 
@@ -47,7 +47,7 @@ def pool(
     ----------
     tables : list of DataFrame
         Tables with the same rows, from `coef_table`, `contrast_table`, `predict_difference`,
-        `average_predictions` or `average_effects`.
+        `average_predictions` or `average_effects`. They must share their τ, link and level.
     level : float, default=0.95
         The confidence level of the pooled intervals.
     df : float, default=None
@@ -91,6 +91,8 @@ def pool(
             if not _check_columns(number, table, figures[:, number - 1]):
                 break
         scales = _find_scales(tables, figures) if scale is None else _stated_scales(scale, values)
+        if len({table.attrs["scale"] for table in tables if "scale" in table.attrs}) > 1:
+            _find_scales(tables, figures)  # A stated scale does not excuse tables that differ.
         low, high = _find_bounds(tables, figures)
         linked = _on_link_scale(Estimates(values, std_errors), scales)
         # A limit that was clipped to a bound says nothing about the reference distribution.
@@ -480,6 +482,7 @@ def _aligned(given: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
                 f"Tables 1 and {number} differ in the rows {listed(differing.tolist())}. Fit the "
                 "same model to each data set, with the same factor levels."
             )
+    check_same_origin(tables)
     return [table if table.index.equals(rows) else table.loc[rows] for table in tables]
 
 

@@ -1,5 +1,6 @@
 """A fitted model's tables of estimates and intervals, each with its diagnostics' messages."""
 
+import re
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -31,8 +32,13 @@ from sklearn_geee._results.diagnostics import (
 )
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._typing import Array, Data
+from sklearn_geee.exceptions import InferenceWarning, warn
 
 _Value = TypeVar("_Value")
+
+# The keys of `attrs` in which tables to be pooled must agree, and those in which they should.
+_MUST_AGREE = ("curve", "tau", "quantile", "link", "level")
+_SHOULD_AGREE = ("family", "response", "feature", "fixed_effects", "interval")
 
 
 @dataclass(frozen=True)  # a NamedTuple cannot be generic in Python 3.10
@@ -68,6 +74,7 @@ def coefficient_report(
     functions = LinearFunctions.of_terms(result)
     intervals = compute_intervals(result, functions, level, choice, band_by_row=True)
     table = make_table(result, make_index(model.outer_level, names, "term"), intervals)
+    table.attrs.update(_origin_of(model, choice))
     # The search for a quantile level moves the intercept most of all, so it is checked too.
     checked = model.slopes if model.quantile_levels is None else result.testable_terms()
     slopes = [term for term in checked if shown is None or names[term] in shown]
@@ -151,7 +158,7 @@ def function_report(
         remedy = "Ask for fewer rows, or for pointwise intervals"
         check_room(n_bytes, f"a simultaneous band over {len(index):,} estimates", remedy)
     table = make_table(result, index, compute_intervals(result, functions, level, choice, within))
-    table.attrs["scale"] = within.link.name
+    table.attrs.update(_origin_of(model, choice), scale=within.link.name)
     messages = [*diagnose(model.context, "table"), *interval_messages(result, functions, choice)]
     return Reported(table, messages)
 
@@ -209,6 +216,59 @@ def make_table(result: Result | None, index: pd.Index, intervals: Intervals) -> 
     elif result is not None and (effects := result.extension(FixedEffectsFit)) is not None:
         table.attrs["note"] = table.columns.name = f"fixed effects: {', '.join(effects.names)}"
     return table
+
+
+def origin(result: Result, curves: pd.Index | None, interval: str) -> dict[Hashable, object]:
+    """Return the `attrs` that say what a table estimates, where its rows' labels do not.
+
+    `curves` holds the model's τ or quantile levels, and is None if they are unknown.
+    """
+    effects = result.extension(FixedEffectsFit)
+    facts: dict[Hashable, object] = {
+        "link": result.family.link_name,
+        "family": result.family.name,
+        "fixed_effects": "none" if effects is None else ", ".join(sorted(effects.names)),
+        "interval": interval,
+    }
+    if curves is not None:
+        facts["curve"] = "expectile" if curves.name == "tau" else "quantile"
+        if len(curves) == 1:
+            facts[curves.name] = float(f"{curves[0]:.14g}")  # 0.1 + 0.2 is then 0.3.
+    return facts
+
+
+def _origin_of(model: FittedModel, choice: IntervalChoice) -> dict[Hashable, object]:
+    """Return `origin`, with the form of a formula's response, such as "np.log(y)".
+
+    Every column is called y in that form, because each imputation may have a column of its own.
+    """
+    facts = origin(model.result, model.curves, choice.kind)
+    if (left := model.reader.response) is not None:
+        names = "|".join(map(re.escape, sorted(left.columns, key=len, reverse=True)))
+        facts["response"] = re.sub(rf"(?<!\w)`?(?:{names})`?(?!\w)", "y", ":".join(left.factors))
+    return facts
+
+
+def check_same_origin(tables: Sequence[pd.DataFrame]) -> None:
+    """Raise or warn if tables to be pooled record different facts. A lost fact is passed over."""
+    facts = [dict(table.attrs) for table in tables]
+    for table, of_table in zip(tables, facts, strict=True):
+        names = [name for name in table.index.names if name not in ("index", "Unnamed: 0")]
+        if names and None not in names:
+            of_table["row labels"] = names
+    for key in (*_MUST_AGREE, *_SHOULD_AGREE, "row labels"):
+        known = [(number, fact[key]) for number, fact in enumerate(facts, 1) if key in fact]
+        if (other := next((pair for pair in known if pair[1] != known[0][1]), None)) is None:
+            continue
+        message = (
+            f"Tables {known[0][0]} and {other[0]} differ in their {key}: {known[0][1]!r} and "
+            f"{other[1]!r}. Rubin's rules need the same analysis of each imputed data set, so make "
+            "all the tables in the same way."
+        )
+        if key in _MUST_AGREE:
+            raise ValueError(message)
+        warn(message, InferenceWarning)
+        return
 
 
 def unique_level_name(name: Hashable, taken: Collection[Hashable]) -> str:

@@ -19,7 +19,13 @@ from sklearn_geee._estimators.fitting import FullSpecification, make_fitter
 from sklearn_geee._estimators.unwrap import refit
 from sklearn_geee._inference.intervals import Intervals
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._results.tables import exponentiated, make_index, make_table, one_row_per_smooth
+from sklearn_geee._results.tables import (
+    exponentiated,
+    make_index,
+    make_table,
+    one_row_per_smooth,
+    origin,
+)
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data, Seed
 from sklearn_geee.exceptions import InferenceWarning, warn
@@ -81,8 +87,7 @@ class ClusterBootstrap(Stored):
         check_option("interval", interval, ("studentized", "simultaneous"))
         intervals = self._intervals(level, is_simultaneous=interval == "simultaneous")
         table = make_table(self._result, self._index, intervals)
-        if self._curves is not None and self._index.nlevels == 1 and self._curves.name != "tau":
-            table.attrs[self._curves.name] = float(self._curves[0])
+        table.attrs.update(origin(self._result, self._curves, "bootstrap"))
         table = one_row_per_smooth(table, self._result)
         return exponentiated(table) if exponentiate else table
 

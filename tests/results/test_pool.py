@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor
+from sklearn_geee import ExpectileGEERegressor, ExpectileGridRegressor, ExpectileQuantileRegressor
 from sklearn_geee.exceptions import InferenceWarning
 from sklearn_geee.inspection import average_effects, average_predictions, cluster_bootstrap
 from sklearn_geee.tables import pool
@@ -247,3 +247,66 @@ def test_columns_transformed_by_hand_are_noticed(imputed, interval):
             pool(given, scale="identity")
     for decimals in (2, 3, 6):
         pool([table.round(decimals) for table in tables])
+
+
+def single(formula="y ~ arm + dose", interval="wald", **options):
+    return ExpectileGEERegressor(formula=formula, group_column="id", interval=interval, **options)
+
+
+@pytest.mark.parametrize(
+    "table_of",
+    [
+        lambda model, X: model.coef_table(exponentiate=True),
+        lambda model, X: model.contrast_table("dose"),
+        lambda model, X: model.predict_difference(X[:3], X[-1:]),
+        lambda model, X: average_effects(model, X, feature="dose"),
+        lambda model, X: average_predictions(model, X),
+        lambda model, X: cluster_bootstrap(model, X, n_resamples=39, random_state=0).coef_table(),
+    ],
+)
+def test_tables_of_different_expectiles_are_refused(imputed, table_of):
+    tables = [table_of(single(tau=tau).fit(imputed[0]), imputed[0]) for tau in (0.4, 0.6)]
+    with pytest.raises(ValueError, match=r"differ in their tau: 0\.4 and 0\.6"):
+        pool(tables)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_geee.exceptions.InferenceWarning")
+def test_quantile_models_are_compared_by_their_level_and_not_their_tau(imputed):
+    def table_of(level, X):
+        return ExpectileQuantileRegressor(single(), level).fit(X).coef_table()
+
+    tables = [table_of(0.4, X) for X in imputed[:2]]
+    assert pool(tables).attrs["quantile"] == 0.4
+    with pytest.raises(ValueError, match="differ in their quantile"):
+        pool([tables[0], table_of(0.6, imputed[1])])
+    with pytest.raises(ValueError, match="differ in their curve"):
+        pool([tables[0], single(tau=0.4).fit(imputed[1]).coef_table()])
+
+
+def test_an_argument_does_not_excuse_tables_that_differ(imputed):
+    model = single().fit(imputed[0])
+    table = model.coef_table()
+    with pytest.raises(ValueError, match="differ in their link"):
+        pool([table, single(family="gamma").fit(imputed[1]).coef_table()], scale="identity")
+    with pytest.raises(ValueError, match="differ in their level"):
+        pool([table, model.coef_table(0.8)], table_level=0.95)
+    with pytest.raises(ValueError, match="holds ratios"):
+        pool([table, model.coef_table(exponentiate=True)], scale="identity")
+
+
+def test_tables_of_different_analyses_warn(imputed):
+    X = imputed[0].assign(twice=2 * imputed[0]["dose"] ** 2, filled=imputed[1]["y"])
+    table = single().fit(X).coef_table()
+    pool([table, single("filled ~ arm + dose").fit(X).coef_table()])
+    others = {
+        "response": single("np.log(y) ~ arm + dose"),
+        "interval": single(interval="skew_corrected"),
+    }
+    for fact, model in others.items():
+        with pytest.warns(InferenceWarning, match=f"differ in their {fact}"):
+            pool([table, model.fit(X).coef_table()])
+    model = single("y ~ dose + twice").fit(X)
+    with pytest.warns(InferenceWarning, match="differ in their feature"):
+        pool([average_effects(model, X, feature=name) for name in ("dose", "twice")])
+    with pytest.warns(InferenceWarning, match="differ in their row labels"):
+        pool([average_predictions(model, X, at={name: [0, 1]}) for name in ("dose", "twice")])
