@@ -164,7 +164,15 @@ class Averager:
             model.result, values.reshape(q, -1), gradients.reshape(q, len(keys), -1)
         )
         index = self._index(keys, names)
-        return function_report(model, functions, index, level, choice, within).warned()
+        report = function_report(model, functions, index, level, choice, within)
+        aliased = model.result.basis.aliased
+        if aliased.any() and report.value["estimate"].isna().all():
+            report.messages.append(
+                f"Every estimate of {self._caller} is NaN, because it depends on "
+                f"{model.context.named(aliased)}, which the other terms or the fixed effects "
+                "determine. Remove a redundant term, or choose with at= values that the data hold."
+            )
+        return report.warned()
 
     def with_progress(self, settings: Sequence[Setting]) -> Iterable[Setting]:
         """Wrap more than two settings in a progress bar, if the estimator is verbose."""

@@ -282,7 +282,8 @@ def test_averages_beside_a_moderator_that_the_units_determine(table):
         inspection.average_predictions(one, table, **options) for one in (whole, reduced)
     )
     assert_allclose(found, expected, rtol=1e-7, atol=1e-12, equal_nan=False)
-    moved = inspection.average_predictions(whole, table, at={"size": [0, 4]})
+    with pytest.warns(InferenceWarning, match="Every estimate.*NaN.*'size'"):
+        moved = inspection.average_predictions(whole, table, at={"size": [0, 4]})
     assert moved["estimate"].isna().all()
 
 

@@ -289,7 +289,10 @@ def test_an_event_study_is_drawn_or_the_empty_figure_warns():
     rows["since"] = (rows["t"] - 3).where(rows["treated"] == 1, -1)
     formula = "y ~ treated:C(since, contr.treatment(-1)) | id + t"
     model = ExpectileGEERegressor(formula=formula, interval="wald").fit(rows)
-    with pytest.warns(InferenceWarning, match="none of its effects is estimable.* `reference`"):
+    with (
+        pytest.warns(InferenceWarning, match="Every estimate of average_effects is NaN"),
+        pytest.warns(InferenceWarning, match="none of its effects is estimable.* `reference`"),
+    ):
         EffectDisplay.from_estimator(model, rows, feature="treated", by="since")
     treated = rows[rows["treated"] == 1]
     display = EffectDisplay.from_estimator(model, treated, feature="since", reference=-1)
