@@ -30,7 +30,7 @@ def check_memory(n_rows: int, n_columns: int, n_expectiles: int, cause: str = ""
     if for_rows >= for_covariance:
         what, remedy = f"{n_rows:,} rows of {n_columns:,} columns", "Use fewer columns, or Dask"
     else:
-        what, remedy = f"the covariance of {n_columns:,} columns", "Use fewer columns"
+        what, remedy = f"the equations of {n_columns:,} columns", "Use fewer columns"
         if n_expectiles > 1:
             what, remedy = f"{what} at {n_expectiles:,} expectiles", f"{remedy} or fewer taus"
     check_room(for_rows + for_covariance, what, f"{cause}. {remedy}" if cause else remedy)

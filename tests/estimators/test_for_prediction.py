@@ -103,7 +103,7 @@ def test_whatever_needs_a_covariance_says_what_to_set(data):
 def test_its_memory_limit_counts_no_covariance(monkeypatch):
     monkeypatch.setattr(memory, "_machine_memory", lambda: 4e6)
     X = np.random.default_rng(0).normal(size=(600, 101))
-    with pytest.raises(ValueError, match="covariance of 100 columns"):
+    with pytest.raises(ValueError, match="equations of 100 columns"):
         build("grid", correlation="independence").fit(X[:, 1:], X[:, 0])
     assert (
         build("grid", correlation="independence", cov_type=None).fit(X[:, 1:], X[:, 0]).converged_
