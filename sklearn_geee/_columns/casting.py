@@ -5,7 +5,8 @@ the same type in fit and in predict, whatever kind of table it comes in.
 """
 
 import ast
-from collections.abc import Callable, Hashable
+import re
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -119,6 +120,9 @@ def misreading(node: ast.AST, value_of: Callable[[ast.expr], Array]) -> str:
         case ast.UnaryOp(ast.Invert(), operand):
             if value_of(operand).dtype.kind in "iu":
                 return "~ turns the integers 0 and 1 into -1 and -2. To negate, write I(a == 0)."
+        case ast.Call(ast.Name("exp10"), [operand]) as call:
+            if not np.allclose(value_of(call), 10.0 ** value_of(operand), equal_nan=True):
+                return "formulaic computes exp10(x) as x**10. Write I(10.0**x)."
     return ""
 
 
@@ -185,3 +189,17 @@ def _overflows(in_floats: pd.Series, integers: pd.Series) -> bool:
     """Return whether a result computed in floats may be out of range for the type of `integers`."""
     lowest = 0 if integers.dtype.kind == "u" else -_INT64_LIMIT
     return not ((in_floats > lowest) & (in_floats < _INT64_LIMIT)).all()
+
+
+def precedence_messages(unquoted: str) -> Iterator[str]:
+    """Yield a message if a comparison stands beside & or |, with no parentheses between them."""
+    innermost = r"[(\[{]([^][(){}]*)[)\]}]"
+    while groups := re.findall(innermost, unquoted):
+        for argument in re.split(r",|\b(?:if|else|and|or|for)\b", ",".join(groups)):
+            if re.search(r"[&|]", argument) and re.search(r"[<>]|[=!]=", argument):
+                yield (
+                    "In a formula, & and | act before a comparison, so x > 0 & a means "
+                    "x > (0 & a). Put each comparison in parentheses, as in I((x > 0) & a)."
+                )
+                return
+        unquoted = re.sub(innermost, "_", unquoted)

@@ -25,6 +25,7 @@ from sklearn_geee._columns.audit import Audit
 from sklearn_geee._columns.casting import codes_among, misreading
 from sklearn_geee._columns.memory import check_room
 from sklearn_geee._columns.numbers import is_numeric, why_not_numbers
+from sklearn_geee._columns.times import level_order_warning
 from sklearn_geee._format import r_syntax_hint
 from sklearn_geee._typing import Array
 
@@ -71,6 +72,7 @@ class Factor:
             self._audit_operators({name: columns[name] for name in self.columns}, audit)
         if isinstance(values, CategoricalValues):
             levels = self._learn_levels(values, audit)
+            self._audit_contrasts(values, levels, audit)
             fitted = replace(fitted, levels=levels, reference=_reference(values.contrasts, levels))
         fitted = replace(fitted, is_rowwise=fitted._test_rowwise(columns, values, n_rows, audit))
         return fitted, fitted._encode(values, audit)
@@ -172,7 +174,7 @@ class Factor:
                 "text",
                 self._what,
                 f"{self._what} is read as {series.nunique():,} categories, not as numbers: "
-                f"{reason} If categories are meant, write C({_in_code(self.text, self.method)}).",
+                f"{reason} If categories are meant, write C({in_code(self.text, self.method)}).",
             )
         if values.levels is not None:
             n_levels = len(values.levels) if isinstance(values.levels, Sized) else 0
@@ -188,6 +190,19 @@ class Factor:
                 "they are the same, convert the column with .astype(str); else rename one."
             )
         return levels
+
+    def _audit_contrasts(self, values: CategoricalValues, levels: list[Any], audit: Audit) -> None:
+        """Refuse a level given as contrasts. Warn if contrasts rest on a doubtful order."""
+        if (contrasts := values.contrasts) is not None and np.isscalar(contrasts):
+            raise ValueError(
+                f"In {self.text!r}, the second argument must be contrasts. For a reference level, "
+                f"write contr.treatment({contrasts!r})."
+            )
+        kind = (contrasts if isinstance(contrasts, type) else type(contrasts)).__name__
+        uses_order = kind in ("PolyContrasts", "DiffContrasts", "HelmertContrasts")
+        if uses_order and values.levels is None and (message := level_order_warning(levels)):
+            message = message.replace("time", self._what, 1).replace("(time,", "(column,")
+            audit.add_warning("order", self.text, f"{message} Its contrasts depend on that order.")
 
     def _encode(self, values: Values, audit: Audit) -> Values:
         """Encode categorical values by the learnt levels, and warn if rows affect each other."""
@@ -275,7 +290,9 @@ def names_in(expression: str) -> Iterator[str]:
 
 def width_of(factor: Factor, values: Values) -> int:
     """Return the largest number of design columns that the factor can give."""
-    return len(factor.levels) if factor.levels is not None else len(_columns_of(values))
+    if factor.levels is not None:
+        return len(factor.levels)
+    return values._self_width if hasattr(values, "_self_width") else len(_columns_of(values))
 
 
 def replace_backticks(expression: str, name_for: Callable[[str], str]) -> str:
@@ -413,12 +430,15 @@ def _checked(transform: Callable[..., Values]) -> Callable[..., Values]:
         # A transform holds a few copies of its columns, and some hold square matrices too.
         n_bytes = 32 * max(width, 0) * (n_rows + width)
         check_room(n_bytes, f"{n_rows:,} rows of {width:,} columns", "Ask for fewer columns")
-        return transform(*args, **options)
+        values = transform(*args, **options)
+        if "levels" in given:  # hashed gives one vector of codes, which hides its width.
+            values._self_width = width  # With this prefix, formulaic's proxy keeps it for itself.
+        return values
 
     return checked
 
 
-def _in_code(text: str, method: str) -> str:
+def in_code(text: str, method: str) -> str:
     """Return a factor as it is typed in a formula, in backticks if its name needs them."""
     return text if method == "python" or text.isidentifier() else f"`{text}`"
 

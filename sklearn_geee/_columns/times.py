@@ -8,6 +8,7 @@ dates. `packed_dates_warning` and `level_order_warning` detect times that are pr
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import pairwise, product
@@ -21,7 +22,7 @@ from sklearn_geee._checks import quoted
 from sklearn_geee._columns.audit import Audit
 from sklearn_geee._columns.frames import Vector
 from sklearn_geee._columns.numbers import as_floats, is_blank, is_numeric, why_not_numbers
-from sklearn_geee._columns.visits import VisitPlan, planned_times, snapped
+from sklearn_geee._columns.visits import VisitPlan, named_out_of_order, planned_times, snapped
 from sklearn_geee._format import distinct_labels
 from sklearn_geee._typing import Array
 
@@ -392,10 +393,10 @@ def two_digit_years_warning(numbers: Array, is_text: bool = False) -> str | None
 
 
 def level_order_warning(levels: Sequence[object]) -> str | None:
-    """Return a warning's text if levels are out of numeric order, and else None.
+    """Return a warning's text if the levels' labels contradict their order, and else None.
 
-    Only levels that differ in nothing but their numbers are compared, such as "week 10" and
-    "week 2".
+    Levels that differ in nothing but their numbers are compared, such as "week 10" and "week 2".
+    Levels in alphabetical order are also read as dates, durations and names such as "Feb".
     """
     if len(levels) and all(re.fullmatch(r"[0-9]{2}", str(level)) for level in levels):
         years = np.array(list(map(str, levels)), dtype=float)
@@ -415,13 +416,24 @@ def level_order_warning(levels: Sequence[object]) -> str | None:
         # Numbers that only decrease may be meant, unless the labels are in alphabetical order.
         is_mixed = len(numbers[labels[0]]) == 1 and len(inversions) < len(labels) - 1
         if is_mixed or labels == sorted(labels):
-            earlier, later = inversions[0]
-            return (
-                f"time has {quoted(earlier)} before {quoted(later)} among its ordered levels, as "
-                "if they had been sorted as text. Give the order of the visits with "
-                "pd.Categorical(time, categories=[...], ordered=True)."
-            )
-    return None
+            return _level_order_message(*inversions[0])
+    labels = list(map(str, levels))
+    if len(labels) < 2 or labels not in (sorted(labels), sorted(labels, key=str.casefold)):
+        return None
+    inversions = list(named_out_of_order(labels))
+    with suppress(ValueError):  # The dates have several formats, or day and month could be swapped.
+        if spelling := _find_spelling(pd.Series(labels)):
+            dates = dict(zip(labels, _parse_dates(pd.Series(labels), spelling), strict=True))
+            inversions = [(a, b) for a, b in pairwise(labels) if dates[a] > dates[b]]
+    return _level_order_message(*inversions[0]) if inversions else None
+
+
+def _level_order_message(earlier: str, later: str) -> str:
+    return (
+        f"time has {quoted(earlier)} before {quoted(later)} among its ordered levels, as if they "
+        "had been sorted as text. Give the order of the visits with "
+        "pd.Categorical(time, categories=[...], ordered=True)."
+    )
 
 
 def count_steps(units: Array, ranks: Array) -> tuple[int, int, int]:

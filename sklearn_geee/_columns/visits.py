@@ -7,10 +7,16 @@ from each subject's entry. If there are no clear windows, visits may still be ev
 A fit also *snaps* times to their planned visits where they differ from those only by how they were
 recorded: months as day counts, years as rounded or float32 numbers, or an occasional late date. If
 most rows have a time of their own, the times are continuous, and they stay as they are.
+
+`named_out_of_order` reads what the names of visits, such as "Feb" or "week 2", say of their order.
 """
 
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -28,6 +34,30 @@ _CLEAR_TOLERANCE = 1 / 3  # A gap further than this from a whole number of steps
 _EVEN_TOLERANCE = 0.1  # Visits this close to an even grid are even, as the firsts of months are.
 
 _MIN_ON_TIME = 0.9  # Snapping needs this proportion of the rows at their visit's usual time.
+
+# Words that name times, as patterns in the order of time. The cycles start again after their last.
+_CYCLES = (
+    "jan(uary)? feb(ruary)? mar(ch)? apr(il)? may june? july? aug(ust)? sep(t|tember)? oct(ober)? "
+    "nov(ember)? dec(ember)?",
+    "mon(day)? tue(s|sday)? wed(nesday)? thu(rs?|rsday)? fri(day)? sat(urday)? sun(day)?",
+    "winter spring summer autumn|fall",
+)
+_SEQUENCES = (
+    "screening|baseline|before|pre(test|op|treatment)?|start during|mid(test|line|point)? "
+    "after|post(test|op|treatment)?|follow(up)?|end(line|point)?|final",
+    "morning noon|midday afternoon evening",
+    "one two three four five six seven eight nine ten eleven twelve",
+    "first second third fourth fifth sixth seventh eighth ninth tenth",
+    "i ii iii iv v vi vii viii ix x xi xii",
+)
+_DAYS_IN = {
+    "min(ute)?s?": 1 / 1440,
+    "h|hrs?|hours?": 1 / 24,
+    "d|days?": 1.0,
+    "w|wks?|weeks?": 7.0,
+    "m|mos?|months?": 365.25 / 12,
+    "y|yrs?|years?": 365.25,
+}
 _MAX_DISTINCT_TIMES = 20_000  # With more distinct times, they are counted on a fine grid.
 _N_INSPECTED = 5000  # `may_need_snapping` counts the distinct times among this many rows.
 _WEEK = 7
@@ -322,3 +352,61 @@ def planned_times(plan: VisitPlan) -> Array:
 def _count_ties(plan: VisitPlan, block: Block) -> int:
     """Count the rows that snapping would put on the same visit as the subject's previous row."""
     return int(np.count_nonzero(snapped_block(plan, block).clusters.gaps() <= 0))
+
+
+def named_out_of_order(labels: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Yield pairs of labels of which the first is listed earlier, but names a later time."""
+    timelines = [_years(labels), _durations(labels)]
+    for words in _SEQUENCES:
+        timelines += _ranks_by_prefix(labels, words.split())
+    for words in _CYCLES:
+        period = len(words.split())
+        for ranks in _ranks_by_prefix(labels, words.split()):
+            # December may precede January, if that order takes no longer than any other.
+            steps, distinct = np.diff(list(ranks.values())), np.unique(list(ranks.values()))
+            shortest = period - np.diff(distinct, append=distinct[0] + period).max()
+            is_school_year = period == 4 and (steps % period).sum() < period  # fall to summer
+            if (steps % period).sum() > shortest and not is_school_year:
+                timelines.append(ranks)
+    for times in timelines:
+        yield from ((first, then) for first, then in pairwise(times) if times[first] > times[then])
+
+
+def _years(labels: Sequence[str]) -> dict[str, float]:
+    """Return the year in each label that has one, such as "Q1 2000" or "Q1-19"."""
+    years = {}
+    for label in labels:
+        if match := re.search(r"(?<![\d.])(?:19|20)\d\d(?!\d)", label):
+            years[label] = float(match[0])
+        elif match := re.fullmatch(r"(?i)(?:[QH][1-4]|[1-4][QH])\W*(?:FY)?(\d\d)", label):
+            years[label] = 1950.0 + (int(match[1]) - 50) % 100
+    # Among other numbers, as in "day 1950" and "day 2100", these are no years.
+    return years if len(years) == len(labels) else {}
+
+
+def _durations(labels: Sequence[str]) -> dict[str, float]:
+    """Return the days in each label such as "week 2", "6 months" or "baseline"."""
+    days, pattern = {}, r"([a-z]*)[ _]*(\d+(?:\.\d+)?)[ _-]*([a-z]*)"
+    for label in labels:
+        if label.casefold() == "baseline":
+            days[label] = 0.0
+        elif match := re.fullmatch(pattern, label.casefold()):
+            for unit, length in _DAYS_IN.items():
+                if re.fullmatch(unit, match[1] + match[3]):
+                    days[label] = float(match[2]) * length
+    return days
+
+
+def _ranks_by_prefix(labels: Sequence[str], words: list[str]) -> list[dict[str, float]]:
+    """Return the rank of each label's word, in groups of labels with the same text before it.
+
+    That text may give the order by itself, as in "1 Sep" and "2 Jan", or "2000 May" and "2001 Apr".
+    """
+    groups: dict[str, dict[str, float]] = defaultdict(dict)
+    for label in labels:
+        for word in re.finditer(r"[^\W\d_]+", label):
+            ranks = [k for k, name in enumerate(words) if re.fullmatch(name, word[0].casefold())]
+            if ranks:
+                groups[label[: word.start()]][label] = ranks[0]
+                break
+    return list(groups.values())

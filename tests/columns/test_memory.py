@@ -52,6 +52,7 @@ FORMULAS = [
     "cr(x2, 20000)",
     "poly(x2, 10**7)",
     "hashed(time, levels=10**9)",
+    "hashed(x1, 100):hashed(x2, 100)",
     "C(time, levels=range(10**10))",
     "bs(x2, df=50):bs(y, df=50)",
     "*".join(f"I(x2 + {k})" for k in range(30)),
@@ -102,7 +103,8 @@ def test_too_large_a_size_is_refused_within_the_room(name, monkeypatch):
 @pytest.mark.parametrize("text", ["a*b*c", "(a + b + c + d)^2", "(a + b):(c + d) + I(a*b)", "a/b"])
 def test_the_terms_of_a_formula_are_counted_without_expanding_it(text):
     formulaic = pytest.importorskip("formulaic")
-    assert len(formulaic.Formula(f"0 + {text}")) <= _count_terms(text, 0) <= 10
+    tree = formulaic.parser.DefaultFormulaParser(include_intercept=False).get_ast(text)
+    assert len(formulaic.Formula(f"0 + {text}")) <= _count_terms(tree, 0) <= 10
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux reports the memory in use")

@@ -72,7 +72,7 @@ def test_transforms_keep_their_state_through_a_pickle(table, kind):
         "C(arm, contr.sum) * center(dose)",
         "0 + C(arm):poly(dose, 2) + scale(age)",
         "C(arm, contr.treatment(base=1)) + cr(dose, df=3, constraints='center')",
-        "C(age > 0) + I(dose > 0) + 2:dose",
+        "C(age > 0) + I(dose > 0) + I(2 * dose)",
     ],
 )
 def test_one_new_row_is_read_as_it_was_in_training(frame, terms):

@@ -49,6 +49,23 @@ def fit(formula, table):
         ("y ~ x - z", "'z' is not among"),
         ("y ~ -z + x", "'z' is not among"),
         ("y ~ n + (x - n):z", "'n' is not among"),
+        ("y ~ x - zz", "'zz' is not among"),
+        ("y ~ x - 2", "'2' is not among"),
+        ("y ~ 2:x", "labelled 'x'"),
+        ("y ~ x:0.5", "labelled 'x'"),
+        ("y ~ (x + z)/2", "I((a + b) / 2)"),
+        ("2:y ~ x", "I(2*y)"),
+        ("y ~ x/n", "I(x / n)"),
+        ("y ~ np.log(n)/x", "I(np.log(n) / x)"),
+        ("y ~ x^10", "I(x**10)"),
+        ("y ~ (x)^2", "I(x**2)"),
+        ("y ~ (x*z)^2", "a power crosses"),
+        ("y ~ x*z*x", "I(x**2)"),
+        ("y ~ x*(x + z)", "I(x**2)"),
+        ("y ~ `x`*x", "I(x**2)"),
+        ("y ~ np.log(n):np.log( n )", "I(np.log(n)**2)"),
+        ("y ~ (x - 1):z", "I(x - 1)"),
+        ("y ~ (0 + x)", "end the formula"),
     ],
 )
 def test_a_misreading_warns(table, formula, advice):
@@ -69,6 +86,14 @@ def test_a_misreading_warns(table, formula, advice):
         "y ~ I((n & 4) > 0) + I((x > 0) & (z < 0))",
         "y ~ I((x > 1) + (x < -1))",
         "y ~ I(a + b - c)",
+        "y ~ flag/x",
+        "y ~ C(n)/x",
+        "y ~ 0 + x - 1",
+        "y ~ (1 + x):z",
+        "y ~ (x + z)*(x + z)",
+        "y ~ x*(. - a - b - c)",
+        "y ~ x + z:x + I(x*x)",
+        "y ~ I(x * len('x^2 - offset(z) . '))",
     ],
 )
 def test_sound_use_is_silent(table, formula):
@@ -94,8 +119,23 @@ def test_the_remedy_counts(table):
         ("y*2 ~ x", "I("),
         ("y + z ~ x", "I("),
         ("-y ~ x", "I("),
+        ("y ~ x/100", "I(x / 100)"),
+        ("y ~ x*2", "I(2 * x)"),
+        ("y ~ C(n, 3)", "contr.treatment(3)"),
+        ("y ~ x^0.5", "I(x**0.5)"),
+        ("y ~ x^-1", "inside I()"),
+        ("y ~ (x + 1)^2", "inside I()"),
+        ("y ~ x:-z", "inside I()"),
+        ("y ~ (x + z + n)^40", "a * b * c"),
+        ("y ~ x - (z + offset(n))", "offset(-z)"),
     ],
 )
 def test_an_error_gives_the_python_notation(table, formula, advice):
     with pytest.raises(ValueError, match=re.escape(advice)):
         fit(formula, table)
+
+
+def test_a_name_in_backticks_holds_no_operator(table):
+    fit("y ~ `x^2` + `2:z`", table.rename(columns={"x": "x^2", "z": "2:z"}))
+    with pytest.warns(DataWarning, match=re.escape("I(`x 1`**2)")):
+        fit("y ~ `x 1`^2", table.rename(columns={"x": "x 1"}))
