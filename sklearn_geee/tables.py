@@ -22,8 +22,12 @@ from sklearn_geee._fixed_effects.diagnostics import FixedEffectsFit
 from sklearn_geee._format import distinct_labels, readable_effect, split_outside_brackets
 from sklearn_geee._inference.terms import TermNames, Terms, as_term_list, common_names, find_among
 from sklearn_geee._results.diagnostics import warn_once
-from sklearn_geee._results.maketables import (
+from sklearn_geee._results.model import FittedModel
+from sklearn_geee._results.pooling import pool
+from sklearn_geee._results.rendering import as_text, with_intervals
+from sklearn_geee._results.tables import (
     MAKETABLES_STATISTICS,
+    coefficient_report,
     maketables_covariance,
     maketables_default_statistics,
     maketables_fixed_effects,
@@ -31,10 +35,6 @@ from sklearn_geee._results.maketables import (
     maketables_statistic,
     maketables_table,
 )
-from sklearn_geee._results.model import FittedModel
-from sklearn_geee._results.pooling import pool
-from sklearn_geee._results.rendering import as_text, with_intervals
-from sklearn_geee._results.tables import coefficient_report
 
 __all__ = ["for_latex", "pool", "regression_table"]
 

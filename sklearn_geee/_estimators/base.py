@@ -28,8 +28,14 @@ from sklearn_geee._inference.wald import WaldTest
 from sklearn_geee._input.dataset import Cases, Dataset
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.roles import Arguments
-from sklearn_geee._results.maketables import (
+from sklearn_geee._results.model import FittedModel
+from sklearn_geee._results.rendering import Summary
+from sklearn_geee._results.summary import summarize
+from sklearn_geee._results.tables import (
     MAKETABLES_STATISTICS,
+    coefficient_report,
+    contrast_report,
+    difference_report,
     maketables_covariance,
     maketables_default_statistics,
     maketables_fixed_effects,
@@ -37,10 +43,6 @@ from sklearn_geee._results.maketables import (
     maketables_statistic,
     maketables_table,
 )
-from sklearn_geee._results.model import FittedModel
-from sklearn_geee._results.rendering import Summary
-from sklearn_geee._results.summary import summarize
-from sklearn_geee._results.tables import coefficient_report, contrast_report, difference_report
 from sklearn_geee._results.tests import run_smooth_test, run_wald_test
 from sklearn_geee._stored.state import Stored
 from sklearn_geee._typing import Array, Data
