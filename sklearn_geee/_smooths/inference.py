@@ -4,7 +4,11 @@ A test compares a curve's values at five evenly spaced points, from the 10th to 
 of x. The values are those of the lighter fit θ + δ, whose covariance is V* (see `fit.py`). With r
 independent contrasts C of those values, the statistic is
 
-    F = (C(θ + δ))ᵀ (C·V*·Cᵀ)⁻¹ C(θ + δ) / r.
+    F = |z|² / r,    z = (C·V*·Cᵀ)^(−½) C(θ + δ),
+
+where |z| is first corrected for skewness, as the t statistic of a single contrast is. The test of
+"equal" adds the |z|² of "parallel" to that of the curves' mean gaps. A single z for both would give
+most weight to the points with the smallest variances, and in skewed data those are too low.
 
 In a tail a few clusters carry V*, which is then noisy. So the denominator's degrees of freedom are
 Satterthwaite's, r(r + 1) / (Σ|dᵢ|⁴ − r/n), where the clusters' influences dᵢ on the contrasts are
@@ -25,6 +29,7 @@ from sklearn_geee._core.panel import Panel, Reduction
 from sklearn_geee._core.result import Result
 from sklearn_geee._core.specification import PenalizedTerm, Specification
 from sklearn_geee._format import round_levels
+from sklearn_geee._inference.intervals import ReferenceDistribution
 from sklearn_geee._inference.terms import TermNames, Terms, as_term_list
 from sklearn_geee._smooths.term import Smooth
 from sklearn_geee._typing import Array
@@ -36,6 +41,8 @@ _N_BINS, _N_HISTOGRAMS = 2**12, 2
 # A combination of contrasts counts as constant below this proportion of the largest variance.
 _NEGLIGIBLE_VARIANCE = 1e-9
 _CLUSTERS_PER_RESTRICTION = 10  # as for any other test
+# With fewer events, a curve falls steeply wherever there are none, and the sandwich shrinks there.
+_EVENTS_PER_RESTRICTION = 5
 _NO_TEST = (np.nan, 0, np.nan)
 
 NEEDS_REFIT = (
@@ -51,6 +58,7 @@ class LighterFit:
     step: Array  # δ, as (q, rank)
     ranges: Array  # (curves, 2): the 10th and 90th percentiles of each curve's straight column
     n_clusters: Array  # (curves,): the clusters that have a row on each curve
+    n_events: Array  # (curves,): those with a positive count, or with the rarer of two outcomes
     # (curves, unpenalised columns): a column's value on a curve's rows, or NaN if it varies there
     constants: Array
 
@@ -67,8 +75,9 @@ def describe_curves(panel: Panel, spec: Specification) -> LighterFit:
         for curve in spec.penalized_terms
     ]
     n_columns = spec.n_terms - shift - len(spec.penalized_columns)
-    counts, minima = panel.sum(partial(_counts_and_minima, curves, n_columns))
-    (n_rows, n_clusters), (lowest, negated_highest) = counts.T, minima.value
+    bounds = spec.family.link.bounds
+    counts, minima = panel.sum(partial(_counts_and_minima, curves, n_columns, bounds))
+    (n_rows, n_clusters, *n_inside), (lowest, negated_highest) = counts.T, minima.value
     constants = np.where(lowest == -negated_highest, lowest, np.nan)
     constants = np.hstack([np.ones((len(curves), shift)), constants])
 
@@ -83,7 +92,9 @@ def describe_curves(panel: Panel, spec: Specification) -> LighterFit:
         widths = widths / _N_BINS
         histograms = panel.sum(partial(_histograms, curves, starts, widths))
         starts = starts + widths[:, None] * (histograms.cumsum(axis=2) >= ranks).argmax(axis=2)
-    return LighterFit(np.empty((0, 0)), starts * [1, -1], n_clusters, constants)
+    return LighterFit(
+        np.empty((0, 0)), starts * [1, -1], n_clusters, np.minimum(*n_inside), constants
+    )
 
 
 def _rows_on(curve: PenalizedTerm, block: Block) -> Array:
@@ -95,16 +106,19 @@ def _rows_on(curve: PenalizedTerm, block: Block) -> Array:
 
 
 def _counts_and_minima(
-    curves: Sequence[PenalizedTerm], n_columns: int, block: Block
+    curves: Sequence[PenalizedTerm], n_columns: int, bounds: tuple[float, float], block: Block
 ) -> tuple[Array, Reduction[Array]]:
     """Return each curve's numbers of rows and clusters, and the minima of X and −X on its rows.
 
-    The shapes are (curves, 2) and (2, curves, `n_columns`).
+    The clusters are counted in all, with a response above the lower of `bounds`, and with one below
+    the upper. The shapes are (curves, 4) and (2, curves, `n_columns`).
     """
-    counts, minima = np.zeros((len(curves), 2)), np.empty((2, len(curves), n_columns))
+    counts, minima = np.zeros((len(curves), 4)), np.empty((2, len(curves), n_columns))
     for k, curve in enumerate(curves):
         rows = _rows_on(curve, block)
-        counts[k] = rows.sum(), np.count_nonzero(np.bincount(block.clusters.cluster_of_row[rows]))
+        masks = rows, rows & (block.y > bounds[0]), rows & (block.y < bounds[1])
+        clusters = (block.clusters.cluster_of_row[mask] for mask in masks)
+        counts[k] = rows.sum(), *(np.count_nonzero(np.bincount(codes)) for codes in clusters)
         X = block.X[:n_columns, rows]
         minima[:, k] = X.min(axis=1, initial=np.inf), -X.max(axis=1, initial=-np.inf)
     return counts, Reduction(minima, np.minimum)
@@ -141,22 +155,15 @@ def shape_tests(
 
     rows: dict[tuple[int, str, str], tuple[float, int, float]] = {}
     names_by_message: dict[str, list[str]] = {}
-    for name, hypothesis, curves, contrast in _hypotheses(result, lighter, terms, smooths, chosen):
+    for name, hypothesis, curves, parts in _hypotheses(result, lighter, terms, smooths, chosen):
         n_clusters = int(lighter.n_clusters[curves].min())
         denominator = min(result.residual_df, n_clusters - 1)
-        message = _why_untestable(result, contrast, lighter.ranges[curves], denominator)
+        message = _why_untestable(result, np.vstack(parts), lighter.ranges[curves], denominator)
         for index in range(len(result.taus)):
-            test = _NO_TEST if message else _wald(result, lighter, index, contrast, denominator)
+            test = _NO_TEST if message else _wald(result, lighter, index, parts, denominator)
             rows[index, name, hypothesis] = test
         df = max(rows[index, name, hypothesis][1] for index in range(len(result.taus)))
-        needed = _CLUSTERS_PER_RESTRICTION * df / max(len(curves) - 1, 1)
-        if min(n_clusters, result.n_periods or n_clusters) < needed:
-            message = (
-                f"The tests of {{}} rest on fewer than {_CLUSTERS_PER_RESTRICTION} clusters a "
-                "curve for each restriction, so their p-values may be too small. Do not rely on "
-                "one that is near your threshold."
-            )
-        if message:
+        if message := _why_unreliable(result, lighter, curves, df) or message:
             names_by_message.setdefault(message, []).append(name)
 
     keys, taus = sorted(rows, key=lambda key: key[0]), round_levels(result.taus)
@@ -215,10 +222,10 @@ def _chosen_curves(result: Result, terms: Terms, requested: TermNames | None) ->
 
 def _hypotheses(
     result: Result, lighter: LighterFit, terms: Terms, smooths: Sequence[Smooth], chosen: set[int]
-) -> Iterator[tuple[str, str, list[int], Array]]:
-    """Yield each test's smooth, hypothesis, curves and contrast, which is (rows, terms).
+) -> Iterator[tuple[str, str, list[int], list[Array]]]:
+    """Yield each test's smooth, hypothesis, curves and contrasts, each of which is (rows, terms).
 
-    The contrast has no rows if the hypothesis has no meaning in this model.
+    The contrasts have no rows if the hypothesis has no meaning in this model.
     """
     first = 0
     for smooth in smooths:
@@ -228,21 +235,23 @@ def _hypotheses(
             values = _values(result, lighter, smooth, [k])[0]
             bends = np.diff(values, 2, axis=0)
             bends[:, result.penalized_terms[k].unpenalized[:1]] = 0.0  # and not a rounding error
-            yield names[k], "flat", [k], np.diff(values, axis=0)
-            yield names[k], "linear", [k], bends
+            yield names[k], "flat", [k], [np.diff(values, axis=0)]
+            yield names[k], "linear", [k], [bends]
         if len(curves) > 1:
             gaps = np.diff(_values(result, lighter, smooth, curves), axis=0)
-            yield smooth.text, "parallel", curves, np.concatenate(np.diff(gaps, axis=1))
+            parallel = np.concatenate(np.diff(gaps, axis=1))
+            yield smooth.text, "parallel", curves, [parallel]
             # If `by` interacts with another variable, the gap between two curves depends on that.
             columns = _other_columns_of_by(terms, smooth)
             if any(column >= lighter.constants.shape[1] for column in columns):
-                yield smooth.text, "equal", curves, gaps[0, :0]
+                yield smooth.text, "equal", curves, [parallel[:0]]
                 continue
             gaps[..., columns] = np.diff(lighter.constants[np.ix_(curves, columns)], axis=0)[
                 :, None
             ]
-            contrast = np.concatenate(gaps)
-            yield smooth.text, "equal", curves, contrast[~np.isnan(contrast).any(axis=1)]
+            is_known = ~np.isnan(gaps).any(axis=(1, 2))
+            changes = np.diff(gaps[is_known], axis=1).reshape(-1, gaps.shape[2])
+            yield smooth.text, "equal", curves, [changes, gaps[is_known].mean(axis=1)]
 
 
 def _other_columns_of_by(terms: Terms, smooth: Smooth) -> list[int]:
@@ -286,31 +295,61 @@ def _why_untestable(result: Result, contrast: Array, ranges: Array, denominator:
     return None
 
 
+def _why_unreliable(result: Result, lighter: LighterFit, curves: list[int], df: int) -> str | None:
+    """Return why a test of `df` restrictions may reject too often, with braces for the names."""
+    per_curve, n_clusters = df / max(len(curves) - 1, 1), lighter.n_clusters[curves].min()
+    if min(n_clusters, result.n_periods or n_clusters) < _CLUSTERS_PER_RESTRICTION * per_curve:
+        return (
+            f"The tests of {{}} rest on fewer than {_CLUSTERS_PER_RESTRICTION} clusters a curve "
+            "for each restriction, so their p-values may be too small. Do not rely on one that is "
+            "near your threshold."
+        )
+    if lighter.n_events[curves].min() < _EVENTS_PER_RESTRICTION * per_curve:
+        return (
+            f"The tests of {{}} rest on too few events: a curve needs {_EVENTS_PER_RESTRICTION} "
+            "clusters with an event for each restriction. Their p-values may be much too small. "
+            "Fit a line instead, and test it with wald_test."
+        )
+    return None
+
+
 def _wald(
-    result: Result, lighter: LighterFit, index: int, contrast: Array, max_denominator: int
+    result: Result, lighter: LighterFit, index: int, parts: Sequence[Array], max_denominator: int
 ) -> tuple[float, int, float]:
-    """Return F, r and the p-value at one τ. r is below the contrast's rows if x has few values."""
+    """Return F, r and the p-value at one τ. r is below the contrasts' rows if x has few values."""
     assert result.observed_covariance is not None
     assert result.largest_influences is not None
-    if result.expectiles[index].failure or not contrast.any():
-        return _NO_TEST
-    rows, step = result.basis.to_basis(contrast), lighter.step[index]
+    step = lighter.step[index]
     block = slice(index * len(step), (index + 1) * len(step))
     covariance = result.observed_covariance[block, block] - np.outer(step, step)
-    if not np.isfinite(covariance).all():
+    if result.expectiles[index].failure or not np.isfinite(covariance).all():
         return _NO_TEST
-    variances, axes = np.linalg.eigh(rows @ covariance @ rows.T)
-    varies = variances > _NEGLIGIBLE_VARIANCE * abs(variances).max()
-    if not varies.any():
+    rows = [result.basis.to_basis(part) for part in parts]
+    by_part = [_standardized(of_part, covariance) for of_part in rows]
+    if not (df := sum(map(len, by_part))):
         return _NO_TEST
-    standardized = (axes[:, varies] / np.sqrt(variances[varies])).T @ rows
-    statistic = float(np.mean((standardized @ (result.theta[index] + step)) ** 2))
-    df = int(varies.sum())
+    theta, influences = result.theta[index] + step, result.largest_influences[block]
+    statistic = sum(_corrected_length(C @ theta, C @ influences) ** 2 for C in by_part) / df
 
     # The clusters whose influences the fit did not keep divide the remaining variance evenly.
-    squares = np.square(standardized @ result.largest_influences[block]).sum(axis=0)
+    squares = np.square(_standardized(np.vstack(rows), covariance) @ influences).sum(axis=0)
     n_others = max(result.n_clusters - int(np.count_nonzero(squares)), 1)
     kurtosis = float(squares @ squares) + max(df - float(squares.sum()), 0.0) ** 2 / n_others
     excess = max(kurtosis - df / result.n_clusters, 1e-300)
     denominator = min(df * (df + 1) / excess, float(max_denominator))
     return statistic, df, float(fdtrc(df, denominator, statistic))
+
+
+def _standardized(rows: Array, covariance: Array) -> Array:
+    """Return uncorrelated combinations of the contrasts `rows`, each with a variance of one."""
+    variances, axes = np.linalg.eigh(rows @ covariance @ rows.T)
+    varies = variances > _NEGLIGIBLE_VARIANCE * abs(variances).max(initial=0.0)
+    return (axes[:, varies] / np.sqrt(variances[varies])).T @ rows
+
+
+def _corrected_length(z: Array, influences: Array) -> float:
+    """Return |z|, corrected as a t statistic is for the skewness of the influences along z."""
+    if not (length := np.linalg.norm(z)):
+        return 0.0
+    skewness = ((z @ influences / length) ** 3).sum()
+    return float(ReferenceDistribution(np.inf, skewness).corrected_statistics(np.array(length)))

@@ -72,7 +72,9 @@ def test_intervals_and_tests_are_those_of_the_dense_lighter_fit(table, amplitude
     for order, hypothesis in ((1, "flat"), (2, "linear")):
         C = np.diff(design(points), order, axis=0)
         values = C @ (beta + step)
-        F = values @ np.linalg.solve(C @ V @ C.T, values) / len(C)
+        weights = np.linalg.solve(C @ V @ C.T, values)
+        skewness = ((influences @ C.T @ weights) ** 3).sum() / (values @ weights) ** 1.5
+        F = values @ weights / len(C) / (1 + 0.75 * max(-skewness, 0)) ** 2
         statistic, df, p_value = model.smooth_test().loc[("s(x)", hypothesis)]
         assert_allclose([statistic, df], [F, len(C)], rtol=1e-4)
         lengths = np.vecdot(influences @ C.T, np.linalg.solve(C @ V @ C.T, C @ influences.T).T)
@@ -99,6 +101,26 @@ def test_parallel_ignores_the_levels_and_equal_does_not(table):
     assert same["df"].tolist() == [4, 3, 4, 3, 4, 5]
     assert_allclose(same[:5], apart[:5], rtol=1e-3)
     assert apart.loc[(BY_ARM, "equal"), "p_value"] < 1e-6 < same.loc[(BY_ARM, "equal"), "p_value"]
+
+
+def test_equal_adds_the_mean_gap_to_parallel(table):
+    """The part that `equal` adds vanishes for some shift of one arm, and grows as its square."""
+    added = []
+    for shift in (-3, 0, 3):
+        tests = model_of().fit(table.assign(y=table["y"] + shift * (table["id"] % 2))).smooth_test()
+        parallel, equal = (tests["statistic"] * tests["df"])[-2:]
+        added.append(np.sqrt(equal - parallel))
+    assert added[1] < 0.1 * min(added[0], added[2])
+    assert added[0] == pytest.approx(added[2], rel=0.3)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_tests_that_rest_on_few_events_warn(table, family):
+    model, draws = model_of(tau=0.5, family=family), np.random.default_rng(1).random(600)
+    model.fit(table.assign(y=1.0 * (draws < 0.3))).smooth_test()
+    rare = draws < 0.05 if family == "poisson" else draws > 0.05
+    with pytest.warns(InferenceWarning, match="too few events"):
+        model.fit(table.assign(y=1.0 * rare)).smooth_test()
 
 
 def test_the_coding_of_by_and_the_units_of_x_change_nothing(table):
