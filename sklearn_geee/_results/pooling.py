@@ -52,7 +52,8 @@ def pool(
         The confidence level of the pooled intervals.
     df : float, default=None
         The degrees of freedom that complete data would have. By default those behind the tables'
-        own intervals, which are infinite for the paper's Wald interval.
+        own intervals, which are infinite for the paper's Wald interval. Tables with no limits
+        need it.
     table_level : float, default=None
         The confidence level of the tables' own intervals.
     scale : {"identity", "ratio", "log", "logit"}, default=None
@@ -71,7 +72,7 @@ def pool(
     --------
     >>> import pandas as pd
     >>> tables = [pd.DataFrame({"estimate": [b], "std_error": [0.4]}) for b in (0.8, 1, 1.2)]
-    >>> pool(tables, scale="identity")[["estimate", "std_error", "df", "fmi"]].round(2)
+    >>> pool(tables, df=float("inf"), scale="identity")[["estimate", "std_error", "df", "fmi"]].round(2)
        estimate  std_error    df   fmi
     0       1.0       0.46  32.0  0.29
     """
@@ -251,7 +252,14 @@ def _find_level(
     in_doubt = [
         k + 1 for k in range(len(tables)) if levels[k] is None and np.isfinite(arms[:, k]).any()
     ]
-    if is_needed and in_doubt:
+    if is_needed and not all({"lower", "upper"} & {*table} for table in tables):
+        warn(
+            "The degrees of freedom are read from the columns lower and upper, which a table "
+            "lacks. They are taken as infinite, so with few clusters the intervals are too short. "
+            "Keep those columns, or pass df.",
+            InferenceWarning,
+        )
+    elif is_needed and in_doubt:
         warn(
             f"Table {in_doubt[0]} has lost its confidence level, and its columns do not determine "
             f"it. The degrees of freedom are read from its limits as if the level were {level:g}. "

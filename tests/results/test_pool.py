@@ -179,8 +179,9 @@ def test_ratios_without_their_statistic(imputed):
     assert_allclose(pool(through_csv(cut)), pool(tables), rtol=1e-6)
     bare = through_csv([table[["estimate", "std_error"]] for table in tables])
     with pytest.warns(InferenceWarning, match="scale='ratio'"):
-        pool(bare)
-    assert_allclose(pool(bare, scale="ratio"), pool(tables), rtol=1e-6)
+        pool(bare, df=np.inf)
+    with pytest.warns(InferenceWarning, match="Keep those columns, or pass df"):
+        assert_allclose(pool(bare, scale="ratio"), pool(tables), rtol=1e-6)
 
 
 def test_what_was_rounded_or_adjusted_is_asked_for(imputed):
