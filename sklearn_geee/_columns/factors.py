@@ -34,6 +34,7 @@ Values: TypeAlias = Any  # whatever the user's expression gives: a vector, a mat
 
 _N_TEST_ROWS = 48  # the number of rows on which a factor is tested for dependence on other rows
 _SIZED_TRANSFORMS = ("bs", "cc", "cr", "cs", "hashed", "poly")  # An argument sets their width.
+_HANDLES_MISSING = r"\b(?:[bf]fill|fillna|nan_to_num|interpolate|(?:is|not)(?:na|nan|null))\("
 
 # A name in backticks or a string literal. Whichever starts first may hold the other's marks.
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
@@ -70,6 +71,12 @@ class Factor:
         values = fitted._compute(columns, fitted.state, n_rows, audit)
         if self.method == "python":
             self._audit_operators({name: columns[name] for name in self.columns}, audit)
+            if audit.incomplete is not None and re.search(_HANDLES_MISSING, self.text):
+                message = (
+                    f"The formula's term {self.text!r} never sees a missing value, because "
+                    "incomplete rows are left out first. Make that column in the table instead."
+                )
+                audit.add_warning("filled", self.text, message)
         if isinstance(values, CategoricalValues):
             levels = self._learn_levels(values, audit)
             self._audit_contrasts(values, levels, audit)

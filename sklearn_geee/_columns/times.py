@@ -53,6 +53,11 @@ _ZONE = re.compile(r"[T ].*\d\s?(Z|[+-]\d\d(:?\d\d)?)$")
 
 # A hyphen is a minus sign unless it is attached to what precedes it, as in "week-2".
 _NUMBER = re.compile(r"(?:(?<![\w-])-)?\d+(?:\.\d+)?")
+_NAME_OF_A_TIME = re.compile(
+    r"(?i)time|date|year|quarter|month|week|day|hour|period|wave|visit|round|occasion|session"
+    r"|(?<![a-z])(?:t|yr|qtr|age)(?![a-z])"
+)
+_SHUFFLED_Z = 3  # In shuffled rows, the rises and falls differ by less than this times √steps.
 _MIXED_ZONES = "Some times have a zone and some have none. Give all of them a time zone."
 
 
@@ -436,28 +441,40 @@ def _level_order_message(earlier: str, later: str) -> str:
     )
 
 
-def count_steps(units: Array, ranks: Array) -> tuple[int, int, int]:
-    """Count the steps within units that keep their level, go to the next, and skip a level.
+def count_steps(units: Array, ranks: Array) -> Array:
+    """Count the steps between a unit's successive rows. `ranks` has the rank of each row's level.
 
-    `ranks` has the rank of each row's level, by which each unit's rows are sorted first.
+    With the rows sorted by rank, the counts are of the steps that keep their level, go to the next,
+    and skip a level. With the rows as given, they are of the steps that rise and that fall. The
+    last count is that of the units.
     """
-    rows = np.lexsort((ranks, units))
-    steps = np.diff(ranks[rows])[np.diff(units[rows]) == 0]
-    return int((steps == 0).sum()), int((steps == 1).sum()), int((steps > 1).sum())
+    by_rank, as_given = np.lexsort((ranks, units)), np.argsort(units, kind="stable")
+    is_within = np.diff(units[by_rank]) == 0
+    steps, given = np.diff(ranks[by_rank])[is_within], np.diff(ranks[as_given])[is_within]
+    masks = steps == 0, steps == 1, steps > 1, given > 0, given < 0
+    return np.array([*map(np.count_nonzero, masks), len(units) - len(steps)])
 
 
-def why_not_times(labels: pd.Series, n_ties: int, n_next: int, n_skips: int) -> str | None:
+def why_not_times(name: str, labels: pd.Series, counts: Array) -> str | None:
     """Return a clause that says why ordered labels that are not dates may not be times, or None.
 
-    The counts are those of `count_steps`. Durations and ordered categoricals are taken as times.
+    The `counts` are those of `count_steps`. Durations and ordered categoricals are taken as times.
     Other labels must behave as waves do: none occurs twice in a unit, and at least half of the
-    steps go to the next level.
+    steps go to the next level. The rows must be in their order too, or else be shuffled and have a
+    column whose `name` is that of a time.
     """
     is_ordered = isinstance(labels.dtype, pd.CategoricalDtype) and labels.dtype.ordered
     if is_ordered or infer_dtype(labels) in ("timedelta", "timedelta64"):
         return None
+    n_ties, n_next, n_skips, n_rises, n_falls, n_units = counts
     if n_ties:
         return "its values repeat within a unit, as those of a season or a code do"
     if n_skips > n_next:
         return "the units do not pass through its values in turn, so it may be a code"
+    n_contrary = min(n_rises, n_falls)
+    is_shuffled = abs(n_rises - n_falls) < _SHUFFLED_Z * np.sqrt(n_rises + n_falls)
+    if n_contrary >= n_units / 2 and not is_shuffled:
+        return "the units' rows follow another order, as when months run into a new year"
+    if n_contrary and not _NAME_OF_A_TIME.search(name):
+        return "the units' rows are not in its order, so it may be a code"
     return None

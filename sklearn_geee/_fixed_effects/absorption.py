@@ -95,10 +95,8 @@ class AbsorptionPlan(NamedTuple):
         is_sorted = ((np.diff(unit) > 0) | ((np.diff(unit) == 0) & (np.diff(times) >= 0))).all()
         if not is_sorted:
             rows = rows[np.lexsort((times[rows], unit[rows]))]
-        sizes, weights = (
-            np.bincount(clusters.cluster_of_row[rows]),
-            optional_rows(clusters.weights, rows),
-        )
+        sizes = np.bincount(clusters.cluster_of_row[rows])
+        weights = optional_rows(clusters.weights, rows)
         arranged = ClusterIndex(sizes[sizes > 0], times[rows], weights)
         block = replace(block, auxiliary={**block.auxiliary, UNIT: unit})
         if len(rows) == len(unit) and is_sorted:  # The rows need not be copied.
@@ -231,7 +229,7 @@ def _choose_time(
     reason = None
     if not _are_dates_or_years(labels[chosen]):
         steps = panel.sum(partial(_count_steps, plan, np.unique(ordered[chosen][2])))
-        reason = why_not_times(labels[chosen], *steps)
+        reason = why_not_times(names[chosen], labels[chosen], steps)
 
     def doubt_from(rivals: list[str]) -> str | None:
         cause = f"{listed(rivals)} could be it too" if rivals else reason
@@ -274,7 +272,7 @@ def _are_dates_or_years(labels: pd.Series) -> bool:
     return dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
 
 
-def _count_steps(plan: AbsorptionPlan, times: Array, block: Block) -> tuple[int, int, int]:
+def _count_steps(plan: AbsorptionPlan, times: Array, block: Block) -> Array:
     return count_steps(plan._units(block), times.searchsorted(plan._times(block)))
 
 

@@ -245,7 +245,10 @@ def test_a_term_of_one_period_keeps_its_variance_under_two_way_clusters(table):
 
 
 def test_a_unit_that_is_not_the_cluster_is_not_absorbed_and_says_so(table):
-    with pytest.warns(InferenceWarning, match="'firm' does not lie within the clusters"):
+    with (
+        pytest.warns(InferenceWarning, match="'firm' does not lie within the clusters"),
+        pytest.warns(DataWarning, match="'firm' was taken as the time"),
+    ):
         model_of("y ~ x | year + firm").fit(table)
     reordered = model_of("y ~ x | year + firm", group_column="firm").fit(table)
     assert_allclose(reordered.coef_, model_of("y ~ x | firm + year").fit(table).coef_)

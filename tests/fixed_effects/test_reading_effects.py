@@ -199,6 +199,28 @@ def test_a_lone_effect_that_is_no_evident_time_warns(table, kind):
     fit("unit + other", table, time_column="year")
 
 
+@pytest.mark.parametrize(
+    "months",
+    [
+        [10, 11, 12, 1, 2, 3, 4, 5],
+        [2019.6, 2019.7, 2019.8, 2019.9, 2019.10, 2019.11, 2019.12, 2020.1],
+        [9012019, 10012019, 11012019, 12012019, 1012020, 2012020, 3012020, 4012020],
+    ],
+)
+def test_numbers_that_contradict_the_order_of_every_units_rows_warn(table, months):
+    table = table.sort_index().assign(month=lambda X: np.array(months)[X["year"]])
+    with pytest.warns(DataWarning, match="rows follow another order"):
+        fit("unit + month", table)
+
+
+def test_in_shuffled_rows_only_a_column_named_as_a_time_is_taken_in_silence(table):
+    expected = numbers(fit("unit + wave", table.assign(wave=table["year"])))
+    table["item"] = table["year"]
+    with pytest.warns(DataWarning, match="'item' was taken as the time.*may be a code"):
+        fit("unit + item", table)
+    assert_allclose(numbers(fit("unit + item", table.sort_index())), expected)
+
+
 def test_waves_with_gaps_and_late_entry_are_silent(table):
     rows = table.assign(t=table["year"] + table["unit"] % 5).iloc[:320]
     expected = numbers(fit("unit + t", rows, time_column="t"))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_geee import ExpectileGEERegressor
-from sklearn_geee.exceptions import InferenceWarning
+from sklearn_geee.exceptions import DataWarning, InferenceWarning
 
 SINCE = "C(since, contr.treatment(-1))"
 
@@ -163,3 +163,12 @@ def test_a_label_may_hold_unpaired_brackets(table, label):
 def test_the_curves_of_a_boolean_column_keep_their_released_names(table):
     names = list(fit("y ~ s(x, k=5, by=flag)", table).edf_)
     assert names == ["s(x, k=5, by=flag)[0.0]", "s(x, k=5, by=flag)[1.0]"]
+
+
+@pytest.mark.parametrize("term", ["x.fillna(0)", "np.nan_to_num(x)"])
+def test_a_term_that_fills_values_of_rows_left_out_warns(table, term):
+    model = ExpectileGEERegressor(formula=f"y ~ {term}", group_column="unit", missing="drop")
+    model.fit(table)
+    with pytest.warns(DataWarning, match="never sees a missing value"):
+        model.fit(table.assign(x=table["x"].where(table["year"] > 0)))
+    assert model.n_dropped_ == 60
