@@ -72,7 +72,7 @@ def pool(
     --------
     >>> import pandas as pd
     >>> tables = [pd.DataFrame({"estimate": [b], "std_error": [0.4]}) for b in (0.8, 1, 1.2)]
-    >>> pool(tables, df=float("inf"), scale="identity")[["estimate", "std_error", "df", "fmi"]].round(2)
+    >>> pool(tables, df=1e9, scale="identity")[["estimate", "std_error", "df", "fmi"]].round(2)
        estimate  std_error    df   fmi
     0       1.0       0.46  32.0  0.29
     """
