@@ -19,6 +19,8 @@ from sklearn_geee._typing import Array
 
 # The test for unequal effects compares the rows of a unit that are up to this many visits apart.
 _MAX_LAG = 4
+# It needs this many effective clusters. A rare event has fewer, as it seldom hits a unit twice.
+_MIN_CLUSTERS = 10
 # A cause of bias is reported only if it moves a slope by more than this many standard errors.
 NEGLIGIBLE_BIAS = 1 / 3
 
@@ -80,7 +82,9 @@ def find_unequal_effects(
 
     left = is_left[chosen]
     regression = period_means[:, left], partialled[:, left], estimates[left]
-    meat = problem.panel.sum(partial(_pair_meat, to_terms[is_left], *regression))
+    job = partial(_pair_meat, to_terms[is_left], *regression)
+    meat, squared_precisions = problem.panel.sum(job)
+    is_biased[:, is_left] &= precision[left] ** 2 >= _MIN_CLUSTERS * squared_precisions
     std_errors_of_variances = np.sqrt(meat) / precision[left]
     biases = bias_per_variance * variances
     # Heavy tails cost the test much power, so less evidence is asked of a bias that would explain
@@ -229,10 +233,13 @@ def _pair_regressions(grams: Array, raw_squares: Array) -> tuple[Array, Array, A
 def _pair_meat(
     to_terms: Array, period_means: Array, partialled: Array, estimates: Array, block: Block
 ) -> Array:
-    """Return the sum of the clusters' squared scores for `_pair_regressions`, as (terms,)."""
-    scores, period = np.zeros((len(to_terms), len(block.y))), block.auxiliary[PERIOD]
+    """Sum the clusters' squared scores and precisions for `_pair_regressions`, as (2, terms)."""
+    scores, precisions = np.zeros((2, len(to_terms), len(block.y)))
+    period = block.auxiliary[PERIOD]
     for lag, term, weights, variables, _ in _pairs(to_terms, block):
         centered = variables - period_means[lag, term][:, period]
         changes, responses = partialled[lag, term] @ centered
         scores[term] += weights * changes * (responses - estimates[term] * changes)
-    return np.square(block.clusters.sum(scores)).sum(axis=1)
+        precisions[term] += weights * changes**2
+    by_cluster = np.array([block.clusters.sum(scores), block.clusters.sum(precisions)])
+    return np.square(by_cluster).sum(axis=2)

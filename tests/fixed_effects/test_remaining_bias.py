@@ -176,6 +176,17 @@ def test_noisier_periods_or_units_are_not_taken_for_unequal_effects(noisier):
     assert not record_of(model).unequal_effects
 
 
+def test_rare_events_are_seldom_taken_for_unequal_effects():
+    random, (unit, time) = np.random.default_rng(0), np.indices((200, 10)).reshape(2, -1)
+    table, n_found = pd.DataFrame({"unit": unit, "time": time}), 0
+    for _ in range(40):
+        x = 1.0 * (random.random(2000) < 0.03)
+        sample = table.assign(x=x, y=x + random.normal(size=2000))
+        model = model_of(formula="y ~ x | unit + time").fit(sample)
+        n_found += bool(record_of(model).unequal_effects)
+    assert n_found <= 2
+
+
 def test_the_halves_show_a_persistence_that_noise_hides():
     random, (unit, time) = np.random.default_rng(0), np.indices((2000, 20)).reshape(2, -1)
     lasting, x = ar1_noise(random, (2000, 20), 0.95).ravel(), unit % 2 * (time >= 13)
