@@ -317,7 +317,7 @@ def row_weights_and_ids(
     if dropout is not None and cases.usable is not None and "groups" in cases.values:
         weights = weights + _weights_of_unobserved(model, transformed.X, cases)
     ids = {role: codes for role, codes in cases.values.items() if role in ("groups", "subgroups")}
-    return (weights, ids)
+    return weights, ids
 
 
 def _weights_of_unobserved(model: FittedModel, X: Data, cases: Cases) -> Array:

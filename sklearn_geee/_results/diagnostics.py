@@ -52,7 +52,7 @@ from sklearn_geee.exceptions import InferenceWarning, SafeguardWarning, warn
 _MAX_WIDTH_RATIO = 1.3
 # Joint tests have no skew correction, so under `skew_corrected` they warn above this width ratio.
 _MAX_WIDTH_RATIO_IF_SKEWED = 1.5
-_MIN_EFFECTIVE_CLUSTERS = 4  # with fewer, no interval or test of a term is reliable
+MIN_EFFECTIVE_CLUSTERS = 4  # with fewer, no interval or test of a term is reliable
 _FEW_BEYOND = 10  # only the clusters beyond the fit show a tail's variance and skewness
 # A test needs this many clusters for each restriction, and more if it spans many expectiles.
 _CLUSTERS_PER_RESTRICTION, _CLUSTERS_PER_RESTRICTION_ACROSS_TAUS = 10, 50
@@ -186,12 +186,12 @@ def unsupported_term_messages(context: FitContext, shown: Sequence[str] | None =
     result, names = context.result, context.terms.names
     if result.why_no_covariance or result.effective_clusters is None:
         return []
-    has_too_few = result.effective_clusters < _MIN_EFFECTIVE_CLUSTERS
+    has_too_few = result.effective_clusters < MIN_EFFECTIVE_CLUSTERS
     terms = [names[term] for term in result.testable_terms() if has_too_few[term]]
     if not (terms := [name for name in terms if shown is None or name in shown]):
         return []
     return [
-        f"Fewer than {_MIN_EFFECTIVE_CLUSTERS} effective clusters support {listed(terms, 8)}. No "
+        f"Fewer than {MIN_EFFECTIVE_CLUSTERS} effective clusters support {listed(terms, 8)}. No "
         "interval or test can be trusted there. Merge rare levels, transform a skewed predictor, "
         "or leave a mere control out of the table with regression_table(terms=...)."
     ]

@@ -23,7 +23,7 @@ from sklearn_geee._format import (
 from sklearn_geee._inference.intervals import IntervalChoice
 from sklearn_geee._input.reader import Reader
 from sklearn_geee._input.within import partner
-from sklearn_geee._results.diagnostics import _MIN_EFFECTIVE_CLUSTERS, diagnose
+from sklearn_geee._results.diagnostics import MIN_EFFECTIVE_CLUSTERS, diagnose
 from sklearn_geee._results.model import FittedModel
 from sklearn_geee._results.rendering import Summary
 from sklearn_geee._results.tables import coefficient_report, dropout_table, with_effective_clusters
@@ -79,7 +79,7 @@ def _overall_test(model: FittedModel) -> tuple[dict[str, str], list[str]]:
         name += ", but for smooths"
     slopes = [k for k in model.slopes if not (model.is_grid and k in model.result.shared)]
     effective = model.result.effective_clusters
-    scarce = [k for k in slopes if effective is not None and effective[k] < _MIN_EFFECTIVE_CLUSTERS]
+    scarce = [k for k in slopes if effective is not None and effective[k] < MIN_EFFECTIVE_CLUSTERS]
     kept = [model.reader.names[k] for k in slopes if k not in scarce] if scarce else None
     if kept == []:
         return {name: "none: every slope has too few effective clusters"}, []
