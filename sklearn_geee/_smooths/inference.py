@@ -1,7 +1,8 @@
 """Tests of the shape of smooths, and the record of a fit that they need.
 
 A test compares a curve's values at five evenly spaced points, from the 10th to the 90th percentile
-of x. The values are those of the lighter fit θ + δ, whose covariance is V* (see `fit.py`). With r
+of x. Curves that are observed at different values of x are compared only at those that they share.
+The values are those of the lighter fit θ + δ, whose covariance is V* (see `fit.py`). With r
 independent contrasts C of those values, the statistic is
 
     F = |z|² / r,    z = (C·V*·Cᵀ)^(−½) C(θ + δ),
@@ -38,6 +39,9 @@ _N_POINTS = 5
 _ROWS_PER_TAIL_ROW = 10  # One row in this many lies beyond each of the outer points.
 # A percentile is located by nested histograms, each of which is a sum over the blocks.
 _N_BINS, _N_HISTOGRAMS = 2**12, 2
+# A curve's values of x are recorded in this many intervals. It counts as observed at a point that
+# is within this proportion of the range from one of them.
+_N_INTERVALS, _NEAR = 101, 0.04
 # A combination of contrasts counts as constant below this proportion of the largest variance.
 _NEGLIGIBLE_VARIANCE = 1e-9
 _CLUSTERS_PER_RESTRICTION = 10  # as for any other test
@@ -59,6 +63,7 @@ class LighterFit:
     ranges: Array  # (curves, 2): the 10th and 90th percentiles of each curve's straight column
     n_clusters: Array  # (curves,): the clusters that have a row on each curve
     n_events: Array  # (curves,): those with a positive count, or with the rarer of two outcomes
+    observed: Array  # (curves, intervals): that column's mean in each part of its range, or NaN
     # (curves, unpenalised columns): a column's value on a curve's rows, or NaN if it varies there
     constants: Array
 
@@ -92,9 +97,12 @@ def describe_curves(panel: Panel, spec: Specification) -> LighterFit:
         widths = widths / _N_BINS
         histograms = panel.sum(partial(_histograms, curves, starts, widths))
         starts = starts + widths[:, None] * (histograms.cumsum(axis=2) >= ranks).argmax(axis=2)
-    return LighterFit(
-        np.empty((0, 0)), starts * [1, -1], n_clusters, np.minimum(*n_inside), constants
-    )
+    ranges, observed = starts * [1, -1], np.empty((len(curves), 0))
+    if len(curves) > 1:
+        rows, totals = panel.sum(partial(_interval_sums, curves, ranges))
+        observed = totals / np.where(rows > 0, rows, np.nan)
+    n_events = np.minimum(*n_inside)
+    return LighterFit(np.empty((0, 0)), ranges, n_clusters, n_events, observed, constants)
 
 
 def _rows_on(curve: PenalizedTerm, block: Block) -> Array:
@@ -137,6 +145,17 @@ def _histograms(
     return histograms
 
 
+def _interval_sums(curves: Sequence[PenalizedTerm], ranges: Array, block: Block) -> Array:
+    """Count and sum each curve's x in equal parts of its range, as (2, curves, intervals)."""
+    sums = np.zeros((2, len(curves), _N_INTERVALS))
+    for k in np.flatnonzero(ranges[:, 1] > ranges[:, 0]).tolist():
+        x, (low, high) = block.X[curves[k].first, _rows_on(curves[k], block)], ranges[k]
+        x = x[(x >= low) & (x <= high)]
+        parts = ((x - low) / (high - low) * _N_INTERVALS).clip(0, _N_INTERVALS - 1).astype(int)
+        sums[:, k] = np.bincount(parts, None, _N_INTERVALS), np.bincount(parts, x, _N_INTERVALS)
+    return sums
+
+
 def shape_tests(
     result: Result, terms: Terms, smooths: Sequence[Smooth], requested: TermNames | None
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -158,7 +177,7 @@ def shape_tests(
     for name, hypothesis, curves, parts in _hypotheses(result, lighter, terms, smooths, chosen):
         n_clusters = int(lighter.n_clusters[curves].min())
         denominator = min(result.residual_df, n_clusters - 1)
-        message = _why_untestable(result, np.vstack(parts), lighter.ranges[curves], denominator)
+        message = _why_untestable(result, lighter, curves, np.vstack(parts), denominator)
         for index in range(len(result.taus)):
             test = _NO_TEST if message else _wald(result, lighter, index, parts, denominator)
             rows[index, name, hypothesis] = test
@@ -261,11 +280,38 @@ def _other_columns_of_by(terms: Terms, smooth: Smooth) -> list[int]:
     return sorted({column for span in spans for column in span} - set(terms.spans[smooth.text]))
 
 
+def _points(lighter: LighterFit, curves: list[int]) -> Array:
+    """Return the values of the straight column at which to test `curves`, or NaN if there are none.
+
+    Between its visits a curve is only interpolated, with a bias that differs between schedules. So
+    a point at which some curve is not observed moves to the nearest at which all are.
+    """
+    low, high = lighter.ranges[curves, 0].max(), lighter.ranges[curves, 1].min()
+    points = np.linspace(low, high, _N_POINTS)
+    if len(curves) == 1 or low >= high:
+        return points
+    observed, near = lighter.observed[curves], _NEAR * (high - low)
+
+    def is_shared(x: Array) -> Array:
+        by_curve = [(abs(x[:, None] - values) <= near).any(axis=1) for values in observed]
+        return np.asarray(np.all(by_curve, axis=0))
+
+    values = observed[(observed >= low - near) & (observed <= high + near)]
+    shared = values[is_shared(values)]
+    if len(shared) == len(values):
+        return points
+    if not len(shared):
+        return np.full(_N_POINTS, np.nan)
+    inward = points + 1e-4 * (points.mean() - points)  # A tie goes to the more central value.
+    nearest = shared[abs(inward[:, None] - shared).argmin(axis=1)]
+    return np.where(is_shared(points), points, nearest)
+
+
 def _values(result: Result, lighter: LighterFit, smooth: Smooth, curves: list[int]) -> Array:
     """Return the curves' columns along the range that they share, as (curves, points, terms)."""
-    spline, (lows, highs) = smooth.spline, lighter.ranges[curves].T
+    spline = smooth.spline
     assert spline is not None
-    x = spline.center + np.linspace(lows.max(), highs.min(), _N_POINTS)
+    x = spline.center + np.nan_to_num(_points(lighter, curves))
     columns = np.vstack([spline.unpenalized(x), spline.penalized(x)]).T
     values = np.zeros((len(curves), _N_POINTS, len(result.basis.aliased)))
     for rows, curve in zip(values, curves, strict=True):
@@ -273,15 +319,22 @@ def _values(result: Result, lighter: LighterFit, smooth: Smooth, curves: list[in
     return values
 
 
-def _why_untestable(result: Result, contrast: Array, ranges: Array, denominator: int) -> str | None:
+def _why_untestable(
+    result: Result, lighter: LighterFit, curves: list[int], contrast: Array, denominator: int
+) -> str | None:
     """Return why a test cannot be made, with braces in the place of the smooths' names."""
     if not len(contrast):
         return None
-    start = "Some tests of {} cannot be made, because "
+    start, ranges = "Some tests of {} cannot be made, because ", lighter.ranges[curves]
     if ranges[:, 0].max() >= ranges[:, 1].min() - 1e-6 * np.ptp(ranges):
         return start + (
             "no range of x lies between the 10th and 90th percentiles of every curve compared. "
             "Compare chosen values with predict_difference."
+        )
+    if not np.ptp(_points(lighter, curves)) > 2 * _NEAR * (ranges[:, 1].min() - ranges[:, 0].max()):
+        return start + (
+            "the groups share fewer than two values of x, and between its own values a curve is "
+            "only interpolated. Compare the groups in a model with a stated shape, such as a line."
         )
     if not result.basis.estimable(contrast).all():
         return start + (

@@ -123,6 +123,19 @@ def test_tests_that_rest_on_few_events_warn(table, family):
         model.fit(table.assign(y=1.0 * rare)).smooth_test()
 
 
+def test_curves_are_compared_only_at_the_visits_that_they_share(table):
+    def tests_with(*schedules):
+        x = np.array(schedules, dtype=float)[table["id"] % 2, table["t"]]
+        rows = table.assign(x=x, y=30 * np.exp(-x / 3) + table["noise"])
+        return model_of(f"y ~ {BY_ARM}", 0.5).fit(rows).smooth_test().loc[BY_ARM]
+
+    tests = tests_with([0, 1, 2, 6, 12], [0, 4, 6, 8, 12])
+    assert tests["df"].tolist() == [2, 3]
+    assert (tests["p_value"] > 0.01).all()
+    with pytest.warns(InferenceWarning, match="share fewer than two values"):
+        assert tests_with([0, 2, 4, 6, 8], [1, 3, 5, 7, 9])["p_value"].isna().all()
+
+
 def test_the_coding_of_by_and_the_units_of_x_change_nothing(table):
     expected = model_of().fit(table).smooth_test()
     for formula in (f"y ~ z + {BY_ARM} - 1", f"y ~ z + C(arm, contr.sum) + {BY_ARM}"):
