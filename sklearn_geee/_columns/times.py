@@ -57,6 +57,7 @@ _NAME_OF_A_TIME = re.compile(
     r"(?i)time|date|year|quarter|month|week|day|hour|period|wave|visit|round|occasion|session"
     r"|(?<![a-z])(?:t|yr|qtr|age)(?![a-z])"
 )
+_MOST_PERIODS = 0.9  # Numbers are clearly periods if a unit has this proportion of them on average.
 _SHUFFLED_Z = 3  # In shuffled rows, the rises and falls differ by less than this times √steps.
 _MIXED_ZONES = "Some times have a zone and some have none. Give all of them a time zone."
 
@@ -477,4 +478,12 @@ def why_not_times(name: str, labels: pd.Series, counts: Array) -> str | None:
         return "the units' rows follow another order, as when months run into a new year"
     if n_contrary and not _NAME_OF_A_TIME.search(name):
         return "the units' rows are not in its order, so it may be a code"
+    return None
+
+
+def why_not_periods(n_levels: int, counts: Array) -> str | None:
+    """Return a clause that says why times that are not dates may be each unit's own, or None."""
+    _, n_next, n_skips, _, _, n_units = counts
+    if n_units + n_next + n_skips < _MOST_PERIODS * n_units * n_levels:
+        return "the units cover different parts of its range, as they do of an age"
     return None

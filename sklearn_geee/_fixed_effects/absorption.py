@@ -28,6 +28,7 @@ from sklearn_geee._columns.times import (
     make_time_scale,
     standardize_times,
     two_digit_years_warning,
+    why_not_periods,
     why_not_times,
 )
 from sklearn_geee._core.blocks import Block
@@ -226,16 +227,17 @@ def _choose_time(
         if (splits_periods and n_pairs.get(rival, -1) >= fewest) or names[rival] in in_order:
             in_periods.append(names[rival])
 
-    reason = None
+    reason = of_periods = None
     if not _are_dates_or_years(labels[chosen]):
         steps = panel.sum(partial(_count_steps, plan, np.unique(ordered[chosen][2])))
         reason = why_not_times(names[chosen], labels[chosen], steps)
+        of_periods = reason or why_not_periods(len(labels[chosen]), steps)
 
-    def doubt_from(rivals: list[str]) -> str | None:
+    def doubt_from(rivals: list[str], reason: str | None) -> str | None:
         cause = f"{listed(rivals)} could be it too" if rivals else reason
         return f"{names[chosen]!r} was taken as the time, but {cause}. " if cause else None
 
-    order_doubt, dtype = doubt_from(in_order), labels[chosen].dtype
+    order_doubt, dtype = doubt_from(in_order, reason), labels[chosen].dtype
     message = None
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
         message = level_order_warning(dtype.categories)
@@ -243,7 +245,7 @@ def _choose_time(
         message = two_digit_years_warning(ordered[chosen][2], texts.str.len().eq(2).all())
     if message:
         order_doubt = f"{names[chosen]!r} was taken as the time, but that {message} "
-    return plan._replace(order_doubt=order_doubt, period_doubt=doubt_from(in_periods))
+    return plan._replace(order_doubt=order_doubt, period_doubt=doubt_from(in_periods, of_periods))
 
 
 def _as_times(labels: pd.Series) -> Array | None:

@@ -334,7 +334,11 @@ def _residual_block(
     X[rank:] = (between.T @ deviations[:-1]).repeat(units.sizes, axis=1)
     residuals = columns[-1] - basis.y_center - b @ X[:rank]
 
-    unit_levels = deviations[-1] - transform[1:] @ b @ deviations[:-1]
+    slopes = transform[1:] @ b
+    if basis.aliased[1 : 1 + plan.n_columns].any():
+        # How a level divides between the unit and the crossed effects is then arbitrary.
+        slopes[: plan.n_columns] = 0.0
+    unit_levels = deviations[-1] - slopes @ deviations[:-1]
     half = _halves(units)
     auxiliary = {
         UNIT: block.auxiliary[UNIT],

@@ -82,8 +82,8 @@ def find_unequal_effects(
 
     left = is_left[chosen]
     regression = period_means[:, left], partialled[:, left], estimates[left]
-    job = partial(_pair_meat, to_terms[is_left], *regression)
-    meat, squared_precisions = problem.panel.sum(job)
+    meat_job = partial(_pair_meat, to_terms[is_left], *regression)
+    meat, squared_precisions = problem.panel.sum(meat_job)
     is_biased[:, is_left] &= precision[left] ** 2 >= _MIN_CLUSTERS * squared_precisions
     std_errors_of_variances = np.sqrt(meat) / precision[left]
     biases = bias_per_variance * variances

@@ -226,3 +226,25 @@ def test_waves_with_gaps_and_late_entry_are_silent(table):
     expected = numbers(fit("unit + t", rows, time_column="t"))
     for data in (rows, dd.from_pandas(rows, npartitions=2)):
         assert_allclose(numbers(fit("unit + t", data)), expected, rtol=1e-6)
+
+
+def test_an_age_is_not_taken_for_the_period_in_silence(table):
+    fit("unit + age", table)  # It does order each unit's visits.
+    with pytest.warns(DataWarning, match="'age' was taken as the time.*two-way"):
+        fit("unit + age", table, 0.5, cov_type="two_way")
+
+
+@pytest.mark.parametrize("tau", [0.5, 0.8])
+def test_the_intercept_does_not_depend_on_which_dummies_are_redundant(table, tau):
+    table["date"] = table["year"] + 2000
+    tables = [
+        fit(f"unit + {effect}", table, tau).coef_table()
+        for effect in ("sector:year", "year:sector", "sector:date", "date:sector")
+    ]
+    assert_allclose(tables[1:], [tables[0]] * 3, rtol=1e-6)
+    if tau == 0.5:  # The intercept is then the mean of y − xβ over the units.
+        centered = table.assign(x=table["x"] - table["x"].mean())
+        result = fit("unit + sector:year", centered, tau).coef_table()
+        levels = centered["y"] - centered["x"] * result.loc["x", "estimate"]
+        expected = levels.groupby(table["unit"]).mean().sem(ddof=0)
+        assert result.loc["Intercept", "std_error"] == pytest.approx(expected, rel=1e-6)
