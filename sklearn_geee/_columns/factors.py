@@ -207,9 +207,12 @@ class Factor:
             )
         kind = (contrasts if isinstance(contrasts, type) else type(contrasts)).__name__
         uses_order = kind in ("PolyContrasts", "DiffContrasts", "HelmertContrasts")
-        if uses_order and values.levels is None and (message := level_order_warning(levels)):
-            message = message.replace("time", self._what, 1).replace("(time,", "(column,")
-            audit.add_warning("order", self.text, f"{message} Its contrasts depend on that order.")
+        dtype = _series(values.data).dtype
+        is_stated = values.levels is not None or isinstance(dtype, pd.CategoricalDtype)
+        is_text = not is_stated and len(levels) > 2 and isinstance(levels[0], str)
+        if uses_order and (is_text or (values.levels is None and level_order_warning(levels))):
+            message = f"{self.text!r} has its levels sorted as text: {listed(levels)}."
+            audit.add_warning("order", self.text, f"{message} Give their order in levels=[...].")
 
     def _encode(self, values: Values, audit: Audit) -> Values:
         """Encode categorical values by the learnt levels, and warn if rows affect each other."""

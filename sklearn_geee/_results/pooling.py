@@ -17,7 +17,12 @@ from sklearn_geee._checks import check_option, check_probability, listed
 from sklearn_geee._core.families import LINKS
 from sklearn_geee._core.result import Estimates
 from sklearn_geee._inference.intervals import SKEW_FACTOR, Intervals, ReferenceDistribution
-from sklearn_geee._results.tables import check_same_origin, make_table, with_last_labels
+from sklearn_geee._results.tables import (
+    check_same_origin,
+    make_table,
+    with_labels_as_index,
+    with_last_labels,
+)
 from sklearn_geee._typing import Array
 from sklearn_geee.exceptions import InferenceWarning, warn
 
@@ -51,9 +56,8 @@ def pool(
     level : float, default=0.95
         The confidence level of the pooled intervals.
     df : float, default=None
-        The degrees of freedom that complete data would have. By default those behind the tables'
-        own intervals, which are infinite for the paper's Wald interval. Tables with no limits
-        need it.
+        The degrees of freedom that complete data would have. By default they are read from the
+        tables' columns `lower` and `upper`, and are infinite for the paper's Wald interval.
     table_level : float, default=None
         The confidence level of the tables' own intervals.
     scale : {"identity", "ratio", "log", "logit"}, default=None
@@ -92,8 +96,10 @@ def pool(
             if not _check_columns(number, table, figures[:, number - 1]):
                 break
         scales = _find_scales(tables, figures) if scale is None else _stated_scales(scale, values)
-        if len({table.attrs["scale"] for table in tables if "scale" in table.attrs}) > 1:
+        if len(recorded := {table.attrs.get("scale") for table in tables} - {None}) > 1:
             _find_scales(tables, figures)  # A stated scale does not excuse tables that differ.
+        elif scale and recorded - {scale}:
+            warn(f"The tables have the scale {recorded.pop()!r}. Check `scale`.", InferenceWarning)
         low, high = _find_bounds(tables, figures)
         linked = _on_link_scale(Estimates(values, std_errors), scales)
         # A limit that was clipped to a bound says nothing about the reference distribution.
@@ -471,7 +477,7 @@ def _aligned(given: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
         raise TypeError("pool takes tables. Give [model.coef_table() for model in models].")
     if len(tables) < 2:
         raise ValueError("pool needs a list with a table from each of several imputed data sets.")
-    tables = list(map(_with_labels_as_index, tables))
+    tables = list(map(with_labels_as_index, tables))
     tables = with_last_labels(tables, [*_COLUMNS, "edf", "df", "fmi"])
     rows = tables[0].index
     for number, table in enumerate(tables, 1):
@@ -492,9 +498,3 @@ def _aligned(given: Iterable[pd.DataFrame]) -> list[pd.DataFrame]:
             )
     check_same_origin(tables)
     return [table if table.index.equals(rows) else table.loc[rows] for table in tables]
-
-
-def _with_labels_as_index(table: pd.DataFrame) -> pd.DataFrame:
-    """Move row labels back into the index, if `reset_index` or `read_csv` made columns of them."""
-    labels = list(table.columns[: list(table).index("estimate")]) if "estimate" in table else []
-    return table.set_index(labels) if labels and table.index.names == [None] else table

@@ -314,6 +314,14 @@ def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def with_labels_as_index(table: pd.DataFrame) -> pd.DataFrame:
+    """Move row labels back into the index, if `reset_index` or `read_csv` made columns of them."""
+    labels = list(table.columns[: list(table).index("estimate")]) if "estimate" in table else []
+    if "term" in labels and labels[0] == "Unnamed: 0" and table[labels[0]].dtype.kind == "i":
+        table = table.drop(columns=labels.pop(0))  # It holds the rows' numbers in a file.
+    return table.set_index(labels) if labels and table.index.names == [None] else table
+
+
 def with_last_labels(tables: list[pd.DataFrame], figures: Collection[str]) -> list[pd.DataFrame]:
     """Add label columns to each index, unless it identifies the rows. No `figures` are labels."""
     index = tables[0].index

@@ -17,6 +17,7 @@ from sklearn_geee._core.specification import PenalizedTerm
 from sklearn_geee._format import split_outside_brackets
 from sklearn_geee._smooths.spline import Spline
 from sklearn_geee._typing import Array
+from sklearn_geee.exceptions import DataWarning, warn
 
 _DEFAULT_SIZE, _MIN_SIZE = 20, 4
 _MAX_CURVES = 50
@@ -152,6 +153,13 @@ def _by_factor(argument: str, text: str, factor_of: Callable[[str], Factor]) -> 
     """Return the argument `by` of the smooth `text` as a categorical factor."""
     name = re.sub(r"^(['\"])([^'\"]*)\1$", r"`\2`", argument)  # A name in quotes is a column too.
     factor = _variable(name, text, factor_of)
+    is_arithmetic = re.fullmatch(r"(?:\w+|`[^`]+`)(?:\s*[*+]\s*(?:\w+|`[^`]+`))+", name)
+    if is_arithmetic and len(factor.columns) > 1:
+        warn(
+            f"In {text}, {argument} is arithmetic, so different pairs of values can share a curve. "
+            f"For a curve in each cell, combine the columns first. Otherwise write I({argument}).",
+            DataWarning,
+        )
     return factor if name.startswith("C(") else factor_of(f"C({name})")
 
 

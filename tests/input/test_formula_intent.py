@@ -172,3 +172,9 @@ def test_a_term_that_fills_values_of_rows_left_out_warns(table, term):
     with pytest.warns(DataWarning, match="never sees a missing value"):
         model.fit(table.assign(x=table["x"].where(table["year"] > 0)))
     assert model.n_dropped_ == 60
+
+
+def test_arithmetic_in_by_warns_unless_it_is_marked(table):
+    with pytest.warns(DataWarning, match="can share a curve"):
+        fit("y ~ s(x, by=site * treated)", table)
+    assert len(fit("y ~ s(x, by=I(site * treated))", table).edf_) == 4

@@ -103,8 +103,11 @@ def test_contrasts_warn_of_levels_sorted_as_text(table, contrasts):
     table["month"] = np.array(MONTHS)[table["age"]]
     fit(f"y ~ C(month, {contrasts}, levels={MONTHS[:6]})", table)
     fit("y ~ C(month, contr.sum)", table)
-    with pytest.warns(DataWarning, match="Column 'month' has 'Apr' before 'Feb'"):
+    with pytest.warns(DataWarning, match="sorted as text: 'Apr', 'Feb'"):
         fit(f"y ~ C(month, {contrasts})", table)
+    table["dose"] = np.array(["low", "medium", "high"])[table["age"] % 3]
+    with pytest.warns(DataWarning, match="sorted as text: 'high', 'low'"):
+        fit(f"y ~ C(dose, {contrasts})", table)
 
 
 def test_exp10_is_a_power_of_ten_or_else_warns(table):

@@ -311,3 +311,16 @@ def test_tables_of_different_analyses_warn(imputed):
         pool([average_effects(model, X, feature=name) for name in ("dose", "twice")])
     with pytest.warns(InferenceWarning, match="differ in their row labels"):
         pool([average_predictions(model, X, at={name: [0, 1]}) for name in ("dose", "twice")])
+
+
+def test_a_stated_scale_that_contradicts_the_tables_warns(imputed):
+    models = fits(imputed, family="gamma", interval="wald")
+    with pytest.warns(InferenceWarning, match="have the scale 'ratio'"):
+        pool([model.coef_table(exponentiate=True) for model in models], scale="identity")
+
+
+def test_tables_saved_in_one_file_with_its_row_numbers(imputed):
+    tables = [model.coef_table() for model in fits(imputed, interval="wald")]
+    stacked = pd.concat([table.assign(copy=k) for k, table in enumerate(tables)]).reset_index()
+    saved = pd.read_csv(io.StringIO(stacked.to_csv()))
+    assert_allclose(pool(part for _, part in saved.groupby("copy")), pool(tables), rtol=1e-6)
