@@ -251,7 +251,14 @@ def _origin_of(model: FittedModel, choice: IntervalChoice) -> dict[Hashable, obj
 
 def check_same_origin(tables: Sequence[pd.DataFrame]) -> None:
     """Raise or warn if tables to be pooled record different facts. A lost fact is passed over."""
-    facts = [dict(table.attrs) for table in tables]
+    facts, rows = [dict(table.attrs) for table in tables], tables[0].index
+    is_numbered = len(rows) > 1 and rows.name is None and rows.equals(pd.RangeIndex(len(rows)))
+    if is_numbered and not any(facts):
+        warn(
+            "The tables' rows have no labels, so they are matched by position. Keep the index when "
+            "you save a table. If the order is right, name the index with rename_axis('row').",
+            InferenceWarning,
+        )
     for table, of_table in zip(tables, facts, strict=True):
         names = [name for name in table.index.names if name not in ("index", "Unnamed: 0")]
         if names and None not in names:

@@ -324,3 +324,11 @@ def test_tables_saved_in_one_file_with_its_row_numbers(imputed):
     stacked = pd.concat([table.assign(copy=k) for k, table in enumerate(tables)]).reset_index()
     saved = pd.read_csv(io.StringIO(stacked.to_csv()))
     assert_allclose(pool(part for _, part in saved.groupby("copy")), pool(tables), rtol=1e-6)
+
+
+def test_rows_without_labels_are_not_matched_in_silence(imputed):
+    tables = [model.coef_table() for model in fits(imputed, interval="wald")]
+    saved = [pd.read_csv(io.StringIO(table.to_csv(index=False))) for table in tables]
+    with pytest.warns(InferenceWarning, match="matched by position"):
+        pool(saved)
+    assert_allclose(pool(table.rename_axis("row") for table in saved), pool(tables), rtol=1e-6)
