@@ -356,8 +356,9 @@ class ExpectileMethods(Estimator):
         A curve is tested for being "flat" and for being "linear". The curves of one `by` are tested
         for being "parallel" and for being "equal", which includes their levels. Each is an F test
         on the link's scale, at five evenly spaced points from the 10th to the 90th percentile of x,
-        or across the part of that range that the curves share. It uses a lighter penalty than the
-        fit does, and the bias-reduced covariance.
+        or across the part of that range that the curves share. Curves with different visits are
+        compared only at those that they have in common. A test uses a lighter penalty than the fit
+        does, and the bias-reduced covariance.
 
         Parameters
         ----------

@@ -27,7 +27,7 @@ _REMEDY = "Give the number of the visit as time_column."
 
 
 class Lagged(BySubject):
-    """Add x_lag1, x_lag2, ...: each column's value one, two, ... planned visits earlier.
+    """Add each column's values at earlier planned visits, as x_lag1, x_lag2 and so on.
 
     If that visit was missed, so is the lag: it never reaches across a gap or into another subject.
     Visits may come a little early or late, follow an uneven plan, or skip weekends and holidays.
